@@ -1,0 +1,1 @@
+"""Coordination methods, on arrays."""

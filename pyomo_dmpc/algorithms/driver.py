@@ -1,0 +1,102 @@
+"""One distributed solve: load, start up, iterate, and judge the result."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.network import Ending, Iterate, Network, SubproblemFailure
+from pyomo_dmpc.algorithms.newton import accelerate
+from pyomo_dmpc.algorithms.startup import start_up
+from pyomo_dmpc.exchange.messages import Array, Status
+
+_RECOVERIES = 2
+_SAFEGUARDED_ITERATIONS = 5
+R1,R2=10,1
+
+
+class Method(Protocol):
+    @property
+    def newton(self) -> bool:
+        """Whether Newton steps come first, with the method's own as their safeguard."""
+
+    @property
+    def starts_up(self) -> bool:
+        """Whether the method takes our scaling and start-up."""
+
+    def run(self, network: Network, iterate: Iterate, iterations: float) -> Iterate:
+        """Take that many iterations, unless the network ends the run first."""
+
+
+@dataclass
+class Memory:
+    """What a later solve of the same problem starts from."""
+
+    prices: Array
+    penalty: float
+
+
+def coordinate(
+    network: Network,
+    loads: Sequence[tuple[Any, ...]],
+    method: Method,
+    memory: Memory | None,
+    penalty: float | None,
+) -> tuple[Ending, Memory | None]:
+    network.load(loads)
+    try:
+        if network.limits.max_iter == 0:
+            raise Ending(Status.ITERATION_LIMIT)
+        _iterate(network, method, _first_iterate(network, method, memory, penalty))
+    except Ending as raised:
+        ending = raised
+    if ending.failure is not None or ending.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return ending, None
+    if ending.verdict is None:
+        ending.verdict = network.verdict()
+    if ending.status is Status.APPROXIMATE and ending.verdict.error <= network.limits.tolerance:
+        ending.status = Status.SOLVED
+    if not network.history:
+        return ending, None
+    last = network.iterate_at(network.latest)
+    return ending, Memory(last.prices, last.penalty)
+
+
+def _first_iterate(
+    network: Network, method: Method, memory: Memory | None, penalty: float | None
+) -> Iterate:
+    iterate = network.iterate_at(network.first)
+    if not method.starts_up:
+        iterate.penalty = penalty or 2.0
+        iterate.prices = iterate.prices if memory is None else memory.prices
+        return iterate
+    if memory is not None:
+        return Iterate(iterate.consensus, memory.prices, penalty or memory.penalty)
+    if network.layout.size:
+        iterate = start_up(network, iterate)
+    cost = network.latest.cost
+    iterate.penalty = penalty or (R1 if method.newton else R2) * (max(cost.slope, cost.stiffest) or 1.0)
+    return iterate
+
+
+def _iterate(network: Network, method: Method, iterate: Iterate) -> NoReturn:
+    while network.layout.size == 0:
+        network.finish_iteration(network.solve(np.zeros(0), iterate.penalty), "independent")
+    recoveries = 0
+    while True:
+        try:
+            if not method.newton:
+                method.run(network, iterate, math.inf)
+            iterate = accelerate(network, iterate)
+            iterate.penalty *= 10
+            iterate = method.run(network, iterate, _SAFEGUARDED_ITERATIONS)
+        except SubproblemFailure:
+            # A stiffer penalty makes the subproblems more convex, and their steps shorter.
+            recoveries += 1
+            if recoveries > _RECOVERIES:
+                raise
+            if network.history:
+                iterate = network.iterate_at(network.latest)
+            iterate.penalty *= 100

@@ -1,0 +1,53 @@
+"""Which subsystem holds which shared variable."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.frontal import Plan
+from pyomo_dmpc.exchange.messages import Array, Indices
+
+
+class Layout:
+    """Coordinators work on two vectors: one entry per shared variable, or one per copy.
+
+    Here the owner's own value counts as a copy too. Copies are stacked by subsystem.
+    """
+
+    def __init__(self, held: Sequence[Indices], owner: Indices) -> None:
+        #: Each subsystem's variables, by their positions in the undivided problem.
+        self.held = held
+        holders = np.bincount(np.concatenate(held), minlength=len(owner))
+        #: The shared variables, by those positions.
+        self.variables = np.flatnonzero(holders > 1)
+        self.size = len(self.variables)
+        #: For each subsystem, where the shared variables are among its own.
+        self.local = [np.flatnonzero(holders[variables] > 1) for variables in held]
+        copied = np.concatenate([own[at] for own, at in zip(held, self.local, strict=True)])
+        counts = [len(at) for at in self.local]
+        #: For each copy: its shared variable, its subsystem, and whether that is the owner.
+        self.variable = np.searchsorted(self.variables, copied)
+        self.holder = np.repeat(np.arange(len(held)), counts)
+        self.owned = owner[copied] == self.holder
+        ends = np.cumsum(counts)
+        self.slices = [slice(end - count, end) for end, count in zip(ends, counts, strict=True)]
+        self._holders = holders[self.variables]
+
+    def total(self, copies: Array) -> Array:
+        return np.bincount(self.variable, copies, self.size).astype(float)
+
+    def mean(self, copies: Array) -> Array:
+        return self.total(copies) / self._holders
+
+    def largest(self, copies: Array) -> Array:
+        result = np.zeros(self.size)
+        np.maximum.at(result, self.variable, copies)
+        return result
+
+    def mismatch(self, copies: Array) -> Array:
+        return copies - self.mean(copies)[self.variable]
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan([self.variable[part] for part in self.slices], self.size)

@@ -1,0 +1,233 @@
+"""The subsystems as a coordination method sees them, and the end of each iteration."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.layout import Layout
+from pyomo_dmpc.exchange.messages import Array, CostSize, Mask, Reply, Request, Status, Subsystems
+from pyomo_dmpc.exchange.optimality import Verdict, judge
+
+# Prices this far above the cost's own slopes can only be holding apart what cannot meet.
+_INFEASIBLE_PRICE = 1e7
+_UNBOUNDED_GROWTH = 1e15
+_MOST_FAILED_CHECKS = 12
+
+
+@dataclass
+class Limits:
+    tolerance: float
+    max_iter: int
+    #: In seconds of ``time.monotonic``.
+    deadline: float
+    #: Sees each iteration's record, and returns whether to stop.
+    observe: Callable[[dict[str, Any]], bool]
+
+
+@dataclass
+class Iterate:
+    """What every method can start from, in the user's units.
+
+    The Lagrangian is ``f + prices'(s - E consensus)``. Each variable's prices add up to zero.
+    """
+
+    consensus: Array
+    prices: Array
+    penalty: float
+
+
+@dataclass
+class Round:
+    """The subsystems' answers. Each is optimal for ``f_i + prices'(s_i)``."""
+
+    shared: Array
+    prices: Array
+    penalty: float
+    replies: list[Reply]
+
+    @property
+    def cost(self) -> CostSize:
+        return CostSize.total([reply.cost for reply in self.replies])
+
+
+class Ending(Exception):
+    """Leaves a method's loops, however deep."""
+
+    def __init__(self, status: Status, verdict: Verdict | None = None) -> None:
+        self.status, self.verdict = status, verdict
+        self.failure: tuple[int, Reply] | None = None
+
+
+class SubproblemFailure(Ending):
+    """A method may catch this and ask for something easier."""
+
+    def __init__(self, part: int, reply: Reply) -> None:
+        known = (Status.INFEASIBLE, Status.UNBOUNDED, Status.EVALUATION_ERROR)
+        super().__init__(reply.status if reply.status in known else Status.FAILED)
+        self.failure = (part, reply)
+
+
+class Network:
+    def __init__(
+        self,
+        subsystems: Subsystems,
+        layout: Layout,
+        bounds: tuple[Array, Array],
+        priced: bool,
+        limits: Limits,
+    ) -> None:
+        self.layout, self.limits = layout, limits
+        self._subsystems, self._bounds, self._priced = subsystems, bounds, priced
+        self._started = time.monotonic()
+        self.rounds, self.subsystem_time = 0, 0.0
+        self.history: list[dict[str, Any]] = []
+        self.failures: Counter[int] = Counter()
+        #: The primal and dual residuals of the last iteration.
+        self.residuals = (np.nan, np.nan)
+        #: The tolerance of an exact subproblem solve.
+        self.exact = min(limits.tolerance / 1e3, 1e-8)
+        self._check_below, self._failed_checks = limits.tolerance, 0
+
+    def load(self, loads: Sequence[tuple[Any, ...]]) -> None:
+        replies = list(self._call("load", dict(enumerate(loads))).values())
+        shared = np.concatenate([reply.shared for reply in replies])
+        self.latest = self.first = Round(shared, np.zeros(len(shared)), 0.0, replies)
+        #: The scale of each shared variable, and of the cost.
+        self.scale = self.measured_scale(self.first)
+        self.cost_scale = self.first.cost.typical
+
+    def measured_scale(self, answers: Round) -> Array:
+        return self.layout.largest(np.concatenate([reply.scale for reply in answers.replies]))
+
+    def rescale(self, answers: Round) -> bool:
+        """Adopt the scales of ``answers`` if they are far from those in use, and say whether."""
+        measured = self.measured_scale(answers)
+        changed = bool(np.any((measured > 4 * self.scale) | (measured < self.scale / 20)))
+        if changed:
+            self.scale = measured
+        return changed
+
+    @property
+    def copy_scale(self) -> Array:
+        return self.scale[self.layout.variable]
+
+    def solve(self, target: Array, penalty: float, **settings: Any) -> Round:
+        """One round: every subsystem pulls its copies towards ``target``."""
+        weight = penalty / self.copy_scale**2
+        move = (target + self.latest.prices / weight - self.latest.shared) / self.copy_scale
+        settings.setdefault("distance", float(np.abs(move).max(initial=0)) if self.history else 1)
+        parts = range(len(self.layout.slices))
+        replies = list(self.ask(parts, target, weight, **settings).values())
+        shared = np.concatenate([reply.shared for reply in replies])
+        self.latest = Round(shared, weight * (shared - target), penalty, replies)
+        return self.latest
+
+    def ask(
+        self,
+        parts: Sequence[int],
+        target: Array,
+        weight: Array,
+        inlets: Mask | None = None,
+        **settings: Any,
+    ) -> dict[int, Reply]:
+        """One round with some of the subsystems. ``settings`` are fields of the Request."""
+        if time.monotonic() > self.limits.deadline:
+            raise Ending(Status.TIME_LIMIT)
+        settings = {"cost_scale": self.cost_scale, "tolerance": self.exact} | settings
+        scale, slices = self.copy_scale, self.layout.slices
+        requests = {}
+        for i in parts:
+            own = slices[i]
+            settings["inlets"] = None if inlets is None else inlets[own]
+            requests[i] = (Request(target[own], weight[own], scale[own], **settings),)
+        replies: dict[int, Reply] = self._call("solve", requests)
+        self.failures += Counter({i: reply.failures for i, reply in replies.items()})
+        for i, reply in replies.items():
+            if reply.status is Status.TIME_LIMIT:
+                raise Ending(Status.TIME_LIMIT)
+            if reply.status is not Status.SOLVED:
+                raise SubproblemFailure(i, reply)
+        return replies
+
+    def iterate_at(self, answers: Round) -> Iterate:
+        layout = self.layout
+        return Iterate(layout.mean(answers.shared), layout.mismatch(answers.prices), answers.penalty)
+
+    def measure(self, answers: Round) -> tuple[float, float, float]:
+        """The primal residual, the dual residual and the gap: a forecast of the KKT check."""
+        layout, cost = self.layout, answers.cost
+        mismatch = layout.mismatch(answers.shared)
+        primal = np.abs(mismatch / self.copy_scale).max(initial=0)
+        if not self._priced:
+            return float(primal), 0.0, 0.0
+        allowance = cost.unit / self.scale + 1e-2 * layout.total(np.abs(answers.prices))
+        dual = (np.abs(layout.total(answers.prices)) / allowance).max(initial=0)
+        gap = abs(answers.prices @ mismatch) / max(cost.unit, abs(cost.value))
+        return float(primal), float(dual), float(gap)
+
+    def finish_iteration(self, answers: Round, step: str, exact: bool = True, **more: Any) -> None:
+        """Record the latest round as an iteration, and raise Ending if the run is over."""
+        primal, dual, gap = self.measure(answers)
+        self.residuals, cost = (primal, dual), answers.cost
+        record = {
+            "iteration": len(self.history) + 1,
+            "rounds": self.rounds,
+            "objective": cost.value,
+            "primal_residual": primal,
+            "dual_residual": dual,
+            "penalty": answers.penalty,
+            "step": step,
+            "time": time.monotonic() - self._started,
+            **more,
+        }
+        self.history.append(record)
+        stop = self.limits.observe(record)
+        forecast = max(primal, dual, gap)
+        self.cost_scale = min(cost.typical, 10 * cost.unit) if forecast < 1 else cost.typical
+        if exact and forecast <= self._check_below:
+            self._check_for_optimum(forecast)
+        if stop:
+            raise Ending(Status.STOPPED)
+        self._check_for_divergence(answers)
+        if len(self.history) >= self.limits.max_iter:
+            raise Ending(Status.ITERATION_LIMIT)
+
+    def verdict(self) -> Verdict:
+        """One round: the KKT check of the undivided problem, with copies at their means."""
+        layout = self.layout
+        consensus = layout.mean(self.latest.shared)[layout.variable]
+        arguments = {i: (consensus[part], self._priced) for i, part in enumerate(layout.slices)}
+        parts = list(self._call("check", arguments).values())
+        return judge(parts, layout.held, self._bounds, self.limits.tolerance)
+
+    def _check_for_optimum(self, forecast: float) -> None:
+        verdict, tolerance = self.verdict(), self.limits.tolerance
+        if verdict.error <= tolerance:
+            raise Ending(Status.SOLVED, verdict)
+        self._failed_checks += 1
+        if self._failed_checks >= _MOST_FAILED_CHECKS:
+            raise Ending(Status.APPROXIMATE, verdict)
+        # Either the forecast was optimistic, or the subproblems were not solved well enough.
+        self._check_below = max(forecast * np.clip(tolerance / verdict.error, 1e-2, 0.7), tolerance / 100)
+        self.exact = max(self.exact / 3, 1e-12)
+
+    def _check_for_divergence(self, answers: Round) -> None:
+        growth = np.abs(answers.shared) / np.maximum(self.measured_scale(self.first), 1)[self.layout.variable]
+        if growth.max(initial=0) > _UNBOUNDED_GROWTH:
+            raise Ending(Status.UNBOUNDED)
+        recent = [record["primal_residual"] for record in self.history[-8:]]
+        stuck = len(recent) == 8 and min(recent) > max(0.7 * max(recent), self.limits.tolerance)
+        price = np.abs(answers.prices * self.copy_scale).max(initial=0)
+        if stuck and price > _INFEASIBLE_PRICE * max(answers.cost.typical, self.first.cost.typical):
+            raise Ending(Status.INFEASIBLE)
+
+    def _call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        start = time.monotonic()
+        self.rounds += 1
+        answers = self._subsystems.call(method, arguments)
+        self.subsystem_time += time.monotonic() - start
+        return answers

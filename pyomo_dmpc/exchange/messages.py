@@ -1,0 +1,142 @@
+"""The interface between a coordinator and its subsystems: arrays and numbers only.
+
+Everything is in the user's own units, and refers to a subsystem's shared variables ``s``
+unless it says otherwise. The cost is always minimised.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+#: A start whose rows are violated by this share of their terms is taken for mere guesses.
+ROUGH = 0.3
+
+
+class Status(Enum):
+    SOLVED = "solved"
+    APPROXIMATE = "converged by a weaker test than the KKT check"
+    ITERATION_LIMIT = "iteration limit"
+    TIME_LIMIT = "time limit"
+    STOPPED = "stopped by the callback"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    EVALUATION_ERROR = "evaluation error"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class CostSize:
+    """How large a cost is, and how it changes when a variable moves by its own scale."""
+
+    value: float
+    slope: float
+    #: The largest and the smallest curvature that any trajectory has; 0 and inf if none has.
+    stiffest: float
+    softest: float
+
+    @classmethod
+    def total(cls, parts: Sequence["CostSize"]) -> "CostSize":
+        return cls(
+            sum(part.value for part in parts),
+            max(part.slope for part in parts),
+            max(part.stiffest for part in parts),
+            min(part.softest for part in parts),
+        )
+
+    @property
+    def typical(self) -> float:
+        """A scale for the cost that suits a point far from the optimum."""
+        return max(self.slope, 1e-3 * self.stiffest) or 1.0
+
+    @property
+    def unit(self) -> float:
+        """The change in cost that counts as 100 %.
+
+        A constant offset cannot inflate it, nor one steep penalty; and it does not vanish
+        when a tracking cost and its gradient both do.
+        """
+        softest = min(max(self.softest, 1e-6 * self.stiffest), self.stiffest)
+        return max(min(abs(self.value), self.slope), 1e-4 * self.slope, 1e-3 * softest) or 1.0
+
+
+class Start(Enum):
+    """Where a subsystem starts its solve."""
+
+    LATEST = "from the latest solution"
+    KEEP = "from the latest solution, which becomes the checkpoint"
+    CHECKPOINT = "from the checkpoint"
+
+
+@dataclass
+class Request:
+    """Minimise ``f(x) + sum(weight * (s - target)**2) / 2`` subject to the subsystem's rows."""
+
+    target: Array
+    weight: Array
+    #: The coordinator's scales for ``s`` and for the cost.
+    scale: Array
+    cost_scale: float
+    #: The scaled KKT error that is good enough.
+    tolerance: float
+    #: The weight of a logarithmic barrier on the bounds and inequalities.
+    barrier: float = 0.0
+    #: A pull of every other variable towards its start, in cost per squared scale.
+    anchor: float = 0.0
+    #: How far the solution is expected to be from the start, in scaled variables.
+    distance: float = 1.0
+    #: Which shared variables are inlets, to be simulated from if the start is rough.
+    inlets: Mask | None = None
+    with_response: bool = False
+    start: Start = Start.LATEST
+
+
+@dataclass
+class Reply:
+    status: Status
+    shared: Array
+    scale: Array
+    cost: CostSize
+    #: The largest relative violation of the subsystem's own rows, and that row.
+    violation: float
+    worst_row: int
+    #: The derivative of ``shared`` with respect to the target, if it was asked for.
+    response: Array | None = None
+    #: The number of attempts that failed, and the subsolver's last word on them.
+    failures: int = 0
+    message: str = ""
+
+
+@dataclass
+class Residuals:
+    """One subsystem's part of the KKT conditions of the undivided problem."""
+
+    #: The point checked: all of the subsystem's variables, and its rows' multipliers.
+    x: Array
+    multipliers: Array
+    cost: CostSize
+    violation: float
+    worst_row: int
+    #: The gradient of the subsystem's Lagrangian, without bound multipliers.
+    gradient: Array
+    #: The size of what cancels in each entry of that gradient.
+    cancellation: Array
+    #: How far each variable might plausibly move.
+    reach: Array
+    #: The multipliers times the rows' violations, and times their slacks.
+    violation_cost: float
+    slack_cost: float
+
+
+class Subsystems(Protocol):
+    """Subsystems, wherever they live. One call is one round."""
+
+    def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        """Call ``method`` of the numbered subsystems, each with its own arguments."""

@@ -1,0 +1,76 @@
+"""The test that decides whether a point is called optimal.
+
+With ``L = f + y'c``, the KKT error is the largest of
+
+- feasibility: each row's violation, relative to the size of its terms;
+- stationarity: each ``|dL/dx_j|``, relative to ``unit / reach_j + cancellation_j``, unless a
+  bound is so close that moving there gains next to nothing;
+- the gap: the change in cost, to first order, from closing every violation and every slack
+  that has a multiplier, relative to the cost.
+
+Each measure is relative, so the verdict does not rest on the units of the model.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, CostSize, Indices, Residuals
+
+
+@dataclass
+class Verdict:
+    """A point of the undivided problem, and how far it is from optimal."""
+
+    x: Array
+    cost: float
+    #: The gradient of the Lagrangian; at an active bound, the reduced cost.
+    gradient: Array
+    feasibility: float
+    stationarity: float
+    gap: float
+    worst_variable: int
+    parts: Sequence[Residuals]
+
+    @property
+    def error(self) -> float:
+        error = float(np.max([self.feasibility, self.stationarity, self.gap]))
+        return np.inf if np.isnan(error) else error
+
+
+def judge(
+    parts: Sequence[Residuals],
+    variables: Sequence[Indices],
+    bounds: tuple[Array, Array],
+    tolerance: float,
+) -> Verdict:
+    """Put the parts together. ``variables`` gives each part's positions in the whole."""
+    lower, upper = bounds
+    x, gradient, cancellation, reach = np.zeros((4, len(lower)))
+    for part, positions in zip(parts, variables, strict=True):
+        x[positions] = part.x
+        gradient[positions] += part.gradient
+        cancellation[positions] += part.cancellation
+        reach[positions] = np.maximum(reach[positions], part.reach)
+    cost = CostSize.total([part.cost for part in parts])
+    unit = cost.unit
+
+    with np.errstate(all="ignore"):
+        as_interior = np.abs(gradient) / (unit / reach + cancellation)
+        room = np.maximum(np.where(gradient > 0, x - lower, upper - x), 0)
+        gain = np.where(gradient == 0, 0, np.abs(gradient) * room)
+        errors = np.minimum(as_interior, gain / unit)
+    at_bound = (as_interior > tolerance) & (gain / unit < as_interior)
+    gap = abs(sum(part.violation_cost for part in parts))
+    gap += sum(part.slack_cost for part in parts) + gain[at_bound].sum()
+    return Verdict(
+        x=x,
+        cost=cost.value,
+        gradient=gradient,
+        feasibility=float(np.max([part.violation for part in parts])),
+        stationarity=float(errors.max(initial=0)) if np.isfinite(cost.value) else np.inf,
+        gap=float(gap / max(unit, abs(cost.value))),
+        worst_variable=int(np.argmax(errors)) if len(errors) else -1,
+        parts=parts,
+    )

@@ -1,0 +1,1 @@
+"""Read a Pyomo model: its rows, expressions, numbers, units and time."""

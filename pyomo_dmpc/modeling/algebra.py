@@ -1,0 +1,186 @@
+"""A problem's expressions as arrays: shapes, and the places where they are used."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
+from pyomo.dae import DerivativeVar
+from scipy import sparse
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.problem import Problem
+from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression
+from pyomo_dmpc.modeling.terms import additive_terms
+from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
+
+# A row with more symbols is compiled term by term: its terms repeat, the whole does not.
+_MOST_SYMBOLS = 40
+
+
+@dataclass
+class Elements:
+    """All uses of one shape. A row's value is the sum of its elements."""
+
+    shape: Shape
+    rows: Indices
+    #: For each element and slot, the position in [variables, parameters, constants].
+    slots: Indices
+
+
+class Algebra:
+    """The expressions of a problem. Rows are its constraints, then the terms of its cost.
+
+    Nothing here depends on values, or on which variables are fixed.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.n_constraints = len(problem.constraints)
+        self._reader = ShapeReader()
+        self._uses: dict[Shape, tuple[list[int], list[Any], list[float]]] = {}
+        #: Each constraint's (lower, upper): None, a number or an expression of Params.
+        self.bounds: list[tuple[Any, Any]] = []
+        #: The rows whose bounds hold variables, which must then be fixed.
+        self.variable_ranges: list[int] = []
+        self.cost_terms: list[Any] = []
+        if problem.objective is not None:
+            self.cost_terms = additive_terms(problem.objective, self._reader.named)
+        row = 0
+        try:
+            for row, relation in enumerate(problem.relations):
+                self._read_constraint(row, relation)
+            for row, term in enumerate(self.cost_terms, start=self.n_constraints):
+                self._add(row, *self._reader.read(term))
+        except UnsupportedExpression as error:
+            raise ValueError(f"Cannot compile '{self.row_name(row)}': {error}.") from None
+        self.n_rows = self.n_constraints + len(self.cost_terms)
+        self._number_symbols()
+        self._require_discretised()
+
+    def describes(self, problem: Problem) -> bool:
+        """Whether ``problem`` has exactly the expressions that were read."""
+        return self.problem.same_as(problem) and all(
+            expression.expr is content for expression, content in self._reader.named.values()
+        )
+
+    def row_name(self, row: int) -> str:
+        problem = self.problem
+        component = problem.constraints[row] if row < self.n_constraints else problem.objective
+        return str(component.name)
+
+    @cached_property
+    def trajectories(self) -> Trajectories:
+        return Trajectories(find_axes(self.variables))
+
+    @cached_property
+    def trajectory(self) -> Indices:
+        """The number of each variable's trajectory."""
+        return np.array(self.trajectories.number(self.variables), dtype=np.intp)
+
+    def body(self, row: int) -> Any:
+        return _bounded(self.problem.relations[row])[1]
+
+    def free(self) -> Mask:
+        return ~np.array([variable.fixed for variable in self.variables], dtype=bool)
+
+    def incidence(self, free: Mask) -> sparse.csr_array:
+        """Rows by variables: 1 where a row holds a free variable."""
+        is_free = np.concatenate([free, np.zeros(len(self.parameters) + len(self.constants), bool)])
+        rows, columns = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+        for elements in self.elements:
+            element, slot = np.nonzero(is_free[elements.slots])
+            rows.append(elements.rows[element])
+            columns.append(elements.slots[element, slot])
+        where = (np.concatenate(rows), np.concatenate(columns))
+        matrix = sparse.csr_array((np.ones(len(where[0])), where), shape=(self.n_rows, len(free)))
+        matrix.data[:] = 1
+        return matrix
+
+    def _read_constraint(self, row: int, relation: Any) -> None:
+        lower, body, upper = _bounded(relation)
+        self.bounds.append((lower, upper))
+        if not (_is_data(lower) and _is_data(upper)):
+            self.variable_ranges.append(row)
+        shape, symbols, constants = self._reader.read(body)
+        if len(symbols) <= _MOST_SYMBOLS:
+            self._add(row, shape, symbols, constants)
+            return
+        for term in additive_terms(body, self._reader.named):
+            self._add(row, *self._reader.read(term))
+
+    def _add(self, row: int, shape: Shape, symbols: list[Any], constants: list[float]) -> None:
+        uses = self._uses.get(shape)
+        if uses is None:
+            uses = self._uses[shape] = ([], [], [])
+        uses[0].append(row)
+        uses[1].extend(symbols)
+        uses[2].extend(constants)
+
+    def _number_symbols(self) -> None:
+        symbols = {id(s): s for _, used, _ in self._uses.values() for s in used}
+        originals = {id(copy.variable): copy.original for copy in self.problem.copies}
+        aliases = {key: originals[key] for key in originals.keys() & symbols.keys()}
+        for key, original in aliases.items():
+            del symbols[key]
+            symbols[id(original)] = original
+        self.variables: list[Any] = [s for s in symbols.values() if s.is_variable_type()]
+        self.parameters: list[Any] = [s for s in symbols.values() if not s.is_variable_type()]
+        position = {id(s): i for i, s in enumerate(self.variables + self.parameters)}
+        offset = len(position)
+        position.update({key: position[id(original)] for key, original in aliases.items()})
+        #: id(symbol) -> its position.
+        self.position = position
+
+        self.elements: list[Elements] = []
+        numbers: list[float] = []
+        for shape, (rows, used, constants) in self._uses.items():
+            first = offset + len(numbers)
+            slots = (
+                np.array([position[id(s)] for s in used], dtype=np.intp),
+                np.arange(first, first + len(constants)),
+            )
+            table = np.hstack([part.reshape(len(rows), -1) for part in slots])
+            self.elements.append(Elements(shape, np.array(rows, dtype=np.intp), table))
+            numbers.extend(constants)
+        self.constants: Array = np.array(numbers, dtype=float)
+        del self._uses
+
+    def _require_discretised(self) -> None:
+        components = {id(c): c for c in (v.parent_component() for v in self.variables)}
+        for component in components.values():
+            if isinstance(component, DerivativeVar) and not component.is_fully_discretized():
+                raise ValueError(
+                    f"The model is not discretised: '{component.name}' is still a derivative. "
+                    "Apply TransformationFactory('dae.collocation') or "
+                    "'dae.finite_difference' for every ContinuousSet first."
+                )
+
+    def row_using(self, position: int) -> int:
+        """A row that holds the symbol or constant at ``position``."""
+        return next(
+            int(elements.rows[hits[0]])
+            for elements in self.elements
+            if len(hits := np.nonzero(elements.slots == position)[0])
+        )
+
+
+def _is_data(node: Any) -> bool:
+    return node.__class__ in native_types or not node.is_potentially_variable()
+
+
+def _bounded(relation: Any) -> tuple[Any, Any, Any]:
+    """(lower, body, upper), with the sides chosen as Pyomo does: the signs of duals follow."""
+    if isinstance(relation, RangedExpression):
+        lower, body, upper = relation.args
+        return lower, body, upper
+    left, right = relation.args
+    equality = isinstance(relation, EqualityExpression)
+    if _is_data(right):
+        return (right if equality else None), left, right
+    if _is_data(left):
+        return left, right, (left if equality else None)
+    return (0 if equality else None), SumExpression([left, NegationExpression((right,))]), 0

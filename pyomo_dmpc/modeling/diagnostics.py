@@ -1,0 +1,62 @@
+"""Structural faults of a model, found before anything is solved."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+
+from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.numbers import Numbers
+
+logger = logging.getLogger("pyomo.dmpc")
+
+
+def check_structure(algebra: Algebra, numbers: Numbers, incidence: sparse.csr_array) -> None:
+    constraints = incidence[: algebra.n_constraints]
+    is_equation = (numbers.row_lower == numbers.row_upper) & (np.diff(constraints.indptr) > 0)
+    equations = np.flatnonzero(is_equation)
+    n_variables = len(np.unique(incidence.indices))
+    if len(equations) > n_variables:
+        surplus = equations[over_determined(constraints[equations])]
+        raise ValueError(
+            f"The model has {len(equations)} equations but only {n_variables} free variables. "
+            f"These are over-determined: {listed(algebra.problem.constraints[i] for i in surplus)}."
+            " Deactivate the surplus ones, or unfix variables in them."
+        )
+    fixed_at_ends = _fixed_at_both_ends(algebra, numbers)
+    if fixed_at_ends:
+        logger.warning(
+            "%s fixed at the first and last time points only. If it should be fixed throughout, "
+            "fix it after discretisation: the points added since are free.",
+            f"{listed(fixed_at_ends)} {'is' if len(fixed_at_ends) == 1 else 'are'}",
+        )
+
+
+def over_determined(incidence: sparse.csr_array) -> Indices:
+    """The rows of the Dulmage-Mendelsohn over-determined part, unmatched ones first."""
+    size = incidence.shape[0]
+    row_of = maximum_bipartite_matching(incidence, perm_type="row")
+    unmatched = np.setdiff1d(np.arange(size), row_of)
+    rows, columns = incidence.nonzero()
+    matched = row_of[columns] >= 0
+    tails = np.concatenate([rows[matched], np.full(len(unmatched), size)])
+    heads = np.concatenate([row_of[columns[matched]], unmatched])
+    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
+    return np.asarray(breadth_first_order(graph, size, return_predecessors=False)[1:], np.intp)
+
+
+def _fixed_at_both_ends(algebra: Algebra, numbers: Numbers) -> list[Any]:
+    trajectory = algebra.trajectory
+    n_fixed, n_free = np.bincount(trajectory, ~numbers.free), np.bincount(trajectory, numbers.free)
+    found = []
+    for number in np.flatnonzero((n_fixed >= 1) & (n_fixed <= 2) & (n_free > 0)):
+        member = algebra.variables[int(np.argmax((trajectory == number) & ~numbers.free))]
+        points = algebra.trajectories.series(member)
+        fixed = [point for point, variable in points.items() if variable.fixed]
+        if len(points) > 2 and sorted(fixed) == [min(points), max(points)]:
+            found.append(points[min(points)])
+    return found

@@ -1,0 +1,180 @@
+"""Read a problem's current numbers, and refuse those that no solver could use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Suffix, is_fixed, value
+from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.expr.visitor import identify_mutable_parameters
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.names import listed
+
+
+@dataclass
+class Numbers:
+    """Everything that may change between solves without a new compilation."""
+
+    #: [variables, parameters, constants]. Free variables lie within their bounds.
+    values: Array
+    free: Mask
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    #: The largest fixed value on each variable's trajectory.
+    fixed_magnitude: Array
+    #: The user's ``scaling_factor`` of each variable, and of each constraint and then the
+    #: objective. NaN where there is none.
+    factors: Array
+    row_factors: Array
+
+
+def read_numbers(algebra: Algebra) -> Numbers:
+    variables, problem = algebra.variables, algebra.problem
+    free = algebra.free()
+    _require_continuous([v for v, is_free in zip(variables, free, strict=True) if is_free])
+    values = np.concatenate(
+        [
+            np.array([variable.value for variable in variables], dtype=float),
+            np.array([_number(parameter) for parameter in algebra.parameters], dtype=float),
+            algebra.constants,
+        ]
+    )
+    _require_data(algebra, values, free)
+    _require_constant_ranges(algebra)
+    lower, upper = _limits([_variable_bounds(v) for v in variables], variables)
+    row_lower, row_upper = _limits(algebra.bounds, problem.constraints)
+    start = values[: len(variables)]
+    _fill_gaps(start, algebra.trajectory)
+    np.clip(start, lower, upper, out=start)
+    magnitudes = np.zeros(len(variables))
+    np.maximum.at(magnitudes, algebra.trajectory[~free], np.abs(start[~free]))
+    factors = _scaling_factors(problem.model, [*variables, *problem.constraints, problem.objective])
+    return Numbers(
+        values=values,
+        free=free,
+        lower=lower,
+        upper=upper,
+        row_lower=row_lower,
+        row_upper=row_upper,
+        fixed_magnitude=magnitudes[algebra.trajectory],
+        factors=factors[: len(variables)],
+        row_factors=factors[len(variables) :],
+    )
+
+
+def _fill_gaps(start: Array, trajectory: Indices) -> None:
+    """A variable with no value starts at the mean of its trajectory, or else at zero."""
+    known = np.isfinite(start)
+    if not known.all():
+        totals = np.bincount(trajectory, np.where(known, start, 0))
+        means = totals / np.maximum(np.bincount(trajectory, known), 1)
+        start[~known] = means[trajectory[~known]]
+
+
+def _require_constant_ranges(algebra: Algebra) -> None:
+    for row in algebra.variable_ranges:
+        if not all(is_fixed(bound) for bound in algebra.bounds[row]):
+            raise ValueError(
+                f"The range '{algebra.row_name(row)}' has a free variable in a bound. "
+                "Write it as two inequalities."
+            )
+
+
+def _number(expression: Any) -> Any:
+    if expression.__class__ in native_types:
+        return expression
+    number = value(expression, exception=False)
+    return np.nan if number is None else number
+
+
+def _variable_bounds(variable: Any) -> tuple[Any, Any]:
+    if variable.fixed:
+        return None, None
+    try:
+        lower, upper = variable.bounds
+    except ValueError:
+        return np.nan, np.nan
+    return lower, upper
+
+
+def _limits(bounds: list[tuple[Any, Any]], components: list[Any]) -> tuple[Array, Array]:
+    lower = np.array([-np.inf if b is None else _number(b) for b, _ in bounds], dtype=float)
+    upper = np.array([np.inf if b is None else _number(b) for _, b in bounds], dtype=float)
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        if np.isnan(lower[i]) or np.isnan(upper[i]):
+            raise ValueError(
+                f"A bound of '{components[i].name}' is NaN or uses a Param with no value"
+                f"{_unset_parameters(components[i], bounds[i])}. Give it a finite value."
+            )
+        raise ValueError(
+            f"'{components[i].name}' has crossed bounds: no number lies between "
+            f"{lower[i]:g} and {upper[i]:g}. Correct the lower or the upper bound."
+        )
+    return lower, upper
+
+
+def _unset_parameters(component: Any, bounds: tuple[Any, Any]) -> str:
+    if component.is_variable_type():
+        bounds = (component.lower, component.upper)
+    unset = {
+        parameter.name: None
+        for bound in bounds
+        for parameter in identify_mutable_parameters(bound)
+        if np.isnan(_number(parameter))
+    }
+    return f" ({listed(unset)})" if unset else ""
+
+
+def _require_continuous(variables: list[Any]) -> None:
+    one_per_domain = {id(variable.domain): variable for variable in variables}
+    if all(variable.is_continuous() for variable in one_per_domain.values()):
+        return
+    discrete = [variable for variable in variables if not variable.is_continuous()]
+    raise ValueError(
+        f"Only continuous models can be solved, but these free variables are integer or binary: "
+        f"{listed(discrete)}. Fix them, or relax them with 'core.relax_integer_vars'."
+    )
+
+
+def _require_data(algebra: Algebra, values: Array, free: Mask) -> None:
+    unusable = ~np.isfinite(values)
+    unusable[: len(free)] &= ~free
+    if not unusable.any():
+        return
+    position = int(np.argmax(unusable))
+    row = algebra.row_name(algebra.row_using(position))
+    symbols = algebra.variables + algebra.parameters
+    if position >= len(symbols):
+        raise ValueError(
+            f"'{row}' holds the constant {values[position]}. "
+            "Correct the data that it was built from."
+        )
+    symbol = symbols[position]
+    kind = "fixed variable" if position < len(free) else "Param"
+    held = value(symbol, exception=False)
+    state = "has no value" if held is None else f"is {'NaN' if held != held else held}"
+    raise ValueError(
+        f"The {kind} '{symbol.name}', used in '{row}', {state}. Give it a finite value."
+    )
+
+
+def _scaling_factors(model: Any, components: list[Any]) -> Array:
+    if not any(
+        suffix.local_name == "scaling_factor" and len(suffix)
+        for suffix in model.model().component_objects(Suffix, active=True)
+    ):
+        return np.full(len(components), np.nan)
+    finder = SuffixFinder("scaling_factor")
+    found = [None if c is None else finder.find(c) for c in components]
+    factors = np.abs(np.array([_number(factor) for factor in found], dtype=float))
+    for i in np.flatnonzero((factors == 0) | np.isinf(factors)):
+        raise ValueError(
+            f"The scaling_factor of '{components[i].name}' is {found[i]}. "
+            "Make it finite and not zero, or remove it."
+        )
+    return factors

@@ -1,0 +1,64 @@
+"""What ``dmpc.decompose`` remembers, so that the undivided problem can be read back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+
+from pyomo_dmpc.modeling.arcs import Expansion
+
+BLOCK_NAME = "dmpc"
+SCOPE = "pyomo_dmpc"
+
+
+@dataclass
+class Copy:
+    """A subsystem's stand-in for a variable that another subsystem owns."""
+
+    subsystem: str
+    variable: Any
+    original: Any
+    coupling: Any
+
+
+@dataclass
+class Record:
+    """Kept in the private data of ``model.dmpc``, so it is cloned and pickled with the model."""
+
+    expansion: Expansion
+    #: Subsystem name -> the variables that it owns.
+    owned: dict[str, list[Any]] = field(default_factory=dict)
+    copies: list[Copy] = field(default_factory=list)
+    #: Constraint -> (the user's expression, the expression with copies in it).
+    rewritten: ComponentMap = field(default_factory=ComponentMap)
+
+    def broken_link(self) -> str | None:
+        """Say why the copies no longer simply equal their originals, if so."""
+        for copy in self.copies:
+            if not copy.coupling.active:
+                return f"the coupling constraint '{copy.coupling.name}' is deactivated"
+            if copy.variable.fixed or copy.variable.bounds != (None, None):
+                return f"the copy '{copy.variable.name}' is fixed or bounded"
+        return None
+
+
+def record_of(block: Any) -> Record | None:
+    """The record of ``block``, if it is the block that the transformation added."""
+    if block is None or not getattr(type(block), "_holds_decomposition", False):
+        return None
+    record: Record = block.private_data(SCOPE)["record"]
+    return record
+
+
+def find_decomposition(model: Any) -> Any:
+    """The active ``dmpc`` block whose copies stand in the rows of ``model``, or None.
+
+    A subsystem block on its own has none: there, copies are ordinary variables.
+    """
+    block = model
+    while block is not None and record_of(block) is None:
+        added = block.component(BLOCK_NAME)
+        if record_of(added) is not None:
+            return added
+        block = block.parent_block()
+    return None

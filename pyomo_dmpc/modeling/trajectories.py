@@ -1,0 +1,125 @@
+"""Find a model's time, and group components that differ only in time or space."""
+
+from collections.abc import Hashable, Iterable
+from itertools import product
+from numbers import Real
+from typing import Any
+
+from pyomo.core import Set
+from pyomo.dae import ContinuousSet
+
+_TIME_NAMES = {"t", "time", "times", "horizon"}
+
+
+class Trajectories:
+    """Splits a component's full index into its place on the given axes, and the rest."""
+
+    def __init__(self, axes: Iterable[Any]) -> None:
+        self._axes = {id(axis) for axis in axes}
+        self._positions: dict[int, tuple[int, ...]] = {}
+        self._blocks: dict[int, tuple[Hashable, tuple[Any, ...]]] = {}
+
+    def locate(self, data: Any) -> tuple[Any, tuple[Any, ...]]:
+        """A key that all points of a trajectory share, and this point's coordinates."""
+        component = data.parent_component()
+        block = component.parent_block()
+        if block is None:
+            return id(component), ()
+        if id(block) not in self._blocks:
+            self._blocks[id(block)] = self.locate(block)
+        above, point = self._blocks[id(block)]
+        if id(component) not in self._positions:
+            self._positions[id(component)] = self._axis_positions(component)
+        positions, index = self._positions[id(component)], data.index()
+        if not positions:
+            return (above, component.local_name, index), point
+        if not isinstance(index, tuple):
+            return (above, component.local_name), (*point, index)
+        rest = tuple(part for i, part in enumerate(index) if i not in positions)
+        return (above, component.local_name, rest), (*point, *(index[i] for i in positions))
+
+    def number(self, components: Iterable[Any]) -> list[int]:
+        """Number each component's trajectory, from 0 in order of first appearance."""
+        numbers: dict[Hashable, int] = {}
+        return [numbers.setdefault(self.locate(c)[0], len(numbers)) for c in components]
+
+    def series(self, data: Any) -> dict[tuple[Any, ...], Any]:
+        """Coordinates -> component, for the whole trajectory of ``data``."""
+        component = data.parent_component()
+        block = component.parent_block()
+        if block is None or not self.locate(data)[1]:
+            return {(): data}
+        positions, index = self._axis_positions(component), data.index()
+        axes = [axis for i, axis in index_factors(component) if i in positions]
+        found = {}
+        for above, twin in self.series(block).items():
+            for point in product(*axes):
+                parts = list(index) if isinstance(index, tuple) else [index]
+                for position, coordinate in zip(positions, point, strict=True):
+                    parts[position] = coordinate
+                key = tuple(parts) if isinstance(index, tuple) else parts[0]
+                sibling = twin.component(component.local_name)
+                if sibling is not None and key in sibling:
+                    found[(*above, *point)] = sibling[key]
+        return found
+
+    def _axis_positions(self, component: Any) -> tuple[int, ...]:
+        return tuple(i for i, factor in index_factors(component) if id(factor) in self._axes)
+
+
+def index_factors(component: Any) -> list[tuple[int, Any]]:
+    """The sets that index a component, each with its position in the flattened index."""
+    if not component.is_indexed():
+        return []
+    factors, position = [], 0
+    for factor in component.index_set().subsets():
+        if not isinstance(factor.dimen, int):
+            break
+        factors.append((position, factor))
+        position += factor.dimen
+    return factors
+
+
+def find_axes(variables: Iterable[Any]) -> list[Any]:
+    """The ContinuousSets that index the variables, or else the sets that look like time."""
+    components: dict[int, Any] = {}
+    for data in variables:
+        while data is not None and id(data.parent_component()) not in components:
+            components[id(data.parent_component())] = data.parent_component()
+            data = data.parent_block()
+    factors = {id(s): s for c in components.values() for _, s in index_factors(c)}
+    continuous = [factor for factor in factors.values() if isinstance(factor, ContinuousSet)]
+    if continuous:
+        return continuous
+
+    sequences = {key: factor for key, factor in factors.items() if _is_sequence(factor)}
+    times = [s for s in sequences.values() if s.local_name.lower() in _TIME_NAMES] or [
+        factor
+        for component in components.values()
+        for position, factor in index_factors(component)
+        if id(factor) in sequences and _has_initial_condition(component, position, factor)
+    ]
+    if not times:
+        return []
+    # Inputs often have a set of their own, one point shorter than that of the states.
+    points = set(max(times, key=len))
+    return [s for s in sequences.values() if len(s) >= len(points) - 1 and points.issuperset(s)]
+
+
+def _is_sequence(factor: Set) -> bool:
+    return (
+        factor.dimen == 1
+        and factor.isfinite()
+        and factor.isordered()
+        and len(factor) >= 3
+        and all(isinstance(point, Real) for point in factor)
+    )
+
+
+def _has_initial_condition(component: Any, position: int, factor: Any) -> bool:
+    fixed_at = {
+        index[position] if isinstance(index, tuple) else index
+        for index, data in component.items()
+        if data.is_variable_type() and data.fixed
+    }
+    return fixed_at == {factor.first()}

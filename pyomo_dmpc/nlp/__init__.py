@@ -1,0 +1,1 @@
+"""Compiled nonlinear programmes: derivatives, scaling, KKT systems and subsolvers."""

@@ -1,0 +1,127 @@
+"""Compile a programme: map each shape's kernel over its elements, and add up the results."""
+
+import threading
+from typing import Any
+from weakref import WeakValueDictionary
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.nlp.kernels import kernel
+from pyomo_dmpc.nlp.program import Program
+
+
+class Buffered:
+    """Calls a CasADi function on fixed arrays, which avoids converting its arguments."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self.buffer, self._run = function.buffer()
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        for i, array in enumerate(self._inputs):
+            self.buffer.set_arg(i, memoryview(array))
+        for i, array in enumerate(self._outputs):
+            self.buffer.set_res(i, memoryview(array))
+
+    def __call__(self, *inputs: Any) -> list[Array]:
+        for array, given in zip(self._inputs, inputs, strict=True):
+            array[:] = given
+        self._run()
+        return [array.copy() for array in self._outputs]
+
+
+class Pattern:
+    """The nonzeros of a sparse matrix in column order, and where given entries fall."""
+
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
+        keys, self.position = np.unique(columns * shape[0] + rows, return_inverse=True)
+        self.columns, self.rows = np.divmod(keys, max(shape[0], 1))
+        self.starts = np.searchsorted(self.columns, np.arange(shape[1] + 1))
+        self.shape = shape
+
+    def sparsity(self) -> ca.Sparsity:
+        return ca.Sparsity(*self.shape, self.starts.tolist(), self.rows.tolist())
+
+
+def gather(vector: ca.MX, positions: Indices) -> ca.MX:
+    return ca.vec(vector.nz[positions.ravel().tolist()]) if positions.size else ca.MX(0, 1)
+
+
+class Functions:
+    """``values(x, p)``, ``jacobian(x, p)`` and ``hessian(x, p, y)`` of ``[c(x); f(x)]``.
+
+    Matrices come as their nonzeros. The Hessian is that of ``y'[c; f]``: its upper
+    triangle, with the whole diagonal.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.n, self.m = n, m = len(program.variables), len(program.constraints)
+        x, p = ca.MX.sym("x", n), ca.MX.sym("p", len(program.parameters))
+        y = ca.MX.sym("y", m + 1)
+        self.n_parameters = p.numel()
+        self._kernels = [kernel(group.shape, group.free) for group in program.groups]
+        self.externals = list({call.external: None for k in self._kernels for call in k.callbacks})
+        numbers = ca.vertcat(x, p)
+        values, slopes, curvatures = _Sum(), _Sum(), _Sum()
+        for group, unit in zip(program.groups, self._kernels, strict=True):
+            count = len(group.rows)
+            slots = ca.reshape(gather(numbers, group.slots), len(group.free), count)
+            rows = group.rows[:, None]
+            sign = np.where(rows == m, program.sign, 1)
+            values.add(unit.value.map(count)(slots), rows, 0, sign)
+            if len(unit.gradient_slots):
+                columns = group.slots[:, unit.gradient_slots]
+                slopes.add(unit.gradient.map(count)(slots), rows, columns, sign)
+            one, other = unit.hessian_slots
+            if len(one):
+                first, second = group.slots[:, one], group.slots[:, other]
+                # Two slots may hold one variable; then both off-diagonal entries count.
+                weight = sign * (1 + ((first == second) & (one != other)))
+                result = unit.hessian.map(count)(slots, gather(y, group.rows).T)
+                curvatures.add(result, np.minimum(first, second), np.maximum(first, second), weight)
+        values.add(ca.MX.zeros(m + 1), np.arange(m + 1), 0, 1)
+        curvatures.add(ca.MX.zeros(n), np.arange(n), np.arange(n), 1)
+
+        self.jacobian_pattern, jacobian = slopes.total((m + 1, n))
+        self.hessian_pattern, hessian = curvatures.total((n, n))
+        self.diagonal = np.flatnonzero(self.hessian_pattern.rows == self.hessian_pattern.columns)
+        self.values = Buffered(ca.Function("values", [x, p], [values.total((m + 1, 1))[1]]))
+        self.jacobian = Buffered(ca.Function("jacobian", [x, p], [jacobian]))
+        self.hessian = Buffered(ca.Function("hessian", [x, p, y], [hessian]))
+        #: What other modules derive from this structure, such as solver instances.
+        self.derived: dict[Any, Any] = {}
+
+
+class _Sum:
+    """Adds the results of kernels into the entries of a sparse matrix."""
+
+    def __init__(self) -> None:
+        self._results = [ca.MX(0, 1)]
+        self._places = [np.zeros((3, 0), np.intp)]
+
+    def add(self, result: ca.MX, rows: Any, columns: Any, weights: Any) -> None:
+        self._results.append(ca.vec(result))
+        self._places.append(np.reshape(np.broadcast_arrays(rows, columns, weights), (3, -1)))
+
+    def total(self, shape: tuple[int, int]) -> tuple[Pattern, ca.MX]:
+        rows, columns, weights = np.hstack(self._places)
+        pattern, count = Pattern(rows, columns, shape), len(rows)
+        scatter = ca.Sparsity(
+            len(pattern.rows), count, list(range(count + 1)), pattern.position.tolist()
+        )
+        matrix = ca.DM(scatter, ca.DM(weights.astype(float)))
+        return pattern, ca.densify(ca.mtimes(matrix, ca.vertcat(*self._results)))
+
+
+_compiled: WeakValueDictionary[tuple, Functions] = WeakValueDictionary()
+
+
+def compile_program(program: Program) -> Functions:
+    """Programmes of one structure share their functions, and so their buffers: per thread."""
+    key = (threading.get_ident(), program.structure())
+    functions = _compiled.get(key)
+    if functions is None:
+        functions = _compiled[key] = Functions(program)
+    return functions

@@ -1,0 +1,182 @@
+"""A compiled programme with its numbers, and what can be read off it at a point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, CostSize, Residuals
+from pyomo_dmpc.nlp.functions import compile_program
+from pyomo_dmpc.nlp.program import Data, Program
+from pyomo_dmpc.nlp.scaling import Scaler, Scaling
+
+
+@dataclass
+class Point:
+    """Variables and multipliers in the user's units, for ``L = f + y'c + z'x``."""
+
+    x: Array
+    y: Array
+    z: Array
+
+
+@dataclass
+class Pull:
+    """The term ``sum(weight * (x - target)**2) / 2``, added to the cost."""
+
+    weight: Array
+    target: Array
+
+
+class Instance:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.functions = compile_program(program)
+        self.scaler = Scaler(self.functions.jacobian_pattern, program.trajectory)
+        #: The largest scale that each variable has had since the numbers were loaded.
+        self.widest = np.zeros(self.functions.n)
+
+    def load(self, data: Data) -> "View":
+        """Take new numbers, and return a start at which the model can be evaluated if possible."""
+        self.data = data
+        self.widest[:] = 0
+        for external in self.functions.externals:
+            external.error = None
+        view = self.at(data.start)
+        if view.unevaluable.any():
+            view = self._nudged(view)
+        self.widest[:] = view.scales
+        return view
+
+    def at(self, x: Array) -> "View":
+        return View(self, x)
+
+    def _nudged(self, view: "View") -> "View":
+        """Move the variables of unevaluable rows off their bounds and off zero."""
+        lower, upper, pattern = self.data.lower, self.data.upper, self.functions.jacobian_pattern
+        suspects = np.zeros(len(lower), bool)
+        suspects[pattern.columns[view.unevaluable[pattern.rows]]] = True
+        width = np.minimum(upper - lower, view.scales)
+        inward = (view.x == lower).astype(float) - (view.x == upper)
+        # Unequal moves, since differences of variables are common denominators.
+        spread = np.linspace(1, 0.5, len(lower))
+        move = np.where(inward == 0, 0.4 * (view.x == 0), 1e-2 * inward) * width * spread
+        moved = self.at(np.clip(view.x + suspects * move, lower, upper))
+        return moved if moved.unevaluable.sum() < view.unevaluable.sum() else view
+
+    def describe(self, message: str) -> str:
+        """A solver's message, with any exception that an external function raised."""
+        raised = [e for e in self.functions.externals if e.error is not None]
+        return "; ".join([message, *(f"'{e.name}' raised {e.error!r}" for e in raised)])
+
+    def raise_interrupt(self) -> None:
+        """Pass on a Ctrl-C that arrived inside an external function."""
+        for external in self.functions.externals:
+            if isinstance(external.error, KeyboardInterrupt):
+                external.error = None
+                raise KeyboardInterrupt
+
+
+class View:
+    """The programme at one point. Each quantity is computed when first asked for."""
+
+    def __init__(self, instance: Instance, x: Array) -> None:
+        self.instance, self.x = instance, x
+        self._functions, self._data, self._scaler = instance.functions, instance.data, instance.scaler
+        (self.values,) = self._functions.values(x, self._data.parameters)
+        (self.jacobian,) = self._functions.jacobian(x, self._data.parameters)
+        instance.raise_interrupt()
+        self.slopes = self._scaler.slopes(self.jacobian)
+
+    def hessian(self, y: Array, cost_weight: float = 1.0) -> Array:
+        return self._functions.hessian(self.x, self._data.parameters, np.append(y, cost_weight))[0]
+
+    def gradient(self, y: Array) -> Array:
+        """Of ``f + y'c``."""
+        return self._column_sums(self.jacobian, np.append(y, 1))
+
+    @cached_property
+    def unevaluable(self) -> Array:
+        """For the rows and then the cost: whether the value or a derivative is not finite."""
+        found = ~np.isfinite(self.values)
+        found[self._functions.jacobian_pattern.rows[~np.isfinite(self.jacobian)]] = True
+        return found
+
+    @cached_property
+    def excess(self) -> Array:
+        """How far each row is above its upper bound, or (negative) below its lower bound."""
+        rows = self.values[:-1]
+        with np.errstate(invalid="ignore"):
+            return rows - np.clip(rows, self._data.row_lower, self._data.row_upper)
+
+    @cached_property
+    def scales(self) -> Array:
+        violations = np.where(np.isfinite(self.excess), np.abs(self.excess), 0)
+        scales = self._scaler.variable_scales(self.x, self.slopes, violations, self._data)
+        # Without a floor, variables that tend to zero would drag their scales along for ever.
+        return np.maximum(scales, 1e-4 * np.minimum(self.instance.widest, 1))
+
+    def scaling(self, at_least: Array | float = 0.0, by_user: bool = True) -> Scaling:
+        scales = np.maximum(self.scales, at_least)
+        return self._scaler.for_solver(scales, self.slopes, self._data if by_user else None)
+
+    @cached_property
+    def cost(self) -> CostSize:
+        zero = np.zeros(self._functions.m)
+        slope = np.abs(self.gradient(zero)) * self.scales
+        curvature = np.abs(self.hessian(zero)[self._functions.diagonal]) * self.scales**2
+        curvature = self._scaler.over_trajectory(np.where(np.isfinite(curvature), curvature, 0))
+        return CostSize(
+            value=float(self.values[-1]),
+            slope=float(slope.max(initial=0, where=np.isfinite(slope))),
+            stiffest=float(curvature.max(initial=0)),
+            softest=float(curvature.min(initial=np.inf, where=curvature > 0)),
+        )
+
+    @cached_property
+    def worst_violation(self) -> tuple[float, int]:
+        """The largest violation relative to its row's terms, and that row.
+
+        A point that cannot be evaluated has an infinite one, perhaps in the cost's row.
+        """
+        if self.unevaluable.any():
+            return np.inf, int(np.argmax(self.unevaluable))
+        if self._functions.m == 0:
+            return 0.0, -1
+        scaler, magnitude = self._scaler, np.abs(self.x)
+        nearby = scaler.over_trajectory(np.maximum(magnitude, self._data.fixed_magnitude))
+        # Scales are partly guesses, so they may excuse only a tiny absolute violation.
+        guessed = np.minimum(scaler.row_sizes(self.slopes, self.scales), 1)
+        sizes = np.maximum(scaler.row_sizes(self.slopes, np.maximum(magnitude, 1e-2 * nearby)), 1e-2 * guessed)
+        relative = np.abs(self.excess) / np.where(sizes > 0, sizes, 1e-2)
+        return float(relative.max()), int(np.argmax(relative))
+
+    def residuals(self, y: Array) -> Residuals:
+        data, rows = self._data, self.values[:-1]
+        bound = np.where(y > 0, data.row_upper, data.row_lower)
+        y = np.where(np.isfinite(bound), y, 0)
+        slack = np.abs(np.where(y == 0, 0, rows - self.excess - np.where(y == 0, 0, bound)))
+        pattern, curvature = self._functions.hessian_pattern, np.abs(self.hessian(y))
+        curvature[~np.isfinite(curvature)] = 0
+        magnitude = np.abs(self.x)
+        bending = np.bincount(pattern.rows, curvature * magnitude[pattern.columns], len(self.x))
+        bending += np.bincount(pattern.columns, curvature * magnitude[pattern.rows], len(self.x))
+        terms = self._column_sums(np.abs(self.jacobian), np.append(np.abs(y), 1))
+        scales = self.scales
+        return Residuals(
+            self.x,
+            y,
+            self.cost,
+            *self.worst_violation,
+            gradient=self.gradient(y),
+            cancellation=1e-2 * terms + 1e-3 * bending,
+            reach=np.clip(np.maximum(self.instance.widest, 1), scales, 1e4 * scales),
+            violation_cost=float(y @ self.excess),
+            slack_cost=float(np.abs(y) @ slack),
+        )
+
+    def _column_sums(self, jacobian: Array, weights: Array) -> Array:
+        pattern = self._functions.jacobian_pattern
+        with np.errstate(invalid="ignore"):
+            terms = np.where(weights[pattern.rows] == 0, 0, jacobian * weights[pattern.rows])
+        return np.bincount(pattern.columns, terms, len(self.x)).astype(float)

@@ -1,0 +1,191 @@
+"""Ipopt in the process, on a compiled programme."""
+
+import io
+import re
+from collections.abc import Mapping
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.modeling.options import unknown_option
+from pyomo_dmpc.nlp.functions import Buffered, Functions, Pattern, gather
+from pyomo_dmpc.nlp.instance import Instance, Point, Pull
+from pyomo_dmpc.nlp.scaling import Scaling
+
+_STATUS = {
+    "Solve_Succeeded": Status.SOLVED,
+    "Solved_To_Acceptable_Level": Status.SOLVED,
+    "Feasible_Point_Found": Status.SOLVED,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": Status.TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+    "Invalid_Number_Detected": Status.EVALUATION_ERROR,
+}
+_MOST_INSTANCES = 64
+
+
+@dataclass
+class Attempt:
+    """How one call of a subsolver ended."""
+
+    status: Status
+    point: Point
+    message: str
+    iterations: int = 0
+    #: Ipopt's own record of each iteration.
+    log: Mapping[str, list[float]] | None = None
+
+
+def run_ipopt(
+    instance: Instance,
+    start: Point,
+    scaling: Scaling,
+    cost_scale: float,
+    pull: Pull | None,
+    options: Mapping[str, Any],
+) -> Attempt:
+    functions, data = instance.functions, instance.data
+    columns, rows = scaling.variables, scaling.rows
+    weight, target = (0.0, 0.0) if pull is None else (pull.weight, pull.target)
+    parameters = np.concatenate(
+        [
+            data.parameters,
+            columns,
+            1 / rows,
+            [1 / cost_scale],
+            weight * columns**2 / cost_scale,
+            target / columns,
+        ]
+    )
+    row_lower, row_upper = data.row_lower / rows, data.row_upper / rows
+    # Ipopt refuses more equations than variables, even if the surplus ones are redundant.
+    equations = row_lower == row_upper
+    if equations.sum() > (data.lower < data.upper).sum():
+        row_lower, row_upper = row_lower - 1e-11 * equations, row_upper + 1e-11 * equations
+    solver = _solver(functions, options)
+    x, _, _, z, y, _ = solver(
+        start.x / columns,
+        parameters,
+        data.lower / columns,
+        data.upper / columns,
+        row_lower,
+        row_upper,
+        start.z * columns / cost_scale,
+        start.y * rows / cost_scale,
+    )
+    statistics = solver.buffer.stats()
+    message = statistics["return_status"]
+    instance.raise_interrupt()
+    if message == "NonIpopt_Exception_Thrown":
+        # CasADi turns Ctrl-C into this status; our functions raise nothing else.
+        raise KeyboardInterrupt
+    if message == "Invalid_Option":
+        raise ValueError(
+            f"Ipopt cannot run with the options {dict(options)}. "
+            "This build has the linear solver 'mumps' only."
+        )
+    x = np.clip(x * columns, data.lower, data.upper)
+    point = Point(x, y * cost_scale / rows, z * cost_scale / columns)
+    status = _STATUS.get(message, Status.FAILED)
+    iterations = statistics.get("iter_count", 0)
+    return Attempt(status, point, message, iterations, statistics.get("iterations"))
+
+
+def _solver(functions: Functions, options: Mapping[str, Any]) -> Buffered:
+    """CasADi fixes Ipopt's options at creation, so each set of them has its own instance."""
+    if "ipopt" not in functions.derived:
+        functions.derived["ipopt"] = (_scaled_problem(functions), {})
+    (problem, derivatives), solvers = functions.derived["ipopt"]
+    key = tuple(sorted(options.items()))
+    solver = solvers.pop(key, None)
+    if solver is None:
+        settings = {
+            "ipopt": {"print_level": 0, "sb": "yes", **options},
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            **derivatives,
+        }
+        solver = Buffered(ca.nlpsol("ipopt", "ipopt", problem, settings))
+    solvers[key] = solver
+    if len(solvers) > _MOST_INSTANCES:
+        del solvers[next(iter(solvers))]
+    return solver
+
+
+def _scaled_problem(functions: Functions) -> tuple[ca.Function, dict[str, ca.Function]]:
+    """The programme in scaled variables, with the scales and the pull as parameters."""
+    n, m = functions.n, functions.m
+    offsets = np.cumsum([0, functions.n_parameters, n, m + 1, n, n]).tolist()
+    x, parameters = ca.MX.sym("x", n), ca.MX.sym("p", offsets[-1])
+    cost_multiplier, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", m)
+    p, columns, rows, weight, target = ca.vertsplit(parameters, offsets)
+    unscaled = x * columns
+
+    constraints, cost = ca.vertsplit(functions.values.function(unscaled, p) * rows, [0, m, m + 1])
+    cost += ca.dot(weight, (x - target) ** 2) / 2
+
+    pattern = functions.jacobian_pattern
+    slopes = functions.jacobian.function(unscaled, p)
+    slopes *= gather(rows, pattern.rows) * gather(columns, pattern.columns)
+
+    def part(entries: Array, first_row: int, shape: tuple[int, int]) -> ca.MX:
+        block = Pattern(pattern.rows[entries] - first_row, pattern.columns[entries], shape)
+        return ca.MX(block.sparsity(), gather(slopes, np.flatnonzero(entries)))
+
+    jacobian = part(pattern.rows < m, 0, (m, n))
+    gradient = ca.densify(part(pattern.rows == m, m, (1, n)).T) + weight * (x - target)
+
+    pattern = functions.hessian_pattern
+    curvatures = functions.hessian.function(
+        unscaled, p, ca.vertcat(multipliers, cost_multiplier) * rows
+    )
+    curvatures *= gather(columns, pattern.rows) * gather(columns, pattern.columns)
+    hessian = ca.MX(pattern.sparsity(), curvatures) + ca.diag(cost_multiplier * weight)
+
+    inputs = [x, parameters]
+    return ca.Function("nlp", inputs, [cost, constraints], ["x", "p"], ["f", "g"]), {
+        "grad_f": ca.Function("nlp_grad_f", inputs, [cost, gradient]),
+        "jac_g": ca.Function("nlp_jac_g", inputs, [constraints, jacobian]),
+        "hess_lag": ca.Function("nlp_hess_l", [*inputs, cost_multiplier, multipliers], [hessian]),
+    }
+
+
+_accepted: set[tuple[str, str]] = set()
+
+
+def check_options(options: Mapping[str, Any], owner: str, own: list[str]) -> None:
+    """Try each option on a trivial problem, so that a bad one is named before any work."""
+    for name, setting in options.items():
+        if (name, repr(setting)) in _accepted:
+            continue
+        try:
+            status, _ = _trivial_solve({name: setting})
+        except (RuntimeError, NotImplementedError) as error:
+            if "No such IPOPT option" in str(error):
+                _, listing = _trivial_solve({"print_options_documentation": "yes", "print_level": 5})
+                names = re.findall(r"^([a-z]\w+) +\S*[(<].*$", listing, flags=re.MULTILINE)
+                raise unknown_option(name, [*own, *names], owner) from None
+            status = "Invalid_Option"
+        if status == "Invalid_Option":
+            hint = " This build of Ipopt has 'mumps' only." if name == "linear_solver" else ""
+            raise ValueError(
+                f"{owner} cannot use {name}={setting!r}. See Ipopt's manual for its values.{hint}"
+            )
+        _accepted.add((name, repr(setting)))
+
+
+def _trivial_solve(options: Mapping[str, Any]) -> tuple[str, str]:
+    x, output = ca.MX.sym("x"), io.StringIO()
+    settings = {"ipopt": {"print_level": 0, "sb": "yes", **options}, "print_time": False}
+    with redirect_stdout(output), redirect_stderr(output):
+        solver = ca.nlpsol("trivial", "ipopt", {"x": x, "f": x**2}, settings)
+        solver(x0=1)
+    return solver.stats()["return_status"], output.getvalue()

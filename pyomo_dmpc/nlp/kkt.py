@@ -1,0 +1,87 @@
+"""The KKT matrix of a programme at a point, factorised."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.nlp.functions import Functions, Pattern
+from pyomo_dmpc.nlp.instance import Point, View
+
+# In scaled terms: what stands for a rigid constraint, and what keeps the matrix regular when
+# rows are dependent or a variable has no effect.
+_RIGID = 1e14
+_REGULARISATION = 1e-14
+
+
+class KktSystem:
+    """``[[H + diag(stiffness), J'], [J, -diag(1 / row_stiffness)]]``.
+
+    Stiffnesses are in the user's units, and infinite for what is held exactly. Raises
+    ``RuntimeError`` if the matrix is singular or not finite.
+    """
+
+    def __init__(
+        self, view: View, y: Array, stiffness: Array, row_stiffness: Array, cost_scale: float
+    ) -> None:
+        functions = view.instance.functions
+        scaling = view.scaling(by_user=False)
+        columns, rows = scaling.variables, scaling.rows
+        self._scales = np.concatenate([columns, cost_scale / rows]) / np.sqrt(cost_scale)
+        pattern = _pattern(functions)
+        jacobian = view.jacobian[functions.jacobian_pattern.rows < functions.m]
+        hessian = view.hessian(y)
+        mirrored = np.delete(hessian, functions.diagonal)
+        entries = np.concatenate([hessian, mirrored, jacobian, jacobian, np.zeros(functions.m)])
+        entries = np.bincount(pattern.position, entries)
+        entries *= self._scales[pattern.rows] * self._scales[pattern.columns]
+        with np.errstate(divide="ignore"):
+            diagonal = np.concatenate([stiffness, 1 / row_stiffness]) * self._scales**2
+        diagonal = np.clip(diagonal, _REGULARISATION, _RIGID)
+        #: What the variables' stiffnesses became.
+        self.stiffness = (diagonal / self._scales**2)[: functions.n]
+        diagonal[functions.n :] *= -1
+        entries[pattern.rows == pattern.columns] += diagonal
+        if not np.isfinite(entries).all():
+            raise RuntimeError("The KKT matrix is not finite.")
+        matrix = sparse.csc_array((entries, pattern.rows, pattern.starts), shape=pattern.shape)
+        self._factors = splu(matrix)
+
+    def solve(self, right: Array) -> Array:
+        return self._scales * self._factors.solve(self._scales * right)
+
+    def inverse_block(self, variables: Indices) -> Array:
+        right = np.zeros((len(self._scales), len(variables)), order="F")
+        right[variables, np.arange(len(variables))] = self._scales[variables]
+        return self._scales[variables, None] * self._factors.solve(right)[variables]
+
+
+def barrier_stiffness(view: View, point: Point) -> tuple[Array, Array]:
+    """Multiplier over slack, for the variables and for the rows."""
+    data = view.instance.data
+    return (
+        _ratio(point.z, view.x, data.lower, data.upper),
+        _ratio(point.y, view.values[:-1], data.row_lower, data.row_upper),
+    )
+
+
+def _ratio(multiplier: Array, value: Array, lower: Array, upper: Array) -> Array:
+    slack = np.where(multiplier > 0, upper - value, value - lower)
+    with np.errstate(over="ignore"):
+        ratio = np.abs(multiplier) / np.maximum(slack, 1e-200)
+    return np.where(lower == upper, np.inf, ratio)
+
+
+def _pattern(functions: Functions) -> Pattern:
+    if "kkt" not in functions.derived:
+        n, m = functions.n, functions.m
+        hessian, jacobian = functions.hessian_pattern, functions.jacobian_pattern
+        off, in_rows = hessian.rows != hessian.columns, jacobian.rows < m
+        below, beside, corner = n + jacobian.rows[in_rows], jacobian.columns[in_rows], n + np.arange(m)
+        functions.derived["kkt"] = Pattern(
+            np.concatenate([hessian.rows, hessian.columns[off], below, beside, corner]),
+            np.concatenate([hessian.columns, hessian.rows[off], beside, below, corner]),
+            (n + m, n + m),
+        )
+    pattern: Pattern = functions.derived["kkt"]
+    return pattern

@@ -1,0 +1,121 @@
+"""A nonlinear programme as plain arrays, cut from the rows of a problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.shapes import Shape
+
+
+@dataclass
+class Group:
+    """Elements with the same shape and the same free slots."""
+
+    shape: Shape
+    free: tuple[bool, ...]
+    #: For each element, its row; the cost is the row after the last constraint.
+    rows: Indices
+    #: For each element and slot, the position in [x, p].
+    slots: Indices
+
+
+@dataclass
+class Data:
+    """The numbers of a programme: what changes between solves."""
+
+    start: Array
+    parameters: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    #: The largest fixed value on each variable's trajectory.
+    fixed_magnitude: Array
+    #: The user's scaling factors, or NaN. The cost's comes after those of the rows.
+    factors: Array
+    row_factors: Array
+
+
+@dataclass
+class Program:
+    """Minimise ``sign * f(x, p)`` subject to bounds on ``c(x, p)`` and on ``x``."""
+
+    groups: list[Group]
+    sign: int
+    #: The positions of x, c and p in the problem that the programme was cut from.
+    variables: Indices
+    constraints: Indices
+    parameters: Indices
+    #: Each variable's trajectory, numbered from 0.
+    trajectory: Indices
+
+    def structure(self) -> tuple:
+        """Equal for programmes that can share their compiled functions."""
+        groups = tuple((g.shape, g.free, g.rows.tobytes(), g.slots.tobytes()) for g in self.groups)
+        return self.sign, len(self.constraints), groups
+
+    def data(self, numbers: Numbers) -> Data:
+        variables, constraints = self.variables, self.constraints
+        return Data(
+            start=numbers.values[variables],
+            parameters=numbers.values[self.parameters],
+            lower=numbers.lower[variables],
+            upper=numbers.upper[variables],
+            row_lower=numbers.row_lower[constraints],
+            row_upper=numbers.row_upper[constraints],
+            fixed_magnitude=numbers.fixed_magnitude[variables],
+            factors=numbers.factors[variables],
+            row_factors=numbers.row_factors[np.append(constraints, -1)],
+        )
+
+
+def cut_programs(algebra: Algebra, free: Mask, row_part: Indices, count: int) -> list[Program]:
+    """One programme for each part. Rows in part -1 are left out."""
+    is_free = np.zeros(len(free) + len(algebra.parameters) + len(algebra.constants), bool)
+    is_free[: len(free)] = free
+    pieces: list[list[Group]] = [[] for _ in range(count)]
+    for elements in algebra.elements:
+        masks = is_free[elements.slots]
+        patterns = np.column_stack([row_part[elements.rows], np.packbits(masks, axis=1)])
+        order = np.lexsort(patterns.T)
+        changes = np.flatnonzero(np.diff(patterns[order], axis=0).any(axis=1)) + 1
+        for members in np.split(order, changes):
+            part = patterns[members[0], 0]
+            if part >= 0:
+                mask = tuple(masks[members[0]].tolist())
+                rows, slots = elements.rows[members], elements.slots[members]
+                pieces[part].append(Group(elements.shape, mask, rows, slots))
+    return [_renumbered(groups, algebra, is_free) for groups in pieces]
+
+
+def _renumbered(groups: list[Group], algebra: Algebra, is_free: Mask) -> Program:
+    nothing = [np.zeros(0, np.intp)]
+    rows = np.unique(np.concatenate(nothing + [group.rows for group in groups]))
+    constraints = rows[rows < algebra.n_constraints]
+    slots = np.concatenate(nothing + [group.slots.ravel() for group in groups])
+    holds_variable = is_free[slots]
+    # Numbered by first use, identical units get identical arrays and are compiled once.
+    variables, first, inverse = np.unique(
+        slots[holds_variable], return_index=True, return_inverse=True
+    )
+    order = np.argsort(first)
+    local = np.empty_like(slots)
+    local[holds_variable] = np.argsort(order)[inverse]
+    local[~holds_variable] = len(variables) + np.arange(len(slots) - len(inverse))
+    offset = 0
+    for group in groups:
+        group.rows = np.searchsorted(constraints, group.rows)
+        group.slots = local[offset : offset + group.slots.size].reshape(group.slots.shape)
+        offset += group.slots.size
+    variables = variables[order]
+    return Program(
+        groups=groups,
+        sign=algebra.problem.sign,
+        variables=variables,
+        constraints=constraints,
+        parameters=slots[~holds_variable],
+        trajectory=np.unique(algebra.trajectory[variables], return_inverse=True)[1],
+    )

@@ -1,0 +1,98 @@
+"""Scales for variables and rows that follow the model's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.nlp.functions import Pattern
+from pyomo_dmpc.nlp.program import Data
+
+# Below this a value says nothing about the variable's size: it is zero, or noise.
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass
+class Scaling:
+    """Solvers see ``x / variables`` and ``c / rows``."""
+
+    variables: Array
+    rows: Array
+
+    def none(self) -> "Scaling":
+        return Scaling(np.ones_like(self.variables), np.ones_like(self.rows))
+
+
+def largest(values: Array, groups: Indices, count: int) -> Array:
+    result = np.zeros(count)
+    np.maximum.at(result, groups, values)
+    return result
+
+
+class Scaler:
+    """Reads scales off the magnitudes and the Jacobian at a point."""
+
+    def __init__(self, pattern: Pattern, trajectory: Indices) -> None:
+        self._m = pattern.shape[0] - 1
+        self._in_rows = pattern.rows < self._m
+        self._rows, self._columns = pattern.rows[self._in_rows], pattern.columns[self._in_rows]
+        self._trajectory = trajectory
+        self._count = int(trajectory.max(initial=-1)) + 1
+
+    def over_trajectory(self, values: Array) -> Array:
+        return largest(values, self._trajectory, self._count)[self._trajectory]
+
+    def slopes(self, jacobian: Array) -> Array:
+        slopes = np.abs(jacobian[self._in_rows])
+        slopes[~np.isfinite(slopes)] = 0
+        return slopes
+
+    def row_sizes(self, slopes: Array, sizes: Array) -> Array:
+        """Each row's largest term, to first order, if the variables have these sizes."""
+        return largest(slopes * sizes[self._columns], self._rows, self._m)
+
+    def variable_scales(self, x: Array, slopes: Array, violations: Array, data: Data) -> Array:
+        """A trajectory's largest magnitude, or else the move that would matter in its rows.
+
+        A heat duty that starts at zero thus gets the size of the enthalpy flows beside it.
+        """
+        magnitude = self.over_trajectory(np.maximum(np.abs(x), data.fixed_magnitude))
+        width = data.upper - data.lower
+        scales = np.where(magnitude > _NEGLIGIBLE, magnitude, 0)
+        implied = np.minimum(self._implied(slopes, scales, violations), width)
+        scales = np.where(scales > 0, np.maximum(scales, 1e-2 * implied), implied)
+        for _ in range(20):
+            unknown = scales == 0
+            if not unknown.any():
+                return scales
+            implied = np.minimum(self._implied(slopes, scales, violations), width)
+            if not implied[unknown].any():
+                break
+            scales[unknown] = implied[unknown]
+        return np.where(scales > 0, scales, np.where(width > 0, np.minimum(width, 1), 1))
+
+    def _implied(self, slopes: Array, scales: Array, violations: Array) -> Array:
+        """The smallest move of each trajectory that is as large as one of its rows; or 0."""
+        sizes = np.maximum(self.row_sizes(slopes, scales), violations)[self._rows]
+        effect = np.divide(slopes, sizes, out=np.zeros_like(slopes), where=sizes > 0)
+        strongest = largest(effect, self._trajectory[self._columns], self._count)
+        implied = np.divide(1, strongest, out=np.zeros(self._count), where=strongest > 1e-20)
+        return implied[self._trajectory]
+
+    def for_solver(self, scales: Array, slopes: Array, data: Data | None) -> Scaling:
+        """Rows are scaled by their largest term. The user's factors in ``data`` come first.
+
+        A factor that leaves its quantity above 100 is only followed that far.
+        """
+        if data is not None:
+            scales = np.where(np.isnan(data.factors), scales, _capped(data.factors, scales))
+        rows = self.row_sizes(slopes, scales)
+        rows[rows == 0] = 1
+        if data is not None:
+            factors = data.row_factors[:-1]
+            rows = np.where(np.isnan(factors), rows, _capped(factors, rows))
+        return Scaling(scales, rows)
+
+
+def _capped(factors: Array, measured: Array) -> Array:
+    return np.maximum(1 / factors, 1e-2 * measured)

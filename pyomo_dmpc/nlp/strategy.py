@@ -1,0 +1,127 @@
+"""Solve a programme with Ipopt: warm if possible, and in other ways if that fails."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.nlp.instance import Point, Pull, View
+from pyomo_dmpc.nlp.ipopt import Attempt, run_ipopt
+from pyomo_dmpc.nlp.scaling import Scaling
+
+# A warm start that needs more has lost its advantage, and may crawl along the bounds.
+_WARM_ITERATIONS = 50
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+_DEFINITE = (Status.INFEASIBLE, Status.UNBOUNDED, Status.EVALUATION_ERROR)
+
+
+@dataclass
+class Task:
+    """One solve. The tolerance applies to the scaled problem."""
+
+    view: View
+    #: The multipliers of an earlier solution near ``view``, if there is one.
+    earlier: Point | None
+    cost_scale: float
+    tolerance: float
+    pull: Pull | None = None
+    #: The start as it was given, if ``view`` is an improvement on it.
+    guess: View | None = None
+    barrier: float = 0.0
+    smallest_scales: Array | float = 0.0
+    #: How far the solution is expected to be from ``view``, in scaled variables.
+    distance: float = 1.0
+    by_user: bool = True
+    max_iter: int = 1000
+    #: In seconds of ``time.monotonic``.
+    deadline: float = math.inf
+
+    def largest_force(self, scaling: Scaling) -> float:
+        """The pull's steepest slope at the start, in cost per scale."""
+        if self.pull is None:
+            return 0.0
+        force = self.pull.weight * (self.view.x - self.pull.target) * scaling.variables
+        return float(np.abs(force).max(initial=0))
+
+
+def decade_below(number: float) -> float:
+    return float(10.0 ** math.floor(math.log10(number) + 1e-9))
+
+
+@dataclass
+class Ipopt:
+    """The default subsolver. ``options`` are Ipopt's own, and override ours."""
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def solve(self, task: Task) -> list[Attempt]:
+        """Every attempt made. The last is the one that counts."""
+        y, z = np.zeros(len(task.view.values) - 1), np.zeros(len(task.view.x))
+        if len(z) == 0:
+            return [Attempt(Status.SOLVED, Point(task.view.x, y, z), "no free variable")]
+        if task.earlier is not None:
+            y, z = task.earlier.y, task.earlier.z
+        attempts: list[Attempt] = []
+        for view, scaling, cost_scale, options in _ways(task):
+            left = task.max_iter - sum(attempt.iterations for attempt in attempts)
+            options["max_iter"] = min(options.get("max_iter", left), left)
+            if task.deadline < math.inf:
+                options["max_wall_time"] = _coarse(task.deadline - time.monotonic())
+            options |= self.options
+            start = Point(view.x, y, z)
+            attempt = run_ipopt(view.instance, start, scaling, cost_scale, task.pull, options)
+            attempts.append(attempt)
+            if attempt.status in (Status.SOLVED, Status.TIME_LIMIT) or attempt.iterations >= left:
+                return attempts
+        # No way worked. A definite finding says more than a later way's running out of steps.
+        return sorted(attempts, key=lambda attempt: attempt.status in _DEFINITE)
+
+
+def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:
+    """The start, the scales and the options of each attempt."""
+    # Options are rounded, because each new set of them costs a new Ipopt instance.
+    view, tolerance, cost_scale = task.view, decade_below(task.tolerance), task.cost_scale
+    common: dict[str, Any] = {
+        "tol": tolerance,
+        "constr_viol_tol": max(tolerance / 1e3, 1e-11),
+        "compl_inf_tol": tolerance * 100,
+        "acceptable_tol": max(100 * tolerance, 1e-7),
+        "acceptable_iter": 3,
+        "acceptable_constr_viol_tol": max(tolerance, 1e-8),
+        "nlp_scaling_method": "none",
+        "bound_relax_factor": min(tolerance, 1e-8),
+    }
+    barrier = 0.0
+    if task.barrier > 0:
+        barrier = common["mu_target"] = decade_below(task.barrier / cost_scale)
+        cost_scale = task.barrier / barrier
+    scaling = view.scaling(task.smallest_scales, task.by_user)
+    if task.earlier is not None:
+        first_barrier = 1e-4 if task.distance > 1e-2 else 1e-7 if task.distance > 1e-5 else 0
+        warm = {f"warm_start_{name}": max(first_barrier / 100, 1e-11) for name in _PUSHES}
+        warm |= {"warm_start_mult_init_max": 1e20, "max_iter": _WARM_ITERATIONS}
+        warm["mu_init"] = barrier or max(first_barrier, tolerance / 10)
+        yield view, scaling, cost_scale, common | warm | {"warm_start_init_point": "yes"}
+
+    # Some of the iterations stay in reserve for the ways that follow.
+    share = {"max_iter": task.max_iter // 4 if task.max_iter >= 400 else task.max_iter}
+    cold = common | share | {"mu_init": max(barrier, 1e-2), "bound_push": 1e-3}
+    if not barrier:
+        cost_scale = max(cost_scale, view.cost.typical, task.largest_force(scaling) / 100)
+    yield view, scaling, cost_scale, cold
+    if task.guess is not None and task.guess is not view:
+        view = task.guess
+        yield view, view.scaling(task.smallest_scales, task.by_user), cost_scale, dict(cold)
+    if not barrier:
+        yield view, scaling.none(), 1.0, dict(share)
+    adaptive = {"mu_strategy": "adaptive", "nlp_scaling_method": "gradient-based"}
+    yield task.view, task.view.scaling(task.smallest_scales, False), cost_scale, common | adaptive
+
+
+def _coarse(seconds: float) -> float:
+    """Rounded up by at most a fifth."""
+    return float(2 ** (math.ceil(4 * math.log2(max(seconds, 1e-6))) / 4))

@@ -1,0 +1,116 @@
+"""One subsystem, as its coordinator sees it."""
+
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Reply, Request, Residuals, Start, Status
+from pyomo_dmpc.nlp.instance import Instance, Point, Pull, View
+from pyomo_dmpc.nlp.ipopt import Attempt
+from pyomo_dmpc.nlp.kkt import KktSystem, barrier_stiffness
+from pyomo_dmpc.nlp.presolve import presolve
+from pyomo_dmpc.nlp.program import Data, Program
+from pyomo_dmpc.nlp.strategy import Task
+
+
+class Subsolver(Protocol):
+    def solve(self, task: Task) -> list[Attempt]:
+        """Every attempt made. The last is the one that counts."""
+
+
+class Subproblem:
+    """``shared`` gives the positions of the shared variables among the programme's."""
+
+    def __init__(self, program: Program, shared: Indices) -> None:
+        self._instance = Instance(program)
+        self._shared = shared
+        self._solution: Point | None = None
+
+    def load(self, data: Data, subsolver: Subsolver, deadline: float, warm: bool) -> Reply:
+        """Take new numbers, and describe the start. If ``warm``, the multipliers stay."""
+        self._subsolver, self._deadline = subsolver, deadline
+        self._view = self._instance.load(data)
+        if not warm:
+            self._solution = None
+        self._checkpoint = (self._view, self._solution)
+        return self._reply(Status.SOLVED, self._view)
+
+    def solve(self, request: Request) -> Reply:
+        """A failure leaves the subsystem at its start."""
+        if request.start is Start.KEEP:
+            self._checkpoint = (self._view, self._solution)
+        elif request.start is Start.CHECKPOINT:
+            self._view, self._solution = self._checkpoint
+        task = self._task(request)
+        if len(task.view.x) == 0:
+            return self._reply(Status.SOLVED, self._view)
+        *failed, last = self._subsolver.solve(task)
+        view = self._instance.at(last.point.x if np.isfinite(last.point.x).all() else self._view.x)
+        status = last.status
+        if status is Status.SOLVED and view.unevaluable.any():
+            status = Status.EVALUATION_ERROR
+        reply = self._reply(status, view)
+        reply.failures = len(failed) + (status is not Status.SOLVED)
+        if status is not Status.SOLVED:
+            reply.message = self._instance.describe(last.message)
+            return reply
+        self._view, self._solution = view, last.point
+        np.maximum(self._instance.widest, view.scales, out=self._instance.widest)
+        if request.with_response and task.pull is not None and len(self._shared):
+            reply.response = self._response(last.point, task.pull, request)
+        return reply
+
+    def check(self, consensus: Array, priced: bool) -> Residuals:
+        """The KKT residuals with the shared variables at their agreed values.
+
+        Without a cost (``priced`` false), zero multipliers make any feasible point optimal.
+        """
+        x = self._view.x.copy()
+        x[self._shared] = consensus
+        y = np.zeros(self._instance.functions.m)
+        if priced and self._solution is not None:
+            y = self._solution.y
+        return self._instance.at(x).residuals(y)
+
+    def _task(self, request: Request) -> Task:
+        view, guess, shared = self._view, None, self._shared
+        if request.inlets is not None:
+            x, held, data = view.x.copy(), np.zeros(len(view.x), bool), self._instance.data
+            x[shared[request.inlets]] = request.target[request.inlets]
+            held[shared[request.inlets]] = True
+            guess = self._instance.at(np.clip(x, data.lower, data.upper))
+            view = presolve(guess, held)
+        weight, target = request.anchor / view.scales**2, view.x.copy()
+        weight[shared], target[shared] = request.weight, request.target
+        if request.inlets is not None:
+            # What the subsystem produces is as free as its inside; the old guess means nothing.
+            outlets = shared[~request.inlets]
+            weight[outlets], target[outlets] = request.anchor / view.scales[outlets] ** 2, view.x[outlets]
+        smallest = np.zeros(len(target))
+        smallest[shared] = request.scale if request.inlets is None else 0
+        return Task(
+            view=view,
+            earlier=self._solution if request.inlets is None else None,
+            guess=guess,
+            cost_scale=request.cost_scale,
+            tolerance=request.tolerance,
+            pull=Pull(weight, target),
+            barrier=request.barrier,
+            smallest_scales=smallest,
+            distance=request.distance,
+            deadline=self._deadline,
+        )
+
+    def _response(self, point: Point, pull: Pull, request: Request) -> Array | None:
+        """Differentiating the KKT conditions gives ``K dx = weight * d(target)``."""
+        stiffness, row_stiffness = barrier_stiffness(self._view, point)
+        penalty = float(np.max(request.weight * request.scale**2))
+        try:
+            system = KktSystem(self._view, point.y, stiffness + pull.weight, row_stiffness, penalty)
+        except RuntimeError:
+            return None
+        return system.inverse_block(self._shared) * request.weight
+
+    def _reply(self, status: Status, view: View) -> Reply:
+        scale = view.scaling().variables[self._shared]
+        return Reply(status, view.x[self._shared], scale, view.cost, *view.worst_violation)

@@ -1,0 +1,1 @@
+"""Decide which equation belongs to which subsystem."""

@@ -1,0 +1,136 @@
+"""Splits along the model's blocks: found from its units, or listed by hand."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, Constraint, Var
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from scipy import sparse
+
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.units import arc_destinations, find_units
+from pyomo_dmpc.partition.split import NOWHERE, Split
+
+
+class Homes:
+    """Finds the subsystem of a component from the nearest listed thing around it."""
+
+    def __init__(self, model: Any, members: Mapping[str, list[Any]]) -> None:
+        self._home = {id(m): i for i, group in enumerate(members.values()) for m in group}
+        self._destinations = arc_destinations(model)
+
+    def of(self, data: Any) -> int:
+        home = self._home.get(id(data))
+        return self._of_block(data.parent_block()) if home is None else home
+
+    def _of_block(self, block: Any) -> int:
+        if block is None:
+            return NOWHERE
+        if id(block) not in self._home:
+            around = self._destinations.get(id(block), block.parent_block())
+            self._home[id(block)] = self._of_block(around)
+        return self._home[id(block)]
+
+
+def place(algebra: Algebra, members: Mapping[str, list[Any]]) -> Split:
+    """The partial split in which everything inside a member belongs to the member's subsystem."""
+    homes = Homes(algebra.problem.model, members)
+    rows = [homes.of(row) for row in algebra.problem.constraints]
+    return Split(
+        list(members),
+        np.array(rows + [NOWHERE] * len(algebra.cost_terms), dtype=np.intp),
+        np.array([homes.of(variable) for variable in algebra.variables], dtype=np.intp),
+    )
+
+
+def model_units(algebra: Algebra, incidence: sparse.csr_array) -> dict[str, list[Any]]:
+    constraints = algebra.problem.constraints
+    rows = np.flatnonzero(np.diff(incidence.indptr)[: len(constraints)])
+    content = [constraints[i] for i in rows]
+    content += [algebra.variables[i] for i in np.unique(incidence.indices)]
+    return find_units(algebra.problem.model, content, algebra.trajectories)
+
+
+def split_by_hand(algebra: Algebra, incidence: sparse.csr_array, subsystems: Any) -> Split:
+    members = read_members(subsystems, algebra.problem.model)
+    _require_all_units(members, model_units(algebra, incidence))
+    return place(algebra, members)
+
+
+def read_members(subsystems: Any, model: Any) -> dict[str, list[Any]]:
+    """Check a hand-made split, and list each subsystem's members one by one."""
+    if not isinstance(subsystems, Mapping) or not subsystems:
+        raise ValueError(
+            "subsystems= takes a dict from names to lists of blocks, such as "
+            f"{{'reaction': [m.r1, m.r2], 'separation': [m.flash]}}, but got {subsystems!r}."
+        )
+    members = {name: list(_expand(name, group, model)) for name, group in subsystems.items()}
+    _require_once(members)
+    return members
+
+
+def _expand(name: str, group: Any, model: Any) -> Iterator[Any]:
+    if isinstance(group, list | tuple | set | IndexedComponent_slice):
+        members = list(group)
+        if not members:
+            raise ValueError(f"Subsystem '{name}' is empty. List its blocks, or remove it.")
+        for member in members:
+            yield from _expand(name, member, model)
+        return
+    if not isinstance(group, ComponentBase) or not (
+        group.ctype in (Var, Constraint) or issubclass(group.ctype, Block)
+    ):
+        raise ValueError(
+            f"Subsystem '{name}' lists '{group}', which is a {type(group).__name__}. "
+            "List the model's blocks, variables or constraints themselves."
+        )
+    for data in group.values() if group.is_indexed() else [group]:
+        if not any(around is model for around in _enclosing(data)):
+            raise ValueError(
+                f"Subsystem '{name}' lists '{data.name}', which is not inside the model being "
+                "decomposed: it belongs to another model or a clone. List this model's own."
+            )
+        yield data
+
+
+def _enclosing(data: Any) -> Iterator[Any]:
+    while (data := data.parent_block()) is not None:
+        yield data
+
+
+def _require_once(members: Mapping[str, list[Any]]) -> None:
+    listed_in: dict[int, str] = {}
+    for name, group in members.items():
+        for member in group:
+            if id(member) in listed_in:
+                raise ValueError(
+                    f"'{member.name}' is listed twice, in subsystems '{listed_in[id(member)]}' "
+                    f"and '{name}'. List it once."
+                )
+            listed_in[id(member)] = name
+    for name, group in members.items():
+        for member in group:
+            for block in _enclosing(member):
+                if listed_in.get(id(block), name) != name:
+                    raise ValueError(
+                        f"'{member.name}' is listed twice: in subsystem '{name}', and as part of "
+                        f"'{block.name}' in '{listed_in[id(block)]}'. List the parts one by one."
+                    )
+
+
+def _require_all_units(members: Mapping[str, list[Any]], units: Mapping[str, list[Any]]) -> None:
+    named = {id(member) for group in members.values() for member in group}
+    touched = {id(b) for group in members.values() for m in group for b in (m, *_enclosing(m))}
+    missing = [
+        name
+        for name, blocks in units.items()
+        if not any(id(block) in touched for block in blocks)
+        and not any(id(block) in named for block in _enclosing(blocks[0]))
+    ]
+    if missing:
+        raise ValueError(
+            f"subsystems= leaves out {listed(missing)}. Add every unit to one of the subsystems."
+        )

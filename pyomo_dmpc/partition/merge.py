@@ -1,0 +1,40 @@
+"""Merge subsystems into fewer, of similar size and with small interfaces."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_dmpc.partition.split import NOWHERE, Split
+
+
+def merge(split: Split, incidence: sparse.csr_array, count: int) -> Split:
+    """Grow ``count`` regions in turn, each by its most strongly linked neighbour."""
+    holds = (split.holdings(incidence) > 0).astype(float)
+    links = sparse.csr_array(holds @ holds.T)
+    sizes = links.diagonal() + 1
+    links.setdiag(0)
+    region = np.full(len(split.names), NOWHERE)
+    for number in range(count):
+        left = region == NOWHERE
+        regions_left = count - number
+        share = sizes[left].sum() / regions_left
+        # Start at the rim of what is left, so that the rest stays connected.
+        member = int(np.argmin(np.where(left, links @ left, np.inf)))
+        while True:
+            region[member], left[member] = number, False
+            if left.sum() < regions_left:
+                break
+            member = int(np.argmax(np.where(left, links @ (region == number), -1)))
+            if sizes[region == number].sum() + sizes[member] / 2 > share:
+                break
+    _, first, region = np.unique(region, return_index=True, return_inverse=True)
+    region = np.argsort(np.argsort(first))[region]
+    names = [
+        _joined([name for name, r in zip(split.names, region, strict=True) if r == number])
+        for number in range(count)
+    ]
+    owner = np.where(split.owner == NOWHERE, NOWHERE, region[split.owner])
+    return Split(names, region[split.row_part], owner)
+
+
+def _joined(names: list[str]) -> str:
+    return "+".join(names) if len(names) <= 3 else f"{names[0]}+{len(names) - 1} more"

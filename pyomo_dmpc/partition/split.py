@@ -1,0 +1,74 @@
+"""Complete a partial placement of rows and variables into a split of the whole problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_dmpc.exchange.messages import Indices
+
+NOWHERE = -1
+
+
+@dataclass
+class Split:
+    """Each row's subsystem, and each variable's owner, as positions in ``names``."""
+
+    names: list[str]
+    row_part: Indices
+    owner: Indices
+
+    def holdings(self, incidence: sparse.csr_array) -> sparse.csr_array:
+        """Subsystems by variables: the number of the subsystem's rows that use the variable."""
+        return sparse.csr_array(_membership(self.row_part, len(self.names)).T @ incidence)
+
+    def without_empty(self) -> "Split":
+        used = np.unique(self.row_part)
+        number = np.full(len(self.names) + 1, NOWHERE)
+        number[used] = np.arange(len(used))
+        return Split([self.names[i] for i in used], number[self.row_part], number[self.owner])
+
+
+def complete(partial: Split, incidence: sparse.csr_array) -> Split:
+    """Place what is ``NOWHERE``.
+
+    A row joins the subsystem that owns most of its variables, and a variable the one with
+    most of its rows. A tie between owners goes to the later one, which is usually downstream.
+    """
+    count = len(partial.names)
+    row_part, owner = partial.row_part.copy(), partial.owner.copy()
+    transposed = sparse.csr_array(incidence.T)
+    while True:
+        placed = _vote(row_part, incidence, owner, count, prefer=1)
+        if placed + _vote(owner, transposed, row_part, count, prefer=-1) == 0:
+            break
+    row_part[row_part == NOWHERE] = 0
+
+    # An owner must use its variable, or the variable would be nothing but a go-between.
+    holdings = Split(partial.names, row_part, owner).holdings(incidence).tocoo()
+    used_by_owner = np.zeros(len(owner), bool)
+    used_by_owner[holdings.col[holdings.row == owner[holdings.col]]] = True
+    used = np.diff(transposed.indptr) > 0
+    owner[used & ~used_by_owner] = NOWHERE
+    _vote(owner, transposed, row_part, count, prefer=-1)
+    return Split(partial.names, row_part, owner)
+
+
+def _membership(part: Indices, count: int) -> sparse.csr_array:
+    placed = np.flatnonzero(part != NOWHERE)
+    return sparse.csr_array(
+        (np.ones(len(placed)), (placed, part[placed])), shape=(len(part), count)
+    )
+
+
+def _vote(part: Indices, links: sparse.csr_array, voters: Indices, count: int, prefer: int) -> int:
+    """Fill the gaps of ``part`` that have a placed neighbour, and return how many there were."""
+    gaps = np.flatnonzero(part == NOWHERE)
+    votes = sparse.coo_array(links[gaps] @ _membership(voters, count))
+    if votes.nnz == 0:
+        return 0
+    order = np.lexsort((prefer * votes.col, votes.data, votes.row))
+    row, winner = votes.row[order], votes.col[order]
+    last = np.append(row[1:] != row[:-1], True)
+    part[gaps[row[last]]] = winner[last]
+    return int(last.sum())

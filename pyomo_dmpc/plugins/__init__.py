@@ -1,0 +1,1 @@
+"""Solver plugins: options, sessions and results."""

@@ -1,0 +1,122 @@
+"""What every solver plugin shares: options, the cached session, and Pyomo's two interfaces."""
+
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import Any, ClassVar
+
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from pyomo_dmpc.modeling.options import configure
+from pyomo_dmpc.modeling.problem import require_concrete
+
+# Pyomo's file-based solvers take these, so scripts pass them. There are no files here.
+_FILE_KEYWORDS = {"keepfiles", "logfile", "solnfile", "solver_io", "report_timing", "suffixes"}
+_ALIASES = {"timelimit": "time_limit"}
+
+
+class Plugin(SolverBase):
+    """An option means the same wherever it is given; the call overrides the constructor."""
+
+    #: Whether options that are not declared go to the underlying solver.
+    _passes_options: ClassVar[bool] = False
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._session: Any = None
+        self._rejected: dict[str, Any] = {}
+        for name, setting in _flattened(options).items():
+            # SolverFactory would turn an error here into an "unavailable solver".
+            try:
+                if name not in self.config:
+                    raise ValueError
+                self.config[name] = setting
+            except (TypeError, ValueError):
+                self._rejected[name] = setting
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in version("pyomo-dmpc").split(".")[:3])
+
+    def solve(self, model: Any, **options: Any) -> Any:
+        from pyomo_dmpc.plugins.run import run
+
+        require_concrete(model)
+        config = self._configuration(options)
+        # The session is held back meanwhile, so that an interrupted one is never reused.
+        session, self._session = self._session, None
+        results, self._session = run(self.name, self._new_session, session, model, config)
+        return results
+
+    def _configuration(self, options: Mapping[str, Any]) -> Any:
+        given = dict(self._rejected)
+        given |= _flattened(self.config.solver_options.value()) | _flattened(options)
+        passed = {}
+        if self._passes_options:
+            passed = {name: given.pop(name) for name in list(given) if name not in self.config}
+        config = configure(self.config, given, self.name)
+        config.solver_options.set_value(passed)
+        return config
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_session": None}
+
+
+def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(options)
+    for key in ("options", "solver_options"):
+        merged = dict(merged.pop(key, None) or {}) | merged
+    return {
+        _ALIASES.get(name, name): setting
+        for name, setting in merged.items()
+        if name not in _FILE_KEYWORDS
+    }
+
+
+class Legacy(LegacySolverWrapper):
+    """The interface of ``pyomo.environ.SolverFactory``.
+
+    Pyomo's own wrapper takes fixed keywords, keeps them for later calls and drops our report.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super(LegacySolverWrapper, self).__init__(**options)
+        self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
+        self.__dict__["options"] = Bunch()
+
+    def __setattr__(self, name: str, setting: Any) -> None:
+        if name == "options":
+            self.__dict__[name] = Bunch(**setting)
+        else:
+            super().__setattr__(name, setting)
+
+    def solve(self, model: Any, **options: Any) -> Any:
+        from pyomo_dmpc.plugins.results import as_legacy
+
+        options = _flattened(self.options) | _flattened(options)
+        options.setdefault("raise_exception_on_nonoptimal_result", self._raises)
+        results = super(LegacySolverWrapper, self).solve(model, **options)
+        return as_legacy(results, model)
+
+    @property
+    def _raises(self) -> bool:
+        declared = self.config.get("raise_exception_on_nonoptimal_result")
+        return bool(declared._userSet and declared.value())
+
+    def set_options(self, options: Mapping[str, Any]) -> None:
+        self.options.update(dict(options))
+
+
+def register(name: str, doc: str) -> Callable[[type], type]:
+    def decorate(plugin: type) -> type:
+        legacy = type(f"Legacy{plugin.__name__}", (Legacy, plugin), {"__doc__": plugin.__doc__})
+        SolverFactory.register(name, doc=doc)(plugin, legacy)
+        return plugin
+
+    return decorate

@@ -1,0 +1,90 @@
+"""Every solver option, declared once."""
+
+from typing import Any
+
+from pyomo.common.config import (
+    Bool,
+    ConfigDict,
+    ConfigValue,
+    In,
+    NonNegativeInt,
+    PositiveFloat,
+)
+from pyomo.contrib.solver.common.config import SolverConfig
+
+
+def _finite_positive(setting: Any) -> float:
+    number = float(PositiveFloat(setting))
+    if not number < float("inf"):
+        raise ValueError("Expected a finite, positive number")
+    return number
+
+
+def _function(setting: Any) -> Any:
+    if not callable(setting):
+        raise ValueError("Expected a function that takes one iteration's record")
+    return setting
+
+
+def _solver(setting: Any) -> Any:
+    if not isinstance(setting, str) and not hasattr(setting, "solve"):
+        raise ValueError("Expected the name of a Pyomo solver, or a solver object")
+    return setting
+
+
+def _common(max_iter: int) -> Any:
+    config = SolverConfig()
+    config.declare(
+        "tol",
+        ConfigValue(1e-6, _finite_positive, "The largest KKT error that counts as optimal."),
+    )
+    config.declare("max_iter", ConfigValue(max_iter, NonNegativeInt, "The most iterations."))
+    config.declare(
+        "warmstart",
+        ConfigValue(True, Bool, "Start from the multipliers of this solver object's last solve."),
+    )
+    return config
+
+
+def ipopt_options() -> Any:
+    config = _common(max_iter=3000)
+    # IDAES sets this on every solver that it makes. No file is written, so it has no effect.
+    config.declare("writer_config", ConfigDict(implicit=True))
+    return config
+
+
+def admm_options() -> Any:
+    config = _common(max_iter=2000)
+    config.declare(
+        "acceleration",
+        ConfigValue("auto", In(["auto", "newton", "anderson", "none"]), "How to speed it up."),
+    )
+    config.declare(
+        "rho",
+        ConfigValue(
+            None,
+            _finite_positive,
+            "The first penalty: the cost of a mismatch as large as the variable, times two.",
+        ),
+    )
+    config.declare(
+        "callback",
+        ConfigValue(None, _function, "Gets each iteration's record. Returning True stops the run."),
+    )
+    config.declare(
+        "subsolver", ConfigValue("dmpc.ipopt", _solver, "Any Pyomo solver, or its name.")
+    )
+    config.declare("subsolver_options", ConfigValue(None, dict, "Options for the subsolver."))
+    return config
+
+
+def ellada_options() -> Any:
+    config = admm_options()
+    config.declare(
+        "variant", ConfigValue("ellada", In(["ell", "ella", "ellada"]), "Which algorithm.")
+    )
+    config.declare(
+        "preset",
+        ConfigValue("default", In(["default", "paper"]), "Our settings, or the published ones."),
+    )
+    return config

@@ -1,0 +1,182 @@
+"""Hand an outcome to the user: values, duals, and Pyomo's results objects."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolverStatus
+from pyomo.opt import TerminationCondition as LegacyCondition
+
+from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.plugins.session import Outcome, Session
+
+logger = logging.getLogger("pyomo.dmpc")
+
+_CONDITION = {
+    Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.APPROXIMATE: TerminationCondition.unknown,
+    Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
+    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.STOPPED: TerminationCondition.interrupted,
+    Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
+    Status.UNBOUNDED: TerminationCondition.unbounded,
+    Status.EVALUATION_ERROR: TerminationCondition.error,
+    Status.FAILED: TerminationCondition.error,
+}
+# The last point of any other run would be a worse start than the user's own values.
+_WORTH_LOADING = (
+    Status.SOLVED,
+    Status.APPROXIMATE,
+    Status.ITERATION_LIMIT,
+    Status.TIME_LIMIT,
+    Status.STOPPED,
+)
+
+
+@dataclass
+class Report:
+    """``results.dmpc``.
+
+    Attributes
+    ----------
+    iterations : int
+    rounds : int
+        Every exchange with the subsystems: start-up, trial steps and KKT checks too.
+    primal_residual, dual_residual : float
+        The relative mismatch between copies, and the relative imbalance of their prices.
+    kkt_error : float
+        Of the undivided problem. The result is optimal only if this is at most ``tol``.
+    history : pandas.DataFrame
+        A row for each iteration.
+    timing : dict
+        Seconds: ``read``, ``compile``, ``solve`` (of which ``subsystems``) and ``total``.
+    """
+
+    iterations: int
+    rounds: int
+    primal_residual: float
+    dual_residual: float
+    kkt_error: float
+    timing: dict[str, float]
+    _records: list[dict[str, Any]] = field(repr=False)
+
+    @cached_property
+    def history(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self._records)
+
+
+class Loader(SolutionLoader):
+    """Inside, ``L = sign * f + y'c``. Pyomo's dual is ``-sign * y``."""
+
+    def __init__(self, session: Session, verdict: Verdict) -> None:
+        self._session, self._verdict = session, verdict
+        self._algebra, self._problem = session.algebra, session.algebra.problem
+        self._pyomo_model = self._problem.model
+        self._solved = np.unique(session.incidence.indices).tolist()
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        pairs = self._values() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        StaleFlagManager.mark_all_as_stale()
+        for variable, number in pairs:
+            variable.set_value(number, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        return _chosen(ComponentMap(self._values()), vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
+        session, sign = self._session, self._problem.sign
+        multipliers = (-sign * session.multipliers(self._verdict)).tolist()
+        duals = dict(zip(self._problem.constraints, multipliers, strict=True))
+        duals |= session.coupling_duals(self._verdict)
+        return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        costs = (self._problem.sign * self._verdict.gradient).tolist()
+        found = ComponentMap((self._algebra.variables[i], costs[i]) for i in self._solved)
+        found.update((copy.variable, 0.0) for copy in self._problem.copies)
+        return _chosen(found, vars_to_load)
+
+    def _values(self) -> list[tuple[Any, float]]:
+        x, variables, position = self._verdict.x.tolist(), self._algebra.variables, self._algebra.position
+        pairs = [(variables[i], x[i]) for i in self._solved]
+        for copy in self._problem.copies:
+            i = position.get(id(copy.original))
+            solved = i is not None and self._session.free[i]
+            pairs.append((copy.variable, x[i] if solved else copy.original.value))
+        return pairs
+
+
+def _chosen(found: Any, variables: Sequence[Any] | None) -> Any:
+    return found if variables is None else ComponentMap((v, found[v]) for v in variables)
+
+
+def deliver(
+    name: str, session: Session, outcome: Outcome, config: Any, timing: dict[str, float]
+) -> Any:
+    """Build the results, and load the solution if the options ask for it."""
+    verdict, problem = outcome.verdict, session.algebra.problem
+    results = Results()
+    results.solver_name, results.solver_config = name, config
+    results.termination_condition = _CONDITION[outcome.status]
+    results.extra_info.message = outcome.message
+    results.extra_info.dmpc = Report(
+        outcome.iterations,
+        outcome.rounds,
+        outcome.primal_residual,
+        outcome.dual_residual,
+        np.inf if verdict is None else verdict.error,
+        timing,
+        outcome.history,
+    )
+    if verdict is None or outcome.status not in _WORTH_LOADING or not np.isfinite(verdict.x).all():
+        results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
+    else:
+        results.solution_loader = Loader(session, verdict)
+        results.incumbent_objective = problem.sign * verdict.cost
+        feasible = verdict.feasibility <= config.tol
+        results.solution_status = SolutionStatus.feasible if feasible else SolutionStatus.infeasible
+    if outcome.status is Status.SOLVED:
+        results.solution_status = SolutionStatus.optimal
+    elif config.raise_exception_on_nonoptimal_result:
+        raise NoOptimalSolutionError(f"{name} found no optimum. {outcome.message}")
+    else:
+        logger.warning("%s found no optimum. %s", name, outcome.message)
+    for stream in config.tee:
+        print(outcome.message, file=stream)
+    if config.load_solutions and results.incumbent_objective is not None:
+        results.solution_loader.load_solution()
+    return results
+
+
+def as_legacy(results: Any, model: Any) -> Any:
+    """The ``SolverResults`` that ``pyomo.environ.SolverFactory`` users expect."""
+    legacy, solution = LegacySolverWrapper._map_results(None, model, results)
+    if not results.solver_config.load_solutions:
+        LegacySolverWrapper._solution_handler(None, False, model, results, legacy, solution)
+    solver = legacy.solver
+    solver.name = results.solver_name
+    solver.message = solver.termination_message = results.extra_info.message
+    solver.wallclock_time = results.timing_info.wall_time
+    if results.termination_condition is TerminationCondition.unknown:
+        solver.status, solver.termination_condition = SolverStatus.warning, LegacyCondition.other
+    elif solver.termination_condition == LegacyCondition.resourceInterrupt:
+        solver.termination_condition = LegacyCondition.userInterrupt
+    # As an ordinary attribute it would be declared, and break results.write().
+    legacy.__dict__["dmpc"] = results.extra_info.dmpc
+    return legacy

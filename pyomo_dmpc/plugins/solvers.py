@@ -1,0 +1,62 @@
+"""The solver plugins. Each imports its numerics at first use."""
+
+from typing import Any
+
+from pyomo_dmpc.plugins.base import Plugin, register
+from pyomo_dmpc.plugins.options import admm_options, ellada_options, ipopt_options
+
+
+@register("dmpc.ipopt", "Ipopt in the process, on a compiled model")
+class Ipopt(Plugin):
+    """Solve the undivided problem with the Ipopt that ships inside CasADi.
+
+    Options that are not ours are Ipopt's. Duals follow Pyomo: each is the derivative of the
+    optimal objective with respect to the constraint's bound.
+    """
+
+    CONFIG = ipopt_options()
+    _passes_options = True
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.central import CentralSession
+
+        return CentralSession(algebra, numbers)
+
+
+@register("dmpc.admm", "Consensus ADMM")
+class Admm(Plugin):
+    """Consensus ADMM for ``min sum_i f_i(x_i)`` subject to each ``c_i(x_i)`` and ``s_i = E_i z``.
+
+    With ``L = sum_i f_i + y_i'(s_i - E_i z) + rho/2 |s_i - E_i z|^2`` in scaled variables,
+    an iteration minimises ``L`` over each ``x_i``, then over ``z``, and then sets
+    ``y_i += rho (s_i - E_i z)``. Source: the account in W. Tang, *Methods of Distributed and
+    Nonlinear Process Control*, PhD thesis, University of Minnesota, 2020, section 7.2.
+    """
+
+    CONFIG = admm_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.algorithms.admm import Admm as Method
+        from pyomo_dmpc.plugins.distributed import DistributedSession
+
+        return DistributedSession(algebra, numbers, lambda config: Method(config.acceleration))
+
+
+@register("dmpc.ellada", "Two-layer augmented Lagrangian method for nonconvex subsystems")
+class Ellada(Plugin):
+    """ELL, ELLA and ELLADA: ADMM on ``s - E z + e = 0`` inside a method of multipliers on ``e = 0``.
+
+    ``L = f + y'(s - E z + e) + rho/2 |s - E z + e|^2 + lambda'e + beta/2 |e|^2``, with
+    ``rho = 2 beta``. Source: W. Tang, *Methods of Distributed and Nonlinear Process Control*,
+    PhD thesis, University of Minnesota, 2020, Algorithms 7.1 to 7.3.
+    """
+
+    CONFIG = ellada_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.algorithms.ellada import Ellada as Method
+        from pyomo_dmpc.plugins.distributed import DistributedSession
+
+        return DistributedSession(
+            algebra, numbers, lambda c: Method(c.variant, c.acceleration, c.preset)
+        )

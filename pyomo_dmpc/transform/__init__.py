@@ -1,0 +1,1 @@
+"""The ``dmpc.decompose`` transformation."""

@@ -1,0 +1,147 @@
+"""Add the subsystem blocks to a model, and take them away again."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, Constraint, Expression, Reference, Suffix, Var, quicksum
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.visitor import replace_expressions
+from scipy import sparse
+
+from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.arcs import expand_arcs
+from pyomo_dmpc.modeling.diagnostics import check_structure
+from pyomo_dmpc.modeling.numbers import Numbers, read_numbers
+from pyomo_dmpc.modeling.problem import read_problem
+from pyomo_dmpc.modeling.record import BLOCK_NAME, SCOPE, Copy, Record
+from pyomo_dmpc.partition.choose import choose_split
+from pyomo_dmpc.partition.split import Split
+from pyomo_dmpc.transform.block import Decomposition
+
+
+class CopyData(VarData):
+    """A variable with the units of its original; the copies of a subsystem have many."""
+
+    __slots__ = ("original_units",)
+
+    def get_units(self) -> Any:
+        return self.original_units
+
+
+def decompose(model: Any, method: str, subsystems: Any, n_subsystems: int | None) -> Any:
+    """Add ``model.dmpc`` and return it. A failure leaves the model as it was."""
+    block = Decomposition(concrete=True)
+    record = block.private_data(SCOPE)["record"] = Record(expand_arcs(model))
+    try:
+        with PauseGC():
+            algebra = Algebra(read_problem(model))
+            numbers = read_numbers(algebra)
+            incidence = algebra.incidence(numbers.free)
+            check_structure(algebra, numbers, incidence)
+            split = choose_split(algebra, incidence, method, subsystems, n_subsystems)
+            model.add_component(BLOCK_NAME, block)
+            _Builder(block, record, algebra, numbers).build(split, incidence)
+    except BaseException:
+        restore(block)
+        raise
+    return block
+
+
+def restore(block: Any) -> None:
+    record: Record = block.private_data(SCOPE)["record"]
+    for row, (original, rewritten) in record.rewritten.items():
+        if row.expr is rewritten:
+            row.set_value(original)
+    model = block.parent_block()
+    if model is not None:
+        generated = [item for copy in record.copies for item in (copy.variable, copy.coupling)]
+        for suffix in model.model().component_objects(Suffix):
+            for item in generated:
+                suffix.clear_value(item)
+        model.del_component(block)
+    # A row edited since may have kept copies from its rewritten form.
+    originals = {id(copy.variable): copy.original for copy in record.copies}
+    for row, (original, _) in record.rewritten.items():
+        if row.expr is not original and row.expr is not None:
+            row.set_value(_substituted(row.expr, originals))
+    record.expansion.undo()
+
+
+def _substituted(expression: Any, replacements: dict[int, Any]) -> Any:
+    # Keeping named Expressions would edit them in place, for every row that uses them.
+    return replace_expressions(expression, replacements, remove_named_expressions=True)
+
+
+class _Builder:
+    def __init__(self, block: Any, record: Record, algebra: Algebra, numbers: Numbers) -> None:
+        self.block, self.record, self.algebra, self.numbers = block, record, algebra, numbers
+
+    def build(self, split: Split, incidence: sparse.csr_array) -> None:
+        rows, columns = incidence.nonzero()
+        foreign = split.owner[columns] != split.row_part[rows]
+        rows, columns = rows[foreign], columns[foreign]
+        self.block.subsystem = Block(split.names)
+        pairs: list[tuple[str, Any, Any]] = []
+        for number, name in enumerate(split.names):
+            owned = np.flatnonzero(split.owner == number)
+            self.record.owned[name] = [self.algebra.variables[i] for i in owned]
+            here = split.row_part[rows] == number
+            copied = np.unique(columns[here])
+            subsystem = self.block.subsystem[name]
+            copies = self._add_copies(subsystem, copied)
+            self._add_rows(subsystem, np.flatnonzero(split.row_part == number), rows[here], copies)
+            pairs += [(name, copies[id(v)], v) for v in (self.algebra.variables[i] for i in copied)]
+        self.block.coupling = Constraint(
+            range(len(pairs)), rule=dict(enumerate(copy == original for _, copy, original in pairs))
+        )
+        self.record.copies = [
+            Copy(*pair, self.block.coupling[number]) for number, pair in enumerate(pairs)
+        ]
+        self._inherit_scaling()
+
+    def _add_copies(self, subsystem: Any, copied: Indices) -> dict[int, Any]:
+        """Copies have no bounds: the originals' may change, and would then be stale here."""
+        numbers, originals = self.numbers, [self.algebra.variables[i] for i in copied]
+        copy = Var([original.name for original in originals])
+        copy._ComponentDataClass = CopyData
+        subsystem.copy = copy
+        # Off its original's bounds a copy is also off the edge of log and sqrt.
+        lower, upper = numbers.lower[copied], numbers.upper[copied]
+        margin = 1e-2 * np.minimum(upper - lower, 1)
+        start = numbers.values[copied]
+        start = start + margin * (start == lower) - margin * (start == upper)
+        for variable, original, initial in zip(copy.values(), originals, start, strict=True):
+            variable.original_units = original.get_units()
+            variable.set_value(float(initial))
+        return {id(o): variable for o, variable in zip(originals, copy.values(), strict=True)}
+
+    def _add_rows(
+        self, subsystem: Any, rows: Indices, reading: Indices, copies: dict[int, Any]
+    ) -> None:
+        algebra, reads_foreign = self.algebra, set(reading.tolist())
+        constraints, terms = [], []
+        for row in rows.tolist():
+            if row >= algebra.n_constraints:
+                term = algebra.cost_terms[row - algebra.n_constraints]
+                terms.append(_substituted(term, copies) if row in reads_foreign else term)
+                continue
+            constraint = algebra.problem.constraints[row]
+            constraints.append(constraint)
+            if row in reads_foreign:
+                original = constraint.expr
+                constraint.set_value(_substituted(original, copies))
+                self.record.rewritten[constraint] = (original, constraint.expr)
+        subsystem.constraints = Reference(constraints, ctype=Constraint)
+        subsystem.cost = Expression(expr=quicksum(terms))
+
+    def _inherit_scaling(self) -> None:
+        factors = self.numbers.factors
+        if np.isnan(factors).all():
+            return
+        suffix = self.block.scaling_factor = Suffix(direction=Suffix.EXPORT)
+        for copy in self.record.copies:
+            factor = float(factors[self.algebra.position[id(copy.original)]])
+            if not np.isnan(factor):
+                suffix[copy.variable] = suffix[copy.coupling] = factor
