@@ -186,7 +186,8 @@ def reactor_separator(scheme: str = "forward", samples: int = 15) -> Any:
         points += [(label, t) for label in inputs for t in held_at.values()]
         unit.cost = pyo.Expression(
             expr=sum(
-                WEIGHTS.get(label, FLOW_WEIGHT) * (unit.component(label)[t] - unit.target[label]) ** 2
+                WEIGHTS.get(label, FLOW_WEIGHT)
+                * (unit.component(label)[t] - unit.target[label]) ** 2
                 for label, t in points
             )
         )

@@ -148,7 +148,9 @@ def exchanger_1d():
     )
     fs.trim = units.Heater(**fluid)
     exchanger = fs.exchanger
-    connect(fs, fs.boiler.outlet, exchanger.hot_side_inlet, exchanger.cold_side_outlet, fs.trim.inlet)
+    connect(
+        fs, fs.boiler.outlet, exchanger.hot_side_inlet, exchanger.cold_side_outlet, fs.trim.inlet
+    )
     finish(m)
     feed_aromatics(fs.boiler.inlet, 5, 330, 0.5)
     feed_aromatics(exchanger.cold_side_inlet, 2, 300, 0.3)

@@ -39,7 +39,9 @@ class Anderson:
             # Blending in H times the move bounds it always, and is the same there.
             blend = (np.copysign(self._regularisation, agreement) - agreement) / (1 - agreement)
             predicted = (1 - blend) * predicted + blend * move
-        right = fresh + sum(r * (left @ fresh) for left, r in zip(self._left, self._right, strict=True))
+        right = fresh + sum(
+            r * (left @ fresh) for left, r in zip(self._left, self._right, strict=True)
+        )
         self._left.append((move - predicted) / (fresh @ predicted))
         self._right.append(right)
         self._directions.append(fresh / np.linalg.norm(fresh))

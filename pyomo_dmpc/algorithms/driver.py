@@ -14,7 +14,6 @@ from pyomo_dmpc.exchange.messages import Array, Status
 
 _RECOVERIES = 2
 _SAFEGUARDED_ITERATIONS = 5
-R1,R2=10,1
 
 
 class Method(Protocol):
@@ -76,8 +75,11 @@ def _first_iterate(
         return Iterate(iterate.consensus, memory.prices, penalty or memory.penalty)
     if network.layout.size:
         iterate = start_up(network, iterate)
+    # The first prices are zero, so a soft penalty would let each subsystem run off alone.
+    # Plain steps need a soft one all the same: their length is the slope over the penalty.
     cost = network.latest.cost
-    iterate.penalty = penalty or (R1 if method.newton else R2) * (max(cost.slope, cost.stiffest) or 1.0)
+    natural = max(cost.slope, cost.stiffest) or 1.0
+    iterate.penalty = penalty or (1e3 * natural if method.newton else natural)
     return iterate
 
 

@@ -46,7 +46,9 @@ class Ellada:
             if settings.satisfied(outer, inner.progress):
                 raise Ending(Status.APPROXIMATE)
             multipliers = inner.multipliers + inner.beta * inner.slack
-            multipliers = np.clip(multipliers, -settings.multiplier_bound, settings.multiplier_bound)
+            multipliers = np.clip(
+                multipliers, -settings.multiplier_bound, settings.multiplier_bound
+            )
             growth = settings.growth if slack > settings.shrinkage * slack_before else 1
             scale = network.copy_scale
             iterate = Iterate(

@@ -52,7 +52,7 @@ class Settings:
     def inner_done(self, outer: int, progress: Progress) -> bool:
         """The inner error need only be small beside the slack, which the outer step removes."""
         error = max(progress.stationarity, progress.balance) / progress.beta
-        return max(error, progress.feasibility) <= KAPPA * progress.slack
+        return max(error, progress.feasibility) <= progress.slack / 2
 
     def satisfied(self, outer: int, progress: Progress) -> bool:
         """Only the KKT check ends a run."""
@@ -61,7 +61,6 @@ class Settings:
     def _error(self) -> float:
         return float(np.nan_to_num(min(self._network.residuals[0], 1e-2), nan=1e-2))
 
-KAPPA=0.5
 
 class Published(Settings):
     """In the model's own units, with the tolerances tuned for the quadruple tank."""

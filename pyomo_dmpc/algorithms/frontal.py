@@ -8,6 +8,7 @@ General sparse solvers take several times longer here, because they do not see t
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -61,21 +62,31 @@ def _links(blocks: Sequence[Indices]) -> Counter[tuple[int, int]]:
     return Counter(zip(holder[:-1][same].tolist(), holder[1:][same].tolist(), strict=True))
 
 
-class Cholesky:
-    """Of ``sum(blocks) + shift * I``. Raises ``LinAlgError`` if that is not positive definite."""
+def _add(matrix: Array, block: Array, at: Indices) -> None:
+    """A stream's variables lie side by side, and slices are much faster than index arrays."""
+    edges = [0, *(np.flatnonzero(np.diff(at) != 1) + 1).tolist(), len(at)]
+    if len(edges) - 1 > len(at) / 16:
+        matrix[np.ix_(at, at)] += block
+        return
+    runs = [(slice(a, b), slice(at[a], at[a] + b - a)) for a, b in pairwise(edges)]
+    for (rows, to_rows), (columns, to_columns) in product(runs, runs):
+        matrix[to_rows, to_columns] += block[rows, columns]
 
-    def __init__(self, plan: Plan, blocks: Sequence[Array], shift: float) -> None:
+
+class Cholesky:
+    """Of the sum of the blocks. Raises ``LinAlgError`` if that is not positive definite."""
+
+    def __init__(self, plan: Plan, blocks: Sequence[Array]) -> None:
         self._factors: list[tuple[_Front, Array, Array]] = []
         matrices = dict(enumerate(blocks))
         for number, front in enumerate(plan.fronts, start=len(blocks)):
             count = len(front.eliminated)
             matrix = np.zeros((count + len(front.remaining),) * 2)
             for block, at in front.parts:
-                matrix[np.ix_(at, at)] += matrices.pop(block)
+                _add(matrix, matrices.pop(block), at)
             matrices[number] = matrix[count:, count:]
             if count == 0:
                 continue
-            matrix[range(count), range(count)] += shift
             factor, failed = lapack.dpotrf(matrix[:count, :count], lower=True)
             if failed or not np.isfinite(factor[-1, -1]):
                 raise np.linalg.LinAlgError

@@ -1,82 +1,150 @@
-"""The quadratic model of the interface problem, built from the subsystems' responses.
+"""The quadratic model of the whole plant in its interface quantities.
 
-A subsystem at ``s`` with prices ``y`` has the response ``S = ds/d(target)``, so its optimal
-cost has the curvature ``H = rho (1/S - 1)`` in ``s``. That is infinite along directions that
-its equations forbid. In series with a stiff spring ``beta = rho / give`` it becomes finite:
-``W = (1/H + 1/beta)^-1``. The Newton step then solves
+Subsystem ``i`` can move its scaled coordinates by ``u_i = F_i p_i`` (see ``Response``). With
+``r`` the mismatch that is left between the copies and their consensus, the model is
 
-    (E'WE + shift I) dz = E'(y + W (s - E z)),    y_new = y + W (s - E (z + dz)),
+    sum_i (-force_i'u_i + rho/2 (|p_i|^2 - |u_i|^2)) + shift/2 |u|^2 + y'r + beta/2 |r|^2,
 
-which is stabilised SQP on the interface. The matrix is positive definite exactly when the
-step leads to a minimum of the model, so a failed factorisation reveals negative curvature.
+and the new prices are ``y + beta r``. A finite ``beta`` makes this stabilised SQP: the model
+has a solution even if the linearised subsystems cannot agree, or agree in many ways.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pyomo_dmpc.algorithms.frontal import Cholesky
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Round
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.exchange.messages import Array, Response
 
 
 @dataclass
 class Step:
-    """The predicted changes of the scaled copies and prices."""
+    """The moves of all coordinates, and what the model predicts there."""
 
-    shared: Array
+    moves: Array
     prices: Array
-    shift: float
+    #: The fall in cost.
+    gain: float
+
+    @property
+    def length(self) -> float:
+        return float(np.abs(self.moves).max())
 
 
 class InterfaceModel:
-    """In variables divided by ``scale``. Raises ``LinAlgError`` if a response is unusable."""
+    """Coordinates are stacked by subsystem. Raises ``LinAlgError`` if a response is missing."""
 
-    def __init__(self, layout: Layout, answers: Round, scale: Array, give: float) -> None:
-        self._layout, self._compliance = layout, give / answers.penalty
-        self.shared, self.prices = answers.shared / scale, answers.prices * scale
+    def __init__(self, layout: Layout, answers: Round, scale: Array) -> None:
+        self.layout, self.penalty, self.scale = layout, answers.penalty, scale
+        responses = []
+        for reply in answers.replies:
+            if reply.response is None and len(reply.shared):
+                raise np.linalg.LinAlgError
+            responses.append(reply.response or Response(np.zeros((0, 0)), *np.zeros((3, 0))))
+        self.directions = [response.directions for response in responses]
+        self.held = np.concatenate([response.held for response in responses])
+        self.below = np.concatenate([response.below for response in responses])
+        self.above = np.concatenate([response.above for response in responses])
+        starts = np.cumsum([0, *map(len, self.directions)])
+        self.parts = [slice(a, b) for a, b in zip(starts, starts[1:], strict=False)]
+        #: Where the copies are among the coordinates.
+        first_copy = np.array([part.start for part in layout.slices])
+        self.copies = np.arange(len(scale)) + (starts[:-1] - first_copy)[layout.holder]
+        self.shared = answers.shared / scale
         self.mismatch = layout.mismatch(self.shared)
-        self._blocks = [
-            answers.penalty * _stiffness(reply.response, scale[part], give)
-            for reply, part in zip(answers.replies, layout.slices, strict=True)
-        ]
-        self._force = self.prices + self._times(self.mismatch)
+        self.force = self.held.copy()
+        self.force[self.copies] += answers.prices * scale
+        self._products: list[tuple[Array, Array]] = []
+        for directions, own in zip(self.directions, layout.slices, strict=True):
+            of_copies, of_guards = np.split(directions, [own.stop - own.start])
+            self._products.append((of_copies.T @ of_copies, of_guards.T @ of_guards))
 
-    def step(self, shift: float) -> Step:
-        """Raises ``LinAlgError`` if ``shift`` does not make the model convex."""
-        layout = self._layout
-        factors = Cholesky(layout.plan, self._blocks, shift)
-        move, prices = np.zeros(layout.size), self._force
+    def curvatures(self, terms: "Terms", springs: Array) -> Iterator[Array]:
+        """Each subsystem's Hessian in ``p``, at a fixed consensus."""
+        net = terms.shift - self.penalty
+        for (of_copies, of_guards), directions, part in zip(
+            self._products, self.directions, self.parts, strict=True
+        ):
+            matrix = (net + terms.beta) * of_copies + net * of_guards
+            matrix.flat[:: len(matrix) + 1] += self.penalty
+            sprung = np.flatnonzero(springs[part])
+            rows = directions[sprung] * np.sqrt(springs[part][sprung])[:, None]
+            yield matrix + rows.T @ rows
+
+    def closes(self, step: Step) -> bool:
+        """Whether the step removes most of the mismatch."""
+        left = self.layout.mismatch(self.mismatch + step.moves[self.copies])
+        return bool(np.linalg.norm(left) <= 0.3 * np.linalg.norm(self.mismatch))
+
+
+@dataclass
+class Terms:
+    """What the coordinator adds to the subsystems' own models."""
+
+    prices: Array
+    mismatch: Array
+    beta: float
+    shift: float
+    #: The best guess of the active bounds: 1 for an upper one, -1 for a lower one.
+    side: Array
+
+
+class Factorised:
+    """The model plus ``sum(springs * u**2) / 2``. Raises ``LinAlgError`` if that is not convex.
+
+    Each subsystem's moves are eliminated, which leaves a sum of dense blocks in the consensus.
+    """
+
+    def __init__(self, model: InterfaceModel, terms: Terms, springs: Array) -> None:
+        self._model, self._terms = model, terms
+        self._diagonal = springs + terms.shift - model.penalty
+        self._factors, blocks = [], []
+        for matrix, directions, own in zip(
+            model.curvatures(terms, springs), model.directions, model.layout.slices, strict=True
+        ):
+            count = own.stop - own.start
+            block, factor = np.diag(np.full(count, terms.beta)), matrix
+            if len(matrix):
+                factor, failed = lapack.dpotrf(matrix, lower=True)
+                if failed:
+                    raise np.linalg.LinAlgError
+                border = blas.dtrsm(terms.beta, factor, directions[:count].T, lower=True)
+                block -= border.T @ border
+            self._factors.append(factor)
+            blocks.append(block)
+        self._interface = Cholesky(model.layout.plan, blocks)
+
+    def minimise(self, slope: Array) -> Step:
+        """With the further term ``slope'u``."""
+        model, terms, layout = self._model, self._terms, self._model.layout
+        inner = [np.zeros(directions.shape[1]) for directions in model.directions]
+        moves, consensus = np.zeros(len(slope)), np.zeros(layout.size)
+
+        def prices_at(moves: Array) -> Array:
+            left = terms.mismatch + moves[model.copies] - consensus[layout.variable]
+            return terms.prices + terms.beta * left
+
+        def settle() -> None:
+            """Minimise over each subsystem's moves, at this consensus."""
+            gradient = slope - model.force + self._diagonal * moves
+            gradient[model.copies] += prices_at(moves)
+            for p, directions, part, factor in zip(
+                inner, model.directions, model.parts, self._factors, strict=True
+            ):
+                if len(p):
+                    p -= lapack.dpotrs(
+                        factor, model.penalty * p + gradient[part] @ directions, lower=True
+                    )[0]
+                    moves[part] = directions @ p
+
+        settle()
         # The second pass refines: the stiff directions cost the soft ones their digits.
         for _ in range(2):
-            change = factors.solve(layout.total(prices) - shift * move)
-            move = move + change
-            prices = prices - self._times(change[layout.variable])
-        change = prices - self.prices
-        return Step(move[layout.variable] - self.mismatch + self._compliance * change, change, shift)
-
-    def _times(self, copies: Array) -> Array:
-        pairs = zip(self._blocks, self._layout.slices, strict=True)
-        return np.concatenate([block @ copies[part] for block, part in pairs])
-
-
-def _stiffness(response: Array | None, scale: Array, give: float) -> Array:
-    """``W / rho = ((S + give (1 - S))^-1 - 1) / (1 - give)``."""
-    if len(scale) == 0:
-        return np.zeros((0, 0))
-    if response is None or not np.isfinite(response).all():
-        raise np.linalg.LinAlgError
-    scaled = response * (scale / scale[:, None])
-    identity = np.eye(len(scale))
-    softened = (1 - give) * (scaled + scaled.T) / 2 + give * identity
-    factor, failed = lapack.dpotrf(softened, lower=True)
-    if failed:
-        # The subsystem stopped at a saddle point, or rounding made it look like one.
-        values, vectors = np.linalg.eigh(softened)
-        inverse = (vectors / np.maximum(np.abs(values), give)) @ vectors.T
-    else:
-        inverse = lapack.dpotri(factor, lower=True)[0]
-        inverse += np.tril(inverse, -1).T
-    return (inverse - identity) / (1 - give)
+            consensus += self._interface.solve(layout.total(prices_at(moves)))
+            settle()
+        bending = model.penalty * (sum(p @ p for p in inner) - moves @ moves) / 2
+        return Step(moves, layout.mismatch(prices_at(moves)), float(model.force @ moves - bending))

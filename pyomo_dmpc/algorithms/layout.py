@@ -15,19 +15,27 @@ class Layout:
     Here the owner's own value counts as a copy too. Copies are stacked by subsystem.
     """
 
-    def __init__(self, held: Sequence[Indices], owner: Indices) -> None:
+    def __init__(self, held: Sequence[Indices], owner: Indices, kind: Indices) -> None:
         #: Each subsystem's variables, by their positions in the undivided problem.
         self.held = held
-        holders = np.bincount(np.concatenate(held), minlength=len(owner))
-        #: The shared variables, by those positions.
-        self.variables = np.flatnonzero(holders > 1)
-        self.size = len(self.variables)
+        everything = np.concatenate(held)
+        holder = np.repeat(np.arange(len(held)), [len(variables) for variables in held])
+        holders = np.bincount(everything, minlength=len(owner))
+        shared = np.flatnonzero(holders > 1)
+        signature = [np.bincount(everything, holder**k, len(owner))[shared] for k in (2, 1)]
+        #: The shared variables, by those positions. Those with the same holders are adjacent.
+        self.variables = shared[np.lexsort(signature)]
+        self.size = len(shared)
+        #: Equal for shared variables that are the same quantity in different streams.
+        self.kind = np.unique(kind[self.variables], return_inverse=True)[1]
+        number = np.full(len(owner), self.size)
+        number[self.variables] = np.arange(self.size)
         #: For each subsystem, where the shared variables are among its own.
-        self.local = [np.flatnonzero(holders[variables] > 1) for variables in held]
+        self.local = [np.argsort(number[own])[: np.sum(holders[own] > 1)] for own in held]
         copied = np.concatenate([own[at] for own, at in zip(held, self.local, strict=True)])
         counts = [len(at) for at in self.local]
         #: For each copy: its shared variable, its subsystem, and whether that is the owner.
-        self.variable = np.searchsorted(self.variables, copied)
+        self.variable = number[copied]
         self.holder = np.repeat(np.arange(len(held)), counts)
         self.owned = owner[copied] == self.holder
         ends = np.cumsum(counts)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
-from pyomo_dmpc.exchange.messages import Array, CostSize, Mask, Reply, Request, Status, Subsystems
+from pyomo_dmpc.exchange.messages import Array, CostSize, Reply, Request, Status, Subsystems
 from pyomo_dmpc.exchange.optimality import Verdict, judge
 
 # Prices this far above the cost's own slopes can only be holding apart what cannot meet.
@@ -91,6 +91,7 @@ class Network:
         #: The tolerance of an exact subproblem solve.
         self.exact = min(limits.tolerance / 1e3, 1e-8)
         self._check_below, self._failed_checks = limits.tolerance, 0
+        self._next_early_check = 0
 
     def load(self, loads: Sequence[tuple[Any, ...]]) -> None:
         replies = list(self._call("load", dict(enumerate(loads))).values())
@@ -101,14 +102,20 @@ class Network:
         self.cost_scale = self.first.cost.typical
 
     def measured_scale(self, answers: Round) -> Array:
-        return self.layout.largest(np.concatenate([reply.scale for reply in answers.replies]))
+        """A variable that is zero in one stream takes its scale from the others."""
+        layout = self.layout
+        scale = layout.largest(np.concatenate([reply.scale for reply in answers.replies]))
+        magnitude = layout.largest(np.abs(answers.shared))
+        of_kind = np.zeros(layout.size)
+        np.maximum.at(of_kind, layout.kind, magnitude)
+        return np.where(magnitude < 1e-4 * scale, np.maximum(scale, of_kind[layout.kind]), scale)
 
     def rescale(self, answers: Round) -> bool:
         """Adopt the scales of ``answers`` if they are far from those in use, and say whether."""
         measured = self.measured_scale(answers)
-        changed = bool(np.any((measured > 4 * self.scale) | (measured < self.scale / 20)))
+        changed = bool(np.any((measured > 2 * self.scale) | (measured < self.scale / 10)))
         if changed:
-            self.scale = measured
+            self.scale = np.maximum(measured, self.scale / 3)
         return changed
 
     @property
@@ -122,6 +129,9 @@ class Network:
         settings.setdefault("distance", float(np.abs(move).max(initial=0)) if self.history else 1)
         parts = range(len(self.layout.slices))
         replies = list(self.ask(parts, target, weight, **settings).values())
+        for i, reply in enumerate(replies):
+            if reply.status is not Status.SOLVED:
+                raise SubproblemFailure(i, reply)
         shared = np.concatenate([reply.shared for reply in replies])
         self.latest = Round(shared, weight * (shared - target), penalty, replies)
         return self.latest
@@ -131,7 +141,6 @@ class Network:
         parts: Sequence[int],
         target: Array,
         weight: Array,
-        inlets: Mask | None = None,
         **settings: Any,
     ) -> dict[int, Reply]:
         """One round with some of the subsystems. ``settings`` are fields of the Request."""
@@ -142,20 +151,19 @@ class Network:
         requests = {}
         for i in parts:
             own = slices[i]
-            settings["inlets"] = None if inlets is None else inlets[own]
-            requests[i] = (Request(target[own], weight[own], scale[own], **settings),)
+            share = {k: v[own] if isinstance(v, np.ndarray) else v for k, v in settings.items()}
+            requests[i] = (Request(target[own], weight[own], scale[own], **share),)
         replies: dict[int, Reply] = self._call("solve", requests)
         self.failures += Counter({i: reply.failures for i, reply in replies.items()})
-        for i, reply in replies.items():
-            if reply.status is Status.TIME_LIMIT:
-                raise Ending(Status.TIME_LIMIT)
-            if reply.status is not Status.SOLVED:
-                raise SubproblemFailure(i, reply)
+        if any(reply.status is Status.TIME_LIMIT for reply in replies.values()):
+            raise Ending(Status.TIME_LIMIT)
         return replies
 
     def iterate_at(self, answers: Round) -> Iterate:
         layout = self.layout
-        return Iterate(layout.mean(answers.shared), layout.mismatch(answers.prices), answers.penalty)
+        return Iterate(
+            layout.mean(answers.shared), layout.mismatch(answers.prices), answers.penalty
+        )
 
     def measure(self, answers: Round) -> tuple[float, float, float]:
         """The primal residual, the dual residual and the gap: a forecast of the KKT check."""
@@ -164,9 +172,13 @@ class Network:
         primal = np.abs(mismatch / self.copy_scale).max(initial=0)
         if not self._priced:
             return float(primal), 0.0, 0.0
-        allowance = cost.unit / self.scale + 1e-2 * layout.total(np.abs(answers.prices))
-        dual = (np.abs(layout.total(answers.prices)) / allowance).max(initial=0)
-        gap = abs(answers.prices @ mismatch) / max(cost.unit, abs(cost.value))
+        prices = answers.prices.copy()
+        for reply, part in zip(answers.replies, layout.slices, strict=True):
+            if reply.prices is not None:
+                prices[part] = reply.prices
+        allowance = cost.unit / self.scale + 1e-2 * layout.total(np.abs(prices))
+        dual = (np.abs(layout.total(prices)) / allowance).max(initial=0)
+        gap = abs(prices @ mismatch) / max(cost.unit, abs(cost.value))
         return float(primal), float(dual), float(gap)
 
     def finish_iteration(self, answers: Round, step: str, exact: bool = True, **more: Any) -> None:
@@ -190,6 +202,8 @@ class Network:
         self.cost_scale = min(cost.typical, 10 * cost.unit) if forecast < 1 else cost.typical
         if exact and forecast <= self._check_below:
             self._check_for_optimum(forecast)
+        elif step == "newton" and max(primal, gap, dual / 1e3) <= self.limits.tolerance:
+            self._check_at_noise_level(dual)
         if stop:
             raise Ending(Status.STOPPED)
         self._check_for_divergence(answers)
@@ -212,11 +226,26 @@ class Network:
         if self._failed_checks >= _MOST_FAILED_CHECKS:
             raise Ending(Status.APPROXIMATE, verdict)
         # Either the forecast was optimistic, or the subproblems were not solved well enough.
-        self._check_below = max(forecast * np.clip(tolerance / verdict.error, 1e-2, 0.7), tolerance / 100)
+        self._check_below = max(
+            forecast * np.clip(tolerance / verdict.error, 1e-2, 0.7), tolerance / 100
+        )
         self.exact = max(self.exact / 3, 1e-12)
 
+    def _check_at_noise_level(self, dual: float) -> None:
+        """Steep curvature can keep the forecast above what the check itself would find."""
+        history = self.history
+        stagnant = len(history) > 1 and dual > history[-2]["dual_residual"] / 10
+        if stagnant and len(history) >= self._next_early_check:
+            self._next_early_check = len(history) + 3
+            verdict = self.verdict()
+            if verdict.error <= self.limits.tolerance:
+                raise Ending(Status.SOLVED, verdict)
+
     def _check_for_divergence(self, answers: Round) -> None:
-        growth = np.abs(answers.shared) / np.maximum(self.measured_scale(self.first), 1)[self.layout.variable]
+        growth = (
+            np.abs(answers.shared)
+            / np.maximum(self.measured_scale(self.first), 1)[self.layout.variable]
+        )
         if growth.max(initial=0) > _UNBOUNDED_GROWTH:
             raise Ending(Status.UNBOUNDED)
         recent = [record["primal_residual"] for record in self.history[-8:]]

@@ -1,77 +1,135 @@
-import os
+"""Newton acceleration of ADMM and ELLADA.
+
+Each round is the methods' own: the subsystems minimise their augmented Lagrangians. But the
+next consensus and prices come from a quadratic model of all subsystems together, within a
+trust region. A round that does not lower the augmented Lagrangian is taken back.
+"""
+
+from dataclasses import dataclass
+
 import numpy as np
-from numpy.linalg import norm
 
 from pyomo_dmpc.algorithms.interface import InterfaceModel, Step
-from pyomo_dmpc.algorithms.network import Iterate, Network, Round, SubproblemFailure
-from pyomo_dmpc.exchange.messages import Start
+from pyomo_dmpc.algorithms.network import Ending, Iterate, Network, Round, SubproblemFailure
+from pyomo_dmpc.algorithms.trust_region import limited_step
+from pyomo_dmpc.exchange.messages import Array, Start, Status
 
-P=dict(give=1e-7, radius=1.0, rho=30, watch=2, debug=0, nu=2, grow=100)
+#: The penalty over the largest price. Less lets the subsystems wander from the step.
+_PENALTY_PER_FORCE = 30
+#: In multiples of each coordinate's scale.
+_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
+_MOST_REJECTIONS = 6
+#: Iterations without a better point, before the method's own steps get a turn.
+_PATIENCE = 30
+#: Iterations in which the model finds no way to agree, before the coupling counts as infeasible.
+_HOPELESS = 4
 
-def bounded_step(model, radius, penalty):
-    shift=0.0
-    for _ in range(40):
+
+def accelerate(network: Network, iterate: Iterate) -> Iterate:
+    """Take Newton steps until the run ends. If they stall, return the last accepted point."""
+    scale = network.copy_scale
+    target = (
+        iterate.consensus[network.layout.variable] - iterate.prices * scale**2 / iterate.penalty
+    )
+    answers = network.solve(target, iterate.penalty, with_response=True, prices=iterate.prices)
+    network.finish_iteration(answers, "plain")
+    newton = _Newton(network, answers, iterate.prices)
+    best, waited = np.inf, 0
+    while waited < _PATIENCE and newton.advance():
+        error = max(network.measure(newton.answers))
+        best, waited = (error, 0) if error < 0.9 * best else (best, waited + 1)
+    return Iterate(
+        network.layout.mean(newton.answers.shared), newton.prices, newton.answers.penalty
+    )
+
+
+@dataclass
+class _Merit:
+    """The augmented Lagrangian at the step's prices, with a penalty weight for each copy."""
+
+    prices: Array
+    weights: Array
+
+    def fall(self, cost_saved: float, before: Array, after: Array) -> float:
+        closed = self.weights @ (before**2 - after**2) / 2
+        return float(cost_saved + self.prices @ (before - after) + closed)
+
+
+class _Newton:
+    def __init__(self, network: Network, answers: Round, prices: Array) -> None:
+        self.network, self.answers, self.prices = network, answers, prices
+        self._radius, self._least_penalty, self._hopeless = _FIRST_RADIUS, 0.0, 0
+
+    def advance(self) -> bool:
+        """Try shorter and shorter steps from the accepted round, and say whether one held."""
+        network = self.network
         try:
-            step=model.step(shift)
-            length=np.abs(step.shared+model.mismatch).max()
-            if length<=radius or shift>1e3*penalty: return step
-            shift=max(shift*4,1e-9*penalty, 0.1*abs(model.prices@step.shared)/ (step.shared@step.shared) if shift==0 else 0)
+            model = InterfaceModel(network.layout, self.answers, network.copy_scale)
+            network.rescale(self.answers)
+            force = self._force(self.prices * model.scale)
+            for rejections in range(_MOST_REJECTIONS):
+                step = limited_step(model, self.prices * model.scale, force, self._radius)
+                if self._try(model, step, Start.CHECKPOINT if rejections else Start.KEEP):
+                    self._watch_coupling(model, step)
+                    return True
+                self._radius = 0.3 * min(step.length, self._radius)
         except np.linalg.LinAlgError:
-            shift=max(shift*10,1e-9*penalty)
-    raise np.linalg.LinAlgError
+            pass
+        return False
 
-def accelerate(network, iterate):
-    layout=network.layout
-    scale=network.copy_scale
-    target=iterate.consensus[layout.variable]-iterate.prices*scale**2/iterate.penalty
-    cur=network.solve(target, iterate.penalty, with_response=True)
-    network.finish_iteration(cur,"plain")
-    radius=P['radius']; nu=0; ref=None; bad=0; start=Start.KEEP; best=np.inf; rejects=0
-    while True:
-        scale=network.copy_scale
-        if bad==0 or bad<=P['watch']:
-            try:
-                model=InterfaceModel(layout,cur,scale,P['give'])
-                step=bounded_step(model,radius,cur.penalty)
-            except np.linalg.LinAlgError:
-                return network.iterate_at(cur)
-            cap=P['grow']*max(np.abs(model.prices).max(), cur.cost.typical, cur.penalty*1e-2)
-            alpha=min(1, cap/ (np.abs(step.prices).max()+1e-300), radius*2/(np.abs(step.shared).max()+1e-300))
-            if bad==0:
-                ref=(cur,model,step,scale); ralpha=alpha
-                nu=P['nu']*norm(model.prices+alpha*step.prices)
-                start=Start.KEEP
-                if rejects==0: network.rescale(cur)
-            else: start=Start.LATEST
-        else:
-            cur,model,step,_=ref; ralpha=alpha=ralpha*0.3; start=Start.CHECKPOINT
-            radius=max(alpha*np.abs(step.shared).max(),1e-3)
-        y=(model.prices+alpha*step.prices)
-        s=(model.shared+alpha*step.shared)*scale if start is not Start.CHECKPOINT else (model.shared+alpha*step.shared)*ref[3]
-        y=y/(scale if start is not Start.CHECKPOINT else ref[3])
-        ns=network.copy_scale
-        rho=max(P['rho']*np.abs(y*ns).max(), cur.penalty/10, 10*cur.cost.stiffest*0+cur.cost.typical)
+    def _force(self, scaled_prices: Array) -> float:
+        return max(float(np.abs(scaled_prices).max()), self.answers.cost.typical)
+
+    def _try(self, model: InterfaceModel, step: Step, start: Start) -> bool:
+        network, layout, cost = self.network, self.network.layout, self.answers.cost.value
+        prices, planned = step.prices / model.scale, model.shared + step.moves[model.copies]
+        force = self._force(prices * network.copy_scale)
+        noise = 1e-8 * max(abs(cost), force)
+        before, expected = model.mismatch, layout.mismatch(planned)
+
+        # Each copy's mismatch counts by its own price, but enough for the step to be a descent.
+        merit = _Merit(step.prices, np.zeros(len(prices)))
+        gain, closed = merit.fall(step.gain, before, expected), before**2 - expected**2
+        merit.weights = _PENALTY_PER_FORCE * np.maximum(np.abs(step.prices), 1e-3 * force)
+        needed = -4 * gain / closed.sum() if gain < -noise and closed.sum() > 0 else 0.0
+        if merit.weights @ closed < needed * closed.sum():
+            merit.weights = np.full(len(prices), max(needed, merit.weights.min()))
+        predicted = merit.fall(step.gain, before, expected)
+
+        last = self.answers.penalty
+        penalty = max(
+            _PENALTY_PER_FORCE * force, last / 10, self._least_penalty, min(needed, 100 * last)
+        )
+        target = planned * model.scale - prices * network.copy_scale**2 / penalty
         try:
-            trial=network.solve(s-y*ns**2/rho, rho, with_response=True,start=start)
+            trial = network.solve(target, penalty, prices=prices, with_response=True, start=start)
         except SubproblemFailure:
-            bad=P['watch']+1; rejects+=1
-            if rejects>6: raise
-            continue
-        r0,m0,st0,sc0=ref
-        th0=norm(m0.mismatch); th=norm(layout.mismatch(trial.shared)/sc0)
-        d=ralpha*st0.shared
-        pred=(m0.prices+ralpha*st0.prices/2)@d+nu*(th0-norm(layout.mismatch(m0.shared+d)))
-        act=r0.cost.value-trial.cost.value+nu*(th0-th)
-        err=max(network.measure(trial))
-        ok=act>=1e-4*pred-1e-9*abs(r0.cost.value) or err<0.3*best and err<1e-2
-        best=min(best,err)
-        if P['debug']: print(f'      a={alpha:.2g} len={np.abs(step.shared).max():.2g} sh={step.shift:.1e} |y|={np.abs(y*ns).max():.1e} pred={pred:.2e} act={act:.2e} rad={radius:.2g} ok={ok}')
-        network.finish_iteration(trial,"newton" if ok else "trial")
-        if ok:
-            if act>0.5*pred: radius=min(max(radius,3*np.abs(d).max()),10)
-            bad=0; rejects=0; cur=trial
-        elif bad<P['watch']:
-            bad+=1; cur=trial
-        else:
-            bad=P['watch']+1; rejects+=1
-            if rejects>4: return network.iterate_at(r0)
+            return False
+        saved, after = cost - trial.cost.value, layout.mismatch(trial.shared / model.scale)
+        actual = merit.fall(saved, before, after)
+        # A subsystem that leaves the step and gains by it has a concave spot, such as a phase
+        # boundary. Only a higher penalty holds it there, now and later.
+        windfall = saved + step.prices @ (before - after) - gain
+        strayed = np.sum((trial.shared / model.scale - planned) ** 2)
+        if windfall > max(3 * abs(predicted) + 100 * noise, penalty * strayed / 4):
+            self._least_penalty = 30 * penalty
+
+        accepted = actual >= 1e-3 * predicted - noise
+        network.finish_iteration(trial, "newton" if accepted else "rejected")
+        if accepted:
+            self.answers, self.prices = trial, prices
+            if actual > predicted / 2 - noise:
+                self._radius = min(max(self._radius, 3 * step.length), _LARGEST_RADIUS)
+        return accepted
+
+    def _watch_coupling(self, model: InterfaceModel, step: Step) -> None:
+        """With room to move and the stiffest coupling, the model still leaves the mismatch."""
+        left = self.network.layout.mismatch(model.mismatch + step.moves[model.copies])
+        stuck = (
+            step.length < self._radius / 2
+            and np.linalg.norm(left) > 0.98 * np.linalg.norm(model.mismatch)
+            and np.abs(left).max() > 10 * self.network.limits.tolerance
+        )
+        self._hopeless = self._hopeless + 1 if stuck else 0
+        if self._hopeless >= _HOPELESS:
+            raise Ending(Status.INFEASIBLE)

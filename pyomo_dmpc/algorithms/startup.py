@@ -5,26 +5,37 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round
-from pyomo_dmpc.exchange.messages import ROUGH
+from pyomo_dmpc.exchange.messages import ROUGH, Status
 
 # Each stage is a round. A longer path is cut into stretches that advance side by side.
 _MOST_STAGES = 6
-Q=dict(stiff=1e4, anchor=1.0, rough=ROUGH)
+#: The pulls on what a subsystem reads and on the rest of it, in multiples of the cost's scale.
+_INLET_PULL, _ANCHOR = 1e4, 1e2
 
 
 def start_up(network: Network, iterate: Iterate) -> Iterate:
     """Each subsystem follows the values that it reads, and passes on those that it owns."""
     layout, first = network.layout, network.first
-    if max(reply.violation for reply in first.replies) <= Q['rough']:
+    if max(reply.violation for reply in first.replies) <= ROUGH:
         return iterate
     consensus, replies = iterate.consensus.copy(), list(first.replies)
+    consensus[layout.variable[layout.owned]] = first.shared[layout.owned]
     for stage in _stages(layout):
         cost = network.latest.cost.typical
-        weight = Q['stiff'] * cost / network.copy_scale**2
+        weight = _INLET_PULL * cost / network.copy_scale**2
         target = consensus[layout.variable]
-        answers = network.ask(stage, target, weight, ~layout.owned, anchor=Q['anchor'] * cost, cost_scale=cost, tolerance=1e-6)
+        answers = network.ask(
+            stage,
+            target,
+            weight,
+            inlets=~layout.owned,
+            anchor=_ANCHOR * cost,
+            cost_scale=cost,
+            tolerance=1e-6,
+        )
+        # One that fails keeps its guess. If it fails again in the first iteration, that is final.
         for i, reply in answers.items():
-            replies[i] = reply
+            replies[i] = reply if reply.status is Status.SOLVED else replies[i]
         shared = np.concatenate([reply.shared for reply in replies])
         scales = np.concatenate([reply.scale for reply in replies])
         fresh = layout.owned & np.isin(layout.holder, stage)
@@ -51,6 +62,8 @@ def _stages(layout: Layout) -> list[list[int]]:
     _, *order = reversed(list(nx.dfs_postorder_nodes(graph, -1)))
     depth: dict[int, int] = {}
     for part in order:
-        depth[part] = 1 + max((depth[p] for p in graph.predecessors(part) if p in depth), default=-1)
+        depth[part] = 1 + max(
+            (depth[p] for p in graph.predecessors(part) if p in depth), default=-1
+        )
     stages = [[p for p in order if depth[p] % _MOST_STAGES == n] for n in range(_MOST_STAGES)]
     return [sorted(stage) for stage in stages if stage]

@@ -95,7 +95,31 @@ class Request:
     #: Which shared variables are inlets, to be simulated from if the start is rough.
     inlets: Mask | None = None
     with_response: bool = False
+    #: The prices that the coordinator expects.
+    prices: Array | None = None
     start: Start = Start.LATEST
+
+    @property
+    def penalty(self) -> float:
+        return float(np.max(self.weight * self.scale**2, initial=0))
+
+
+@dataclass
+class Response:
+    """How a solved subsystem would move if its prices changed, in scaled coordinates ``u``.
+
+    The coordinates are the shared variables, then its guards: variables and rows that are at
+    or near a bound. With a spring of the penalty's stiffness ``rho`` on each coordinate, and
+    its active bounds released, a force ``q`` would move it by ``F F' q / rho``.
+    """
+
+    #: F. It has a column for each direction that the subsystem's equations allow.
+    directions: Array
+    #: The multiplier of each coordinate's active bound: positive at an upper one, else <= 0.
+    held: Array
+    #: The distances to the bounds.
+    below: Array
+    above: Array
 
 
 @dataclass
@@ -107,8 +131,9 @@ class Reply:
     #: The largest relative violation of the subsystem's own rows, and that row.
     violation: float
     worst_row: int
-    #: The derivative of ``shared`` with respect to the target, if it was asked for.
-    response: Array | None = None
+    response: Response | None = None
+    #: The prices nearest to the expected ones for which the point is still optimal.
+    prices: Array | None = None
     #: The number of attempts that failed, and the subsolver's last word on them.
     failures: int = 0
     message: str = ""
@@ -128,7 +153,8 @@ class Residuals:
     gradient: Array
     #: The size of what cancels in each entry of that gradient.
     cancellation: Array
-    #: How far each variable might plausibly move.
+    #: Each variable's scale, and how far it might plausibly move.
+    scales: Array
     reach: Array
     #: The multipliers times the rows' violations, and times their slacks.
     violation_cost: float

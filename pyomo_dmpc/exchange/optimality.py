@@ -47,16 +47,19 @@ def judge(
 ) -> Verdict:
     """Put the parts together. ``variables`` gives each part's positions in the whole."""
     lower, upper = bounds
-    x, gradient, cancellation, reach = np.zeros((4, len(lower)))
+    x, gradient, cancellation, scales, reach = np.zeros((5, len(lower)))
     for part, positions in zip(parts, variables, strict=True):
         x[positions] = part.x
         gradient[positions] += part.gradient
         cancellation[positions] += part.cancellation
+        scales[positions] = np.maximum(scales[positions], part.scales)
         reach[positions] = np.maximum(reach[positions], part.reach)
     cost = CostSize.total([part.cost for part in parts])
     unit = cost.unit
 
     with np.errstate(all="ignore"):
+        # Huge multipliers of dependent rows, or a sharp bend, must not excuse everything.
+        cancellation = np.minimum(cancellation, 1e3 * unit / scales)
         as_interior = np.abs(gradient) / (unit / reach + cancellation)
         room = np.maximum(np.where(gradient > 0, x - lower, upper - x), 0)
         gain = np.where(gradient == 0, 0, np.abs(gradient) * room)

@@ -15,7 +15,7 @@ from pyomo_dmpc.exchange.messages import Array, Indices, Mask
 from pyomo_dmpc.modeling.problem import Problem
 from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression
 from pyomo_dmpc.modeling.terms import additive_terms
-from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
+from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes, numbered
 
 # A row with more symbols is compiled term by term: its terms repeat, the whole does not.
 _MOST_SYMBOLS = 40
@@ -76,10 +76,21 @@ class Algebra:
     def trajectories(self) -> Trajectories:
         return Trajectories(find_axes(self.variables))
 
-    @cached_property
+    @property
     def trajectory(self) -> Indices:
         """The number of each variable's trajectory."""
-        return np.array(self.trajectories.number(self.variables), dtype=np.intp)
+        return self._groupings[0]
+
+    @property
+    def kind(self) -> Indices:
+        """Equal for variables with the same local name and index, at any time and in any block."""
+        return self._groupings[1]
+
+    @cached_property
+    def _groupings(self) -> tuple[Indices, Indices]:
+        keys = [self.trajectories.locate(variable)[0] for variable in self.variables]
+        kinds = numbered(key[1:] for key in keys)
+        return np.array(numbered(keys), np.intp), np.array(kinds, np.intp)
 
     def body(self, row: int) -> Any:
         return _bounded(self.problem.relations[row])[1]

@@ -123,7 +123,9 @@ def quadrature_weights(time: Any) -> dict[float, float]:
         moments = 1 / arange(1, len(nodes) + 1)
         shares = [0.0, *linalg.solve(vander(nodes, increasing=True).T, moments).tolist()]
     else:
-        shares = {"BACKWARD": [0.0, 1.0], "FORWARD": [1.0], "CENTRAL": [0.5, 0.5]}[scheme.split()[0]]
+        shares = {"BACKWARD": [0.0, 1.0], "FORWARD": [1.0], "CENTRAL": [0.5, 0.5]}[
+            scheme.split()[0]
+        ]
     points = list(time)
     weights: dict[float, float] = {}
     for start, end in pairwise(time.get_finite_elements()):

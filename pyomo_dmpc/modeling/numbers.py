@@ -20,6 +20,10 @@ class Numbers:
 
     #: [variables, parameters, constants]. Free variables lie within their bounds.
     values: Array
+    #: The variables again, with untouched defaults replaced by the values of the feeds.
+    like_feeds: Array
+    #: Whether some feed has a variable of the same kind.
+    has_feed: Mask
     free: Mask
     lower: Array
     upper: Array
@@ -53,9 +57,12 @@ def read_numbers(algebra: Algebra) -> Numbers:
     np.clip(start, lower, upper, out=start)
     magnitudes = np.zeros(len(variables))
     np.maximum.at(magnitudes, algebra.trajectory[~free], np.abs(start[~free]))
+    like_feeds, has_feed = _like_feeds(start, free, algebra)
     factors = _scaling_factors(problem.model, [*variables, *problem.constraints, problem.objective])
     return Numbers(
         values=values,
+        like_feeds=np.clip(like_feeds, lower, upper),
+        has_feed=has_feed,
         free=free,
         lower=lower,
         upper=upper,
@@ -74,6 +81,24 @@ def _fill_gaps(start: Array, trajectory: Indices) -> None:
         totals = np.bincount(trajectory, np.where(known, start, 0))
         means = totals / np.maximum(np.bincount(trajectory, known), 1)
         start[~known] = means[trajectory[~known]]
+
+
+def _like_feeds(start: Array, free: Mask, algebra: Algebra) -> tuple[Array, Mask]:
+    """Guess that every stream is like the feeds, as one would when tearing a recycle by hand.
+
+    A value that several free variables of one kind have in common is taken for a default.
+    """
+    kind, trajectory = algebra.kind, algebra.trajectory
+    feed = np.bincount(trajectory, free)[trajectory] == 0
+    n_fixed = np.bincount(kind, feed)
+    candidates = np.flatnonzero(free & (n_fixed[kind] > 0))
+    _, twin, count = np.unique(
+        kind[candidates] + 1j * start[candidates], return_inverse=True, return_counts=True
+    )
+    defaults = candidates[count[twin] > 1]
+    guess = start.copy()
+    guess[defaults] = (np.bincount(kind, start * feed) / np.maximum(n_fixed, 1))[kind[defaults]]
+    return guess, n_fixed[kind] > 0
 
 
 def _require_constant_ranges(algebra: Algebra) -> None:

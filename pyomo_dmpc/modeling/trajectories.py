@@ -24,7 +24,7 @@ class Trajectories:
         component = data.parent_component()
         block = component.parent_block()
         if block is None:
-            return id(component), ()
+            return (None, id(component)), ()
         if id(block) not in self._blocks:
             self._blocks[id(block)] = self.locate(block)
         above, point = self._blocks[id(block)]
@@ -37,11 +37,6 @@ class Trajectories:
             return (above, component.local_name), (*point, index)
         rest = tuple(part for i, part in enumerate(index) if i not in positions)
         return (above, component.local_name, rest), (*point, *(index[i] for i in positions))
-
-    def number(self, components: Iterable[Any]) -> list[int]:
-        """Number each component's trajectory, from 0 in order of first appearance."""
-        numbers: dict[Hashable, int] = {}
-        return [numbers.setdefault(self.locate(c)[0], len(numbers)) for c in components]
 
     def series(self, data: Any) -> dict[tuple[Any, ...], Any]:
         """Coordinates -> component, for the whole trajectory of ``data``."""
@@ -65,6 +60,12 @@ class Trajectories:
 
     def _axis_positions(self, component: Any) -> tuple[int, ...]:
         return tuple(i for i, factor in index_factors(component) if id(factor) in self._axes)
+
+
+def numbered(keys: Iterable[Hashable]) -> list[int]:
+    """Number equal keys alike, from 0 in order of first appearance."""
+    numbers: dict[Hashable, int] = {}
+    return [numbers.setdefault(key, len(numbers)) for key in keys]
 
 
 def index_factors(component: Any) -> list[tuple[int, Any]]:

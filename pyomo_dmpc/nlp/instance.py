@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, CostSize, Residuals
+from pyomo_dmpc.exchange.messages import ROUGH, Array, CostSize, Residuals
 from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.program import Data, Program
-from pyomo_dmpc.nlp.scaling import Scaler, Scaling
+from pyomo_dmpc.nlp.scaling import History, Scaler, Scaling
 
 
 @dataclass
@@ -33,20 +33,23 @@ class Instance:
         self.program = program
         self.functions = compile_program(program)
         self.scaler = Scaler(self.functions.jacobian_pattern, program.trajectory)
-        #: The largest scale that each variable has had since the numbers were loaded.
-        self.widest = np.zeros(self.functions.n)
 
-    def load(self, data: Data) -> "View":
+    def load(self, data: Data, warm: bool) -> "View":
         """Take new numbers, and return a start at which the model can be evaluated if possible."""
         self.data = data
-        self.widest[:] = 0
+        self.history = History(*np.zeros((2, self.functions.n)))
         for external in self.functions.externals:
             external.error = None
         view = self.at(data.start)
+        if not warm and view.worst_violation[0] > ROUGH:
+            view = self.at(data.like_feeds)
         if view.unevaluable.any():
             view = self._nudged(view)
-        self.widest[:] = view.scales
+        self.remember(view)
         return view
+
+    def remember(self, view: "View") -> None:
+        self.history.widest = np.maximum(self.history.widest, view.scales)
 
     def at(self, x: Array) -> "View":
         return View(self, x)
@@ -82,7 +85,11 @@ class View:
 
     def __init__(self, instance: Instance, x: Array) -> None:
         self.instance, self.x = instance, x
-        self._functions, self._data, self._scaler = instance.functions, instance.data, instance.scaler
+        self._functions, self._data, self._scaler = (
+            instance.functions,
+            instance.data,
+            instance.scaler,
+        )
         (self.values,) = self._functions.values(x, self._data.parameters)
         (self.jacobian,) = self._functions.jacobian(x, self._data.parameters)
         instance.raise_interrupt()
@@ -111,10 +118,11 @@ class View:
 
     @cached_property
     def scales(self) -> Array:
-        violations = np.where(np.isfinite(self.excess), np.abs(self.excess), 0)
-        scales = self._scaler.variable_scales(self.x, self.slopes, violations, self._data)
-        # Without a floor, variables that tend to zero would drag their scales along for ever.
-        return np.maximum(scales, 1e-4 * np.minimum(self.instance.widest, 1))
+        # A violation shows how far variables must move, unless it is only a solver's tolerance.
+        violations = np.abs(self.excess)
+        violations = np.where(np.isfinite(violations) & (violations > 1e-4), violations, 0)
+        history = self.instance.history
+        return self._scaler.variable_scales(self.x, self.slopes, violations, self._data, history)
 
     def scaling(self, at_least: Array | float = 0.0, by_user: bool = True) -> Scaling:
         scales = np.maximum(self.scales, at_least)
@@ -147,7 +155,9 @@ class View:
         nearby = scaler.over_trajectory(np.maximum(magnitude, self._data.fixed_magnitude))
         # Scales are partly guesses, so they may excuse only a tiny absolute violation.
         guessed = np.minimum(scaler.row_sizes(self.slopes, self.scales), 1)
-        sizes = np.maximum(scaler.row_sizes(self.slopes, np.maximum(magnitude, 1e-2 * nearby)), 1e-2 * guessed)
+        sizes = np.maximum(
+            scaler.row_sizes(self.slopes, np.maximum(magnitude, 1e-2 * nearby)), 1e-2 * guessed
+        )
         relative = np.abs(self.excess) / np.where(sizes > 0, sizes, 1e-2)
         return float(relative.max()), int(np.argmax(relative))
 
@@ -170,7 +180,8 @@ class View:
             *self.worst_violation,
             gradient=self.gradient(y),
             cancellation=1e-2 * terms + 1e-3 * bending,
-            reach=np.clip(np.maximum(self.instance.widest, 1), scales, 1e4 * scales),
+            scales=scales,
+            reach=np.clip(np.maximum(self.instance.history.widest, 1), scales, 1e4 * scales),
             violation_cost=float(y @ self.excess),
             slack_cost=float(np.abs(y) @ slack),
         )

@@ -170,7 +170,9 @@ def check_options(options: Mapping[str, Any], owner: str, own: list[str]) -> Non
             status, _ = _trivial_solve({name: setting})
         except (RuntimeError, NotImplementedError) as error:
             if "No such IPOPT option" in str(error):
-                _, listing = _trivial_solve({"print_options_documentation": "yes", "print_level": 5})
+                _, listing = _trivial_solve(
+                    {"print_options_documentation": "yes", "print_level": 5}
+                )
                 names = re.findall(r"^([a-z]\w+) +\S*[(<].*$", listing, flags=re.MULTILINE)
                 raise unknown_option(name, [*own, *names], owner) from None
             status = "Invalid_Option"

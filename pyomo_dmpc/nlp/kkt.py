@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.nlp.functions import Functions, Pattern
-from pyomo_dmpc.nlp.instance import Point, View
+from pyomo_dmpc.nlp.instance import View
 
 # In scaled terms: what stands for a rigid constraint, and what keeps the matrix regular when
 # rows are dependent or a variable has no effect.
@@ -50,26 +50,13 @@ class KktSystem:
     def solve(self, right: Array) -> Array:
         return self._scales * self._factors.solve(self._scales * right)
 
-    def inverse_block(self, variables: Indices) -> Array:
-        right = np.zeros((len(self._scales), len(variables)), order="F")
-        right[variables, np.arange(len(variables))] = self._scales[variables]
-        return self._scales[variables, None] * self._factors.solve(right)[variables]
-
-
-def barrier_stiffness(view: View, point: Point) -> tuple[Array, Array]:
-    """Multiplier over slack, for the variables and for the rows."""
-    data = view.instance.data
-    return (
-        _ratio(point.z, view.x, data.lower, data.upper),
-        _ratio(point.y, view.values[:-1], data.row_lower, data.row_upper),
-    )
-
-
-def _ratio(multiplier: Array, value: Array, lower: Array, upper: Array) -> Array:
-    slack = np.where(multiplier > 0, upper - value, value - lower)
-    with np.errstate(over="ignore"):
-        ratio = np.abs(multiplier) / np.maximum(slack, 1e-200)
-    return np.where(lower == upper, np.inf, ratio)
+    def compliance(self, selection: sparse.csr_array) -> Array:
+        """``U K^-1 U'``, where ``U`` has a column for each variable."""
+        n = selection.shape[1]
+        scaled = sparse.csr_array(selection * self._scales[:n])
+        right = np.zeros((len(self._scales), selection.shape[0]), order="F")
+        right[:n] = scaled.toarray().T
+        return np.asarray(scaled @ self._factors.solve(right)[:n])
 
 
 def _pattern(functions: Functions) -> Pattern:
@@ -77,7 +64,11 @@ def _pattern(functions: Functions) -> Pattern:
         n, m = functions.n, functions.m
         hessian, jacobian = functions.hessian_pattern, functions.jacobian_pattern
         off, in_rows = hessian.rows != hessian.columns, jacobian.rows < m
-        below, beside, corner = n + jacobian.rows[in_rows], jacobian.columns[in_rows], n + np.arange(m)
+        below, beside, corner = (
+            n + jacobian.rows[in_rows],
+            jacobian.columns[in_rows],
+            n + np.arange(m),
+        )
         functions.derived["kkt"] = Pattern(
             np.concatenate([hessian.rows, hessian.columns[off], below, beside, corner]),
             np.concatenate([hessian.columns, hessian.rows[off], beside, below, corner]),

@@ -163,7 +163,9 @@ def _as_model(task: Task, scaling: Scaling, cost_scale: float) -> Any:
             terms[row].append(rebuild(group.shape, [symbols[i] for i in slots], _OPERATIONS))
     model.rows = pyo.ConstraintList()
     limits = np.column_stack([data.row_lower, data.row_upper]) / scaling.rows[:, None]
-    for row, size, (lower, upper) in zip(terms, scaling.rows.tolist(), limits.tolist(), strict=False):
+    for row, size, (lower, upper) in zip(
+        terms, scaling.rows.tolist(), limits.tolist(), strict=False
+    ):
         body = pyo.quicksum(row) / size
         if not pyo.is_constant(body) and (math.isfinite(lower) or math.isfinite(upper)):
             model.rows.add(body == lower if lower == upper else (lower, body, upper))

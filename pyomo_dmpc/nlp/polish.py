@@ -44,7 +44,9 @@ def polish(task: Task, x: Array) -> Point:
             system = KktSystem(view, y, held[:n] + pull.weight, held[n:], penalty)
         except RuntimeError:
             break
-        step = system.solve(np.concatenate([system.stiffness * (side[:n] != 0) * offset[:n] - gradient, offset[n:]]))
+        step = system.solve(
+            np.concatenate([system.stiffness * (side[:n] != 0) * offset[:n] - gradient, offset[n:]])
+        )
         y = np.where(side[n:] == 0, 0, y + step[n:])
         # The first system lacks the rows' curvature, so only its multipliers are trusted.
         move = step[:n] if number > 0 else np.zeros(n)

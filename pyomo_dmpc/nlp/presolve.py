@@ -14,7 +14,7 @@ from pyomo_dmpc.exchange.messages import ROUGH, Array, Indices, Mask
 from pyomo_dmpc.nlp.instance import Instance, View
 
 _MOST_LEVELS = 300
-_STEPS = 60
+_STEPS = 100
 _MET = 1e-6
 _TO_BOUNDARY = 0.9
 
@@ -39,8 +39,25 @@ def _simulate(view: View, held: Mask) -> View:
     for number in range(level.max() + 1):
         members = np.flatnonzero(level == number)
         _, together = csgraph.connected_components(incidence[members][:, members], directed=False)
-        view = _solve_blocks(view, rows[members], columns[members], together)
+        view = _solve_level(view, rows[members], columns[members], together)
     return view
+
+
+def _solve_level(view: View, rows: Indices, columns: Indices, block: Indices) -> View:
+    """Blocks that fail start again, with their state held until the properties fit it."""
+    nothing, start = np.zeros(len(rows), bool), view.x[columns]
+    direct, error = _solve_blocks(view, rows, columns, block, nothing, _STEPS // 3)
+    failed = (error > _MET)[block]
+    if not failed.any():
+        return direct
+    x = direct.x.copy()
+    x[columns[failed]] = start[failed]
+    view, state = view.instance.at(x), failed & view.instance.data.has_feed[columns]
+    if state.any():
+        view, _ = _solve_blocks(view, rows, columns, block, state, _STEPS // 5)
+    view, second_error = _solve_blocks(view, rows, columns, block, nothing, _STEPS)
+    x[columns] = np.where((second_error < error)[block], view.x[columns], direct.x[columns])
+    return view.instance.at(x)
 
 
 def _square_system(instance: Instance, held: Mask) -> tuple[Indices, Indices, sparse.csr_array]:
@@ -60,7 +77,9 @@ def _square_system(instance: Instance, held: Mask) -> tuple[Indices, Indices, sp
     return rows, columns[chosen], incidence[:, chosen]
 
 
-def _likeness_to_decision(instance: Instance, columns: Indices, incidence: sparse.csr_array) -> Array:
+def _likeness_to_decision(
+    instance: Instance, columns: Indices, incidence: sparse.csr_array
+) -> Array:
     """A decision enters few equations, and has bounds of its own rather than a library's."""
     lower, upper = instance.data.lower[columns], instance.data.upper[columns]
     kinds = np.column_stack([lower, upper, instance.program.trajectory[columns]])
@@ -94,49 +113,64 @@ def _levels(incidence: sparse.csr_array, block: Indices, count: int) -> Indices:
     return level
 
 
-def _solve_blocks(view: View, rows: Indices, columns: Indices, block: Indices) -> View:
-    """Levenberg-Marquardt on independent square blocks at once, each with its own damping."""
+def _solve_blocks(
+    view: View, rows: Indices, columns: Indices, block: Indices, frozen: Mask, steps: int
+) -> tuple[View, Array]:
+    """Damped Newton steps on independent square blocks at once, each with its own damping.
+
+    Returns the last point, and each block's relative residual there.
+    """
     instance, data, size = view.instance, view.instance.data, len(rows)
     pattern = instance.functions.jacobian_pattern
     row_at, column_at = np.full(pattern.shape[0], -1), np.full(pattern.shape[1], -1)
     row_at[rows] = column_at[columns] = np.arange(size)
+    column_at[columns[frozen]] = -1
     entries = np.flatnonzero((row_at[pattern.rows] >= 0) & (column_at[pattern.columns] >= 0))
     i, j = row_at[pattern.rows[entries]], column_at[pattern.columns[entries]]
     lower, upper = data.lower[columns], data.upper[columns]
-    damping = np.full(block.max() + 1, 1e-12)
+    # Each failure in a row first shortens the step, and later damps it.
+    failures = np.zeros(block.max() + 1)
 
-    for _ in range(_STEPS):
+    for taken in range(steps + 1):
         x, residual = view.x[columns], np.nan_to_num(view.excess[rows], posinf=0, neginf=0)
-        sizes = np.maximum(view.scaling(by_user=False).rows[rows], np.abs(residual))
+        scaling = view.scaling(by_user=False)
+        sizes, scales = np.maximum(scaling.rows[rows], np.abs(residual)), scaling.variables[columns]
         before = np.bincount(block, (residual / sizes) ** 2)
-        unsolved = (before > _MET**2) & (damping < 1e6)
-        if not unsolved.any():
+        unsolved = (before > _MET**2) & (failures < 16)
+        if not unsolved.any() or taken == steps:
             break
         slopes = np.nan_to_num(view.jacobian[entries], posinf=0, neginf=0) / sizes[i]
-        step = _damped_step(slopes, i, j, residual / sizes, damping[block]) * unsolved[block]
+        damping = np.where(failures < 5, 1e-13, 10 ** (failures - 13))
+        step = _damped_step(slopes, i, j, residual / sizes, damping[block])
+        step *= (unsolved * np.where(failures < 5, 0.3**failures, 1))[block]
         trial = view.x.copy()
-        # A step may end on a bound, as for an absent species, but not be stopped by one.
-        inside = np.clip(x + step, lower, upper)
-        overshoots = np.abs(x + step - inside) > 1e-6 * np.abs(step)
-        lands = np.abs(np.where(step < 0, lower, upper) - inside) <= 1e-6 * np.abs(step)
-        inside = np.where(lands, np.where(step < 0, lower, upper), inside)
-        trial[columns] = np.where(overshoots, x + _TO_BOUNDARY * (inside - x), inside)
+        trial[columns] = _within(x, np.clip(step, -1e3 * scales, 1e3 * scales), lower, upper)
         moved = instance.at(trial)
-        with np.errstate(over="ignore"):
-            after = np.where(moved.unevaluable[rows], np.inf, (moved.excess[rows] / sizes) ** 2)
-        better = np.bincount(block, after) < before
-        damping = np.where(better, np.maximum(damping / 10, 1e-14), np.maximum(damping * 10, 1e-6))
+        with np.errstate(all="ignore"):
+            left = np.where(moved.unevaluable[rows], np.inf, moved.excess[rows] / sizes)
+            better = unsolved & (np.bincount(block, left**2) < before)
+        failures = np.where(better, np.maximum(failures - 1, 0), failures + 1)
         if better[unsolved].all():
             view = moved
         elif better.any():
             trial[columns] = np.where(better[block], trial[columns], x)
             view = instance.at(trial)
-    return view
+    return view, np.sqrt(before)
+
+
+def _within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+    """A step may end on a bound, as for an absent species, but not be stopped by one."""
+    bound = np.where(step < 0, lower, upper)
+    beyond = np.where(step < 0, bound - x - step, x + step - bound)
+    short = x + _TO_BOUNDARY * (np.clip(x + step, lower, upper) - x)
+    lands = np.abs(beyond) <= 1e-6 * np.abs(step)
+    return np.where(lands, bound, np.where(beyond > 0, short, x + step))
 
 
 def _damped_step(slopes: Array, i: Indices, j: Indices, residual: Array, damping: Array) -> Array:
-    size = len(residual)
+    """Levenberg-Marquardt, with the Jacobian whose entries ``(i, j)`` are ``slopes``."""
+    size = len(damping)
     norms = np.sqrt(np.bincount(j, slopes**2, size)) + 1e-100
     jacobian = sparse.csc_array((slopes / norms[j], (i, j)), shape=(size, size))
-    normal = sparse.csc_array(jacobian.T @ jacobian + sparse.diags_array(damping))
-    return np.asarray(-splu(normal).solve(jacobian.T @ residual) / norms)
+    factors = splu(sparse.csc_array(jacobian.T @ jacobian + sparse.diags_array(damping)))
+    return np.asarray(-factors.solve(residual @ jacobian) / norms)

@@ -27,6 +27,9 @@ class Data:
     """The numbers of a programme: what changes between solves."""
 
     start: Array
+    #: The start to use if ``start`` is rough.
+    like_feeds: Array
+    has_feed: Mask
     parameters: Array
     lower: Array
     upper: Array
@@ -61,6 +64,8 @@ class Program:
         variables, constraints = self.variables, self.constraints
         return Data(
             start=numbers.values[variables],
+            has_feed=numbers.has_feed[variables],
+            like_feeds=numbers.like_feeds[variables],
             parameters=numbers.values[self.parameters],
             lower=numbers.lower[variables],
             upper=numbers.upper[variables],

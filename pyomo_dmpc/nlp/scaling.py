@@ -10,6 +10,17 @@ from pyomo_dmpc.nlp.program import Data
 
 # Below this a value says nothing about the variable's size: it is zero, or noise.
 _NEGLIGIBLE = 1e-9
+# Nor does a value this far below an earlier scale, such as a barrier's distance from zero.
+_COLLAPSED = 1e-4
+
+
+@dataclass
+class History:
+    """What earlier points of one solve said about each variable's scale; 0 if nothing."""
+
+    widest: Array
+    #: The coordinator's scale, for shared variables.
+    agreed: Array
 
 
 @dataclass
@@ -51,25 +62,29 @@ class Scaler:
         """Each row's largest term, to first order, if the variables have these sizes."""
         return largest(slopes * sizes[self._columns], self._rows, self._m)
 
-    def variable_scales(self, x: Array, slopes: Array, violations: Array, data: Data) -> Array:
+    def variable_scales(
+        self, x: Array, slopes: Array, violations: Array, data: Data, history: History
+    ) -> Array:
         """A trajectory's largest magnitude, or else the move that would matter in its rows.
 
         A heat duty that starts at zero thus gets the size of the enthalpy flows beside it.
         """
         magnitude = self.over_trajectory(np.maximum(np.abs(x), data.fixed_magnitude))
         width = data.upper - data.lower
-        scales = np.where(magnitude > _NEGLIGIBLE, magnitude, 0)
+        known = magnitude > np.maximum(_NEGLIGIBLE, _COLLAPSED * history.widest)
+        scales = np.where(known, magnitude, history.agreed)
         implied = np.minimum(self._implied(slopes, scales, violations), width)
         scales = np.where(scales > 0, np.maximum(scales, 1e-2 * implied), implied)
         for _ in range(20):
             unknown = scales == 0
             if not unknown.any():
-                return scales
+                break
             implied = np.minimum(self._implied(slopes, scales, violations), width)
             if not implied[unknown].any():
+                scales[unknown] = np.where(width > 0, np.minimum(width, 1), 1)[unknown]
                 break
             scales[unknown] = implied[unknown]
-        return np.where(scales > 0, scales, np.where(width > 0, np.minimum(width, 1), 1))
+        return np.maximum(np.where(scales > 0, scales, 1), magnitude)
 
     def _implied(self, slopes: Array, scales: Array, violations: Array) -> Array:
         """The smallest move of each trajectory that is as large as one of its rows; or 0."""
@@ -77,6 +92,7 @@ class Scaler:
         effect = np.divide(slopes, sizes, out=np.zeros_like(slopes), where=sizes > 0)
         strongest = largest(effect, self._trajectory[self._columns], self._count)
         implied = np.divide(1, strongest, out=np.zeros(self._count), where=strongest > 1e-20)
+        implied[implied < _NEGLIGIBLE] = 0
         return implied[self._trajectory]
 
     def for_solver(self, scales: Array, slopes: Array, data: Data | None) -> Scaling:
@@ -87,7 +103,7 @@ class Scaler:
         if data is not None:
             scales = np.where(np.isnan(data.factors), scales, _capped(data.factors, scales))
         rows = self.row_sizes(slopes, scales)
-        rows[rows == 0] = 1
+        rows[rows < 1e-30] = 1
         if data is not None:
             factors = data.row_factors[:-1]
             rows = np.where(np.isnan(factors), rows, _capped(factors, rows))

@@ -1,5 +1,6 @@
 """One subsystem, as its coordinator sees it."""
 
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from pyomo_dmpc.exchange.messages import Array, Indices, Reply, Request, Residuals, Start, Status
 from pyomo_dmpc.nlp.instance import Instance, Point, Pull, View
 from pyomo_dmpc.nlp.ipopt import Attempt
-from pyomo_dmpc.nlp.kkt import KktSystem, barrier_stiffness
 from pyomo_dmpc.nlp.presolve import presolve
 from pyomo_dmpc.nlp.program import Data, Program
+from pyomo_dmpc.nlp.response import Linearised
 from pyomo_dmpc.nlp.strategy import Task
 
 
@@ -29,7 +30,7 @@ class Subproblem:
     def load(self, data: Data, subsolver: Subsolver, deadline: float, warm: bool) -> Reply:
         """Take new numbers, and describe the start. If ``warm``, the multipliers stay."""
         self._subsolver, self._deadline = subsolver, deadline
-        self._view = self._instance.load(data)
+        self._view = self._instance.load(data, warm)
         if not warm:
             self._solution = None
         self._checkpoint = (self._view, self._solution)
@@ -41,8 +42,15 @@ class Subproblem:
             self._checkpoint = (self._view, self._solution)
         elif request.start is Start.CHECKPOINT:
             self._view, self._solution = self._checkpoint
+        if request.inlets is None:
+            history = self._instance.history
+            history.agreed[self._shared] = request.scale
+            history.widest = np.maximum(history.widest, history.agreed)
+            self._view = self._instance.at(self._view.x) if self._solution is None else self._view
         task = self._task(request)
-        if len(task.view.x) == 0:
+        simulating = request.inlets is not None
+        if len(task.view.x) == 0 or (simulating and task.view.worst_violation[0] < 1e-5):
+            self._view = task.view
             return self._reply(Status.SOLVED, self._view)
         *failed, last = self._subsolver.solve(task)
         view = self._instance.at(last.point.x if np.isfinite(last.point.x).all() else self._view.x)
@@ -54,10 +62,16 @@ class Subproblem:
         if status is not Status.SOLVED:
             reply.message = self._instance.describe(last.message)
             return reply
-        self._view, self._solution = view, last.point
-        np.maximum(self._instance.widest, view.scales, out=self._instance.widest)
-        if request.with_response and task.pull is not None and len(self._shared):
-            reply.response = self._response(last.point, task.pull, request)
+        self._view, self._solution = view, None if simulating else last.point
+        self._instance.remember(view)
+        if request.with_response and len(self._shared):
+            linearised = Linearised(view, last.point, self._shared, request)
+            # Without a response, the coordinator falls back on steps that need none.
+            with suppress(RuntimeError):
+                if request.prices is not None:
+                    reply.prices = linearised.settle(request.prices)
+                    self._solution = Point(last.point.x, linearised.y, last.point.z)
+                reply.response = linearised.response()
         return reply
 
     def check(self, consensus: Array, priced: bool) -> Residuals:
@@ -85,14 +99,18 @@ class Subproblem:
         if request.inlets is not None:
             # What the subsystem produces is as free as its inside; the old guess means nothing.
             outlets = shared[~request.inlets]
-            weight[outlets], target[outlets] = request.anchor / view.scales[outlets] ** 2, view.x[outlets]
+            weight[outlets], target[outlets] = (
+                request.anchor / view.scales[outlets] ** 2,
+                view.x[outlets],
+            )
         smallest = np.zeros(len(target))
         smallest[shared] = request.scale if request.inlets is None else 0
         return Task(
             view=view,
-            earlier=self._solution if request.inlets is None else None,
+            earlier=self._solution,
             guess=guess,
-            cost_scale=request.cost_scale,
+            # Rounding in the pull sets a limit to the accuracy that can be asked for.
+            cost_scale=max(request.cost_scale, 1e-5 * request.penalty),
             tolerance=request.tolerance,
             pull=Pull(weight, target),
             barrier=request.barrier,
@@ -100,16 +118,6 @@ class Subproblem:
             distance=request.distance,
             deadline=self._deadline,
         )
-
-    def _response(self, point: Point, pull: Pull, request: Request) -> Array | None:
-        """Differentiating the KKT conditions gives ``K dx = weight * d(target)``."""
-        stiffness, row_stiffness = barrier_stiffness(self._view, point)
-        penalty = float(np.max(request.weight * request.scale**2))
-        try:
-            system = KktSystem(self._view, point.y, stiffness + pull.weight, row_stiffness, penalty)
-        except RuntimeError:
-            return None
-        return system.inverse_block(self._shared) * request.weight
 
     def _reply(self, status: Status, view: View) -> Reply:
         scale = view.scaling().variables[self._shared]

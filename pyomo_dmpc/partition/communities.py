@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.trajectories import numbered
 from pyomo_dmpc.partition.split import NOWHERE, Split, complete
 
 # A plant-wide row says nothing about neighbourhoods, and would fill the graph.
@@ -47,7 +48,7 @@ def _nodes(algebra: Algebra) -> Indices:
         if isinstance(component, DerivativeVar):
             variable = component.get_state_var()[variable.index()]
         stand_ins.append(variable)
-    return np.array(algebra.trajectories.number(stand_ins), dtype=np.intp)
+    return np.array(numbered(algebra.trajectories.locate(v)[0] for v in stand_ins), dtype=np.intp)
 
 
 def _graph(incidence: sparse.csr_array, node: Indices) -> nx.Graph:

@@ -31,15 +31,16 @@ class CentralSession(Session):
         ipopt = ipopt_with(config.solver_options.value(), "dmpc.ipopt", list(config.keys()))
         if config.tee:
             ipopt.options = {"print_level": 5, **ipopt.options}
-        guess = self._instance.load(self.programs[0].data(numbers))
         earlier, self._solution = self._solution if config.warmstart else None, None
-        view = guess
+        view = guess = self._instance.load(self.programs[0].data(numbers), earlier is not None)
         if earlier is None and config.max_iter > 0:
             view = presolve(guess, held=np.zeros(len(guess.x), bool))
         cost_scale = view.cost.typical
         if not np.isnan(numbers.row_factors[-1]):
             cost_scale = 1 / numbers.row_factors[-1]
-        task = Task(view, earlier, cost_scale, min(config.tol / 1e3, 1e-8), guess=guess, deadline=deadline)
+        task = Task(
+            view, earlier, cost_scale, min(config.tol / 1e3, 1e-8), guess=guess, deadline=deadline
+        )
         attempts: list[Attempt] = []
         for _ in range(_REFINEMENTS):
             task.max_iter = config.max_iter - sum(attempt.iterations for attempt in attempts)
@@ -61,19 +62,32 @@ class CentralSession(Session):
         elif status in (Status.SOLVED, Status.FAILED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
             if status is Status.SOLVED:
                 status = Status.APPROXIMATE
-            message = f"Ipopt ended with {last.message}. {explain_verdict(self, verdict, config.tol)}"
+            message = (
+                f"Ipopt ended with {last.message}. {explain_verdict(self, verdict, config.tol)}"
+            )
         else:
             row = self.row_name(0, view.worst_violation[1])
-            message = explain_failure("The model", status, row, self._instance.describe(last.message))
+            message = explain_failure(
+                "The model", status, row, self._instance.describe(last.message)
+            )
         history = _history(attempts)
         iterations = sum(attempt.iterations for attempt in attempts)
         return Outcome(
-            status, message, verdict, iterations, 0, verdict.feasibility, verdict.stationarity, history
+            status,
+            message,
+            verdict,
+            iterations,
+            0,
+            verdict.feasibility,
+            verdict.stationarity,
+            history,
         )
 
     def _judge(self, view: View, point: Point, numbers: Numbers, tolerance: float) -> Verdict:
         part = view.residuals(point.y * self.priced)
-        return judge([part], [self.programs[0].variables], (numbers.lower, numbers.upper), tolerance)
+        return judge(
+            [part], [self.programs[0].variables], (numbers.lower, numbers.upper), tolerance
+        )
 
 
 def ipopt_with(options: dict[str, Any], owner: str, own_options: list[str]) -> Ipopt:

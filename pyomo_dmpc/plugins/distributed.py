@@ -36,7 +36,9 @@ class DistributedSession(Session):
         split = current_split(algebra, self.incidence)
         self.cut(split.names, split.row_part)
         self._method = method
-        self.layout = Layout([program.variables for program in self.programs], split.owner)
+        self.layout = Layout(
+            [program.variables for program in self.programs], split.owner, algebra.kind
+        )
         self._subsystems = Serial(self.programs, self.layout.local)
         self._memory: Memory | None = None
 
@@ -75,7 +77,9 @@ class DistributedSession(Session):
         if ending.failure is not None:
             part, reply = ending.failure
             row = self.row_name(part, reply.worst_row)
-            return explain_failure(f"Subsystem '{self.names[part]}'", ending.status, row, reply.message)
+            return explain_failure(
+                f"Subsystem '{self.names[part]}'", ending.status, row, reply.message
+            )
         if ending.status is Status.SOLVED and verdict is not None:
             return f"Optimal after {network.rounds} rounds: the KKT error is {verdict.error:.1e}.{note}"
         if ending.status is Status.UNBOUNDED:
@@ -91,7 +95,10 @@ class DistributedSession(Session):
             Status.ITERATION_LIMIT: (f"max_iter={config.max_iter} was reached", "Raise max_iter"),
             Status.TIME_LIMIT: (f"time_limit={config.time_limit} was reached", "Raise time_limit"),
             Status.STOPPED: ("The callback stopped the run", "Solve again to go on"),
-            Status.APPROXIMATE: ("The preset's own stopping test was met", "Use the default preset"),
+            Status.APPROXIMATE: (
+                "The preset's own stopping test was met",
+                "Use the default preset",
+            ),
         }.get(ending.status, ("Convergence stalled", "Loosen tol"))
         text = f"{cause} after {network.rounds} rounds."
         if verdict is not None:

@@ -113,7 +113,11 @@ class Loader(SolutionLoader):
         return _chosen(found, vars_to_load)
 
     def _values(self) -> list[tuple[Any, float]]:
-        x, variables, position = self._verdict.x.tolist(), self._algebra.variables, self._algebra.position
+        x, variables, position = (
+            self._verdict.x.tolist(),
+            self._algebra.variables,
+            self._algebra.position,
+        )
         pairs = [(variables[i], x[i]) for i in self._solved]
         for copy in self._problem.copies:
             i = position.get(id(copy.original))

@@ -36,7 +36,9 @@ class Decompose(Transformation):
     )
     CONFIG.declare(
         "subsystems",
-        ConfigValue(None, None, "The split by hand: names to lists of blocks, Vars or Constraints."),
+        ConfigValue(
+            None, None, "The split by hand: names to lists of blocks, Vars or Constraints."
+        ),
     )
     CONFIG.declare(
         "n_subsystems", ConfigValue(None, PositiveInt, "Merge neighbours down to this number.")

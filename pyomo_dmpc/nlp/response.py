@@ -1,0 +1,103 @@
+"""A subsystem's quadratic model of itself, from one factorisation of its KKT matrix."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Request, Response
+from pyomo_dmpc.nlp.instance import Point, View
+from pyomo_dmpc.nlp.kkt import KktSystem
+
+# Each guard costs a back-solve. Bounds that are left out still hold in the next solve.
+_MOST_GUARDS = 400
+_NEAR = 0.5
+
+
+class Linearised:
+    """A solved subproblem's KKT conditions. Variables and rows are handled as one vector.
+
+    The methods raise ``RuntimeError`` if the KKT matrix is singular.
+    """
+
+    def __init__(self, view: View, point: Point, shared: Indices, request: Request) -> None:
+        self._view, self._shared, self._request = view, shared, request
+        data, self._n = view.instance.data, len(view.x)
+        width = data.upper - data.lower
+        # An input that passes through zero keeps the scale that it had elsewhere in its range.
+        ranged = np.where(np.isfinite(width), np.minimum(view.instance.history.widest, width), 0)
+        scaling = view.scaling(ranged, by_user=False)
+        self._scales = scales = np.concatenate([scaling.variables, scaling.rows])
+        scales[shared] = request.scale
+        values = np.concatenate([view.x, view.values[:-1]])
+        lower, upper = np.append(data.lower, data.row_lower), np.append(data.upper, data.row_upper)
+        self._pinned = lower == upper
+        self._below = np.maximum(values - lower, 0) / scales
+        self._above = np.maximum(upper - values, 0) / scales
+        self._multipliers = np.concatenate([point.z, point.y]) * scales
+        slack = np.maximum(np.where(self._multipliers > 0, self._above, self._below), 1e-100)
+        self._stiffness = np.where(self._pinned, np.inf, np.abs(self._multipliers) / slack)
+        self.y = point.y
+
+    def settle(self, expected: Array) -> Array:
+        """Move the prices as close to ``expected`` as the rows allow, and ``y`` with them.
+
+        Where the subsystem cannot move, its prices hold the penalty times a mismatch. That
+        would pass for curvature in the response, and for an error in the KKT check.
+        """
+        shared, request = self._shared, self._request
+        stiffness = self._stiffness.copy()
+        stiffness[shared] += request.penalty
+        excess = np.zeros(len(stiffness))
+        excess[shared] = request.weight * (self._view.x[shared] - request.target) - expected
+        change = self._system(stiffness).solve(excess)
+        self.y = self.y + change[self._n :]
+        return expected + request.weight * change[shared]
+
+    def response(self) -> Response:
+        shared, penalty = self._shared, self._request.penalty
+        distance = np.where(self._pinned, np.inf, np.minimum(self._below, self._above))
+        distance[shared] = np.inf
+        guards = np.flatnonzero(distance < _NEAR)
+        guards = np.sort(guards[np.argsort(distance[guards], kind="stable")[:_MOST_GUARDS]])
+        chosen = np.concatenate([shared, guards])
+        # The coordinator takes over the active bounds among these, and may release them.
+        stiffness = self._stiffness.copy()
+        active = (stiffness[chosen] > penalty) & ~self._pinned[chosen]
+        stiffness[chosen] = penalty + np.where(active, 0, stiffness[chosen])
+        selection = _selection(self._view, chosen, self._scales)
+        compliance = penalty * self._system(stiffness).compliance(selection)
+        if not np.isfinite(compliance).all():
+            raise RuntimeError("The KKT matrix is singular.")
+        held = np.where(active, self._multipliers[chosen], 0)
+        return Response(
+            directions=_square_root(compliance),
+            held=held,
+            below=np.where(held < 0, 0, self._below[chosen]),
+            above=np.where(held > 0, 0, self._above[chosen]),
+        )
+
+    def _system(self, stiffness: Array) -> KktSystem:
+        variables, rows = np.split(stiffness / self._scales**2, [self._n])
+        return KktSystem(self._view, self.y, variables, rows, self._request.penalty)
+
+
+def _selection(view: View, chosen: Indices, scales: Array) -> sparse.csr_array:
+    """The scaled gradients of the chosen variables and rows."""
+    pattern, n = view.instance.functions.jacobian_pattern, len(view.x)
+    position = np.full(len(scales) + 1, -1)
+    position[chosen] = np.arange(len(chosen))
+    variables, entries = chosen[chosen < n], np.flatnonzero(position[n + pattern.rows] >= 0)
+    rows = np.append(variables, n + pattern.rows[entries])
+    slopes = np.append(np.ones(len(variables)), view.jacobian[entries]) / scales[rows]
+    where = (position[rows], np.append(variables, pattern.columns[entries]))
+    return sparse.csr_array((slopes, where), shape=(len(chosen), n))
+
+
+def _square_root(matrix: Array) -> Array:
+    """``F`` with ``F F'`` the matrix, and only as many columns as its rank."""
+    factor, order, rank, _ = lapack.dpstrf((matrix + matrix.T) / 2, tol=1e-12, lower=True)
+    if matrix.diagonal().max() <= 1e-12:
+        rank = 0
+    root = np.empty((len(matrix), rank))
+    root[order - 1] = np.tril(factor[:, :rank])
+    return root
