@@ -39,7 +39,7 @@ def cstr_train(n: int = 3, simulated: bool = False) -> Any:
 
     if n < 1:
         raise ValueError(f"A train needs at least 1 reactor, but n={n}.")
-    m = pyo.ConcreteModel(name=f"cstr_train({n})")
+    m = pyo.ConcreteModel(name="cstr_train")
     m.fs = fs = FlowsheetBlock(dynamic=True, time_set=[0, 20], time_units=pyo.units.s)
     fs.properties = SaponificationParameterBlock()
     fs.reactions = SaponificationReactionParameterBlock(property_package=fs.properties)

@@ -93,7 +93,7 @@ def tank_ring(n: int = 4, horizon: float = 400, elements: int = 40) -> Any:
     """
     if n < 2:
         raise ValueError(f"A tank ring needs at least 2 units, but n={n}.")
-    m = pyo.ConcreteModel(name=f"tank_ring({n})")
+    m = pyo.ConcreteModel(name="tank_ring")
     m.time = ContinuousSet(bounds=(0, horizon))
     m.units = pyo.RangeSet(0, n - 1)
 

@@ -55,7 +55,9 @@ class Admm:
             if step == "anderson" and np.linalg.norm(residual) > 2 * np.linalg.norm(base[1]):
                 point, step = base[0] - base[1], "plain"
             else:
-                base, point, step = (point, residual), point - anderson.apply(residual), "anderson"
+                move = anderson.apply(residual)
+                move /= max(1, np.abs(move).max() / max(1, np.abs(residual).max()))
+                base, point, step = (point, residual), point - move, "anderson"
 
 
 def _rebalancing(network: Network, answers: Round) -> float:

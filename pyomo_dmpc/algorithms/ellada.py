@@ -168,9 +168,10 @@ class _InnerLayer:
     def _is_safe(
         self, answers: Round, start: Array, trial: Array, first_descent: float, accepted: int
     ) -> bool:
-        """The safeguards (7.46) and (7.48)."""
+        """The safeguards (7.46) and (7.48), and no move beyond a variable's own scale."""
         settings = self.settings
         rise = self._lagrangian(answers, trial) - self._lagrangian(answers, start)
         most_rise = first_descent * settings.rise_allowance / (accepted + 1) ** 2
         longest = first_descent / self.beta * settings.move_allowance / np.sqrt(accepted + 1)
-        return bool(rise <= most_rise and norm(trial - start) ** 2 <= longest)
+        within_scale = np.abs(trial - start).max() <= 1
+        return bool(within_scale and rise <= most_rise and norm(trial - start) ** 2 <= longest)

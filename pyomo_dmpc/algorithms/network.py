@@ -14,6 +14,8 @@ from pyomo_dmpc.exchange.optimality import Verdict, judge
 
 # Prices this far above the cost's own slopes can only be holding apart what cannot meet.
 _INFEASIBLE_PRICE = 1e7
+_INFEASIBLE_MISMATCH = 1e-3
+_LARGEST_PENALTY = 1e18
 _UNBOUNDED_GROWTH = 1e15
 _MOST_FAILED_CHECKS = 12
 
@@ -249,10 +251,13 @@ class Network:
         if growth.max(initial=0) > _UNBOUNDED_GROWTH:
             raise Ending(Status.UNBOUNDED)
         recent = [record["primal_residual"] for record in self.history[-8:]]
-        stuck = len(recent) == 8 and min(recent) > max(0.7 * max(recent), self.limits.tolerance)
+        stuck = len(recent) == 8 and min(recent) > max(0.9 * max(recent), _INFEASIBLE_MISMATCH)
         price = np.abs(answers.prices * self.copy_scale).max(initial=0)
-        if stuck and price > _INFEASIBLE_PRICE * max(answers.cost.typical, self.first.cost.typical):
+        slope = max(answers.cost.typical, self.first.cost.typical)
+        if stuck and price > _INFEASIBLE_PRICE * slope:
             raise Ending(Status.INFEASIBLE)
+        if answers.penalty > _LARGEST_PENALTY * slope:
+            raise Ending(Status.FAILED)
 
     def _call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         start = time.monotonic()

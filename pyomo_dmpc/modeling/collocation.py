@@ -1,17 +1,18 @@
 """Public helpers for models discretised by ``pyomo.dae``."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Constraint, quicksum
 from pyomo.dae import ContinuousSet
 
+from pyomo_dmpc.modeling.record import SCOPE
 from pyomo_dmpc.modeling.trajectories import Trajectories, index_factors
 
 # pyomo.dae rounds its points to six decimals.
-_ROUNDING = 2e-6
+ROUNDING = 2e-6
 
 
 def quadrature(time: Any, integrand: Callable[[float], Any] | Any) -> Any:
@@ -40,6 +41,7 @@ def hold_input(variable: Any, sample_time: float | None = None, time: Any = None
     The input is held over each interval ``(t[k], t[k+1]]``, or ``[t[k], t[k+1])`` with
     forward differences. The one point left over takes the value of its neighbour. The
     constraint goes on the input's own block, so it stays in the input's subsystem.
+    A ``Controller`` and ``dmpc run`` take the inputs declared here by default.
 
     Parameters
     ----------
@@ -66,23 +68,28 @@ def hold_input(variable: Any, sample_time: float | None = None, time: Any = None
     for data in variable.values():
         key, point = trajectories.locate(data)
         series.setdefault(key, {})[point[0]] = data
-    ties = [tie for points in series.values() for tie in held_pairs(points, intervals)]
+    ties = []
+    for points, interval in product(series.values(), intervals):
+        free = [points[t] for t in interval if t in points and not points[t].fixed]
+        ties += [(other, free[-1]) for other in free[:-1]]
     block = variable.parent_block()
     if block is None:
         block = next(iter(variable.values())).parent_block()
     constraint = Constraint(range(len(ties)), rule=dict(enumerate(a == b for a, b in ties)))
     name = variable.local_name if variable.parent_block() is block else "input"
     block.add_component(unique_component_name(block, f"{name}_held"), constraint)
+    block.private_data(SCOPE).setdefault("inputs", []).append((variable, sample_time))
     return constraint
 
 
-def held_pairs(points: dict[float, Any], intervals: list[list[float]]) -> list[tuple[Any, Any]]:
-    """The pairs of variables that must be equal for one trajectory to be held."""
-    pairs = []
-    for interval in intervals:
-        free = [points[t] for t in interval if t in points and not points[t].fixed]
-        pairs += [(variable, free[-1]) for variable in free[:-1]]
-    return pairs
+def held_inputs(model: Any) -> list[tuple[Any, float | None]]:
+    """The inputs that ``hold_input`` was called on, each with its sample time."""
+    return [
+        declared
+        for block in model.block_data_objects(active=True)
+        # Asking for the private data would create it.
+        for declared in (block._private_data or {}).get(SCOPE, {}).get("inputs", [])
+    ]
 
 
 def hold_intervals(time: Any, sample_time: float | None) -> list[list[float]]:
@@ -103,7 +110,7 @@ def sample_points(time: Any, edges: list[float], sample_time: float) -> list[flo
     samples = [edges[0]]
     for edge in edges[1:]:
         beyond = edge - edges[0] - len(samples) * sample_time
-        if abs(beyond) <= max(_ROUNDING, 1e-6 * sample_time):
+        if abs(beyond) <= max(ROUNDING, 1e-6 * sample_time):
             samples.append(edge)
         elif beyond > 0 or (edge == edges[-1] and len(samples) == 1):
             raise ValueError(

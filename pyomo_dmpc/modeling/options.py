@@ -19,8 +19,8 @@ def configure(defaults: Any, options: Mapping[str, Any], owner: str) -> Any:
     return config
 
 
-def unknown_option(name: str, known: Iterable[str], owner: str) -> ValueError:
+def unknown_option(name: str, known: Iterable[str], owner: str, kind: str = "option") -> ValueError:
     names = sorted(known)
     close = get_close_matches(str(name), names, n=1)
-    advice = f"Did you mean '{close[0]}'?" if close else f"Its options are {', '.join(names[:40])}."
-    return ValueError(f"{owner} has no option '{name}'. {advice}")
+    advice = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(names[:40])}."
+    return ValueError(f"{owner} has no {kind} '{name}'. {advice}")

@@ -8,6 +8,7 @@ import math
 import operator
 import time
 from collections.abc import Callable, Mapping
+from difflib import get_close_matches
 from functools import reduce
 from importlib import import_module
 from importlib.util import find_spec
@@ -74,7 +75,7 @@ class Outside:
     """Solves exactly and without a barrier: neither can be asked of an arbitrary solver."""
 
     def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
-        self._solver = _named(solver) if isinstance(solver, str) else solver
+        self._solver = named_solver(solver, "subsolver") if isinstance(solver, str) else solver
         self._name = solver if isinstance(solver, str) else getattr(solver, "name", repr(solver))
         self._options = dict(options)
 
@@ -131,16 +132,18 @@ class Outside:
         return condition
 
 
-def _named(name: str) -> Any:
+def named_solver(name: str, option: str) -> Any:
     # Solvers from other packages register on import; pyomo_<name> is their convention.
     if name not in pyo.SolverFactory and name.isidentifier() and find_spec(f"pyomo_{name}"):
         import_module(f"pyomo_{name}")
     with LoggingIntercept(None, "pyomo"):
         solver = pyo.SolverFactory(name)
         if not solver.available(exception_flag=False):
+            close = get_close_matches(name, list(pyo.SolverFactory), n=1)
+            advice = f"Did you mean '{close[0]}'?" if close and close != [name] else "Install it."
             raise ValueError(
-                f"The subsolver '{name}' is not available. Install it or correct its name, "
-                "or leave out subsolver= to use the built-in dmpc.ipopt."
+                f"The {option} '{name}' is not available. {advice} "
+                f"Without {option}=, nothing needs to be installed."
             )
     return solver
 

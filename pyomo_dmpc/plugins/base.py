@@ -52,6 +52,7 @@ class Plugin(SolverBase):
         return results
 
     def _configuration(self, options: Mapping[str, Any]) -> Any:
+        """The options of a solve with these keywords. Raises ValueError if one is wrong."""
         given = dict(self._rejected)
         given |= _flattened(self.config.solver_options.value()) | _flattened(options)
         passed = {}

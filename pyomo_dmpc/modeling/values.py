@@ -1,0 +1,30 @@
+"""Move the values of many variables between a model and an array.
+
+Pyomo's accessors validate each value, which takes longer than a warm solve of a large
+plant. Solver results need no validation, so these use the variables' slots directly.
+"""
+
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_dmpc.exchange.messages import Array
+
+
+def slots(components: Sequence[Any], name: str) -> list[Any]:
+    return list(map(attrgetter(name), components))
+
+
+def read_values(variables: Sequence[Any]) -> Array:
+    """NaN stands for None."""
+    return np.array(slots(variables, "_value"), dtype=float)
+
+
+def write_values(variables: Sequence[Any], values: Array) -> None:
+    fresh = StaleFlagManager.get_flag(0)
+    for variable, number in zip(variables, values.tolist(), strict=True):
+        variable._value = number if number == number else None
+        variable._stale = fresh

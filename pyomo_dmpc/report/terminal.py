@@ -1,0 +1,61 @@
+"""What the ``dmpc`` command shows. Names from the user's model are never read as markup."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+_MOST_ROWS = 24
+
+
+def show_table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    rows = list(rows)
+    for number, title in enumerate(titles):
+        numeric = all(isinstance(row[number], int | float) for row in rows)
+        table.add_column(Text(title), justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(f"{c:.7g}" if isinstance(c, float) else str(c)) for c in row))
+    console = Console()
+    # A file or a pipe has no width to fit.
+    (console if console.is_terminal else Console(width=200)).print(table)
+    console.print()
+
+
+def show_subsystems(records: Sequence[Mapping[str, Any]], in_detail: bool) -> None:
+    sizes = ["subsystem", "variables", "copies", "equations", "inequalities", "freedom"]
+    shown = records if in_detail else records[:_MOST_ROWS]
+    rows = [[*(r[key] for key in sizes), ", ".join(r["reads_from"]) or "-"] for r in shown]
+    show_table([*sizes, "reads from"], rows)
+    if len(shown) < len(records):
+        print(f"and {len(records) - len(shown)} more subsystems\n")
+    if in_detail:
+        show_table(
+            ["subsystem", "variable scales", "row scales", "start violation", "in row"],
+            [
+                [
+                    r["subsystem"],
+                    *(
+                        " to ".join(f"{x:.0e}" for x in r[k])
+                        for k in ("variable_scales", "row_scales")
+                    ),
+                    f"{r['start_violation']:.0e}",
+                    r["worst_row"] or "-",
+                ]
+                for r in records
+            ],
+        )
+
+
+@contextmanager
+def progress(label: str, steps: int) -> Iterator[Callable[[Any], None]]:
+    """Yields the function that advances the bar. Standard output stays clean for results."""
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
+        task = bar.add_task(label.replace("[", r"\["), total=steps)
+        yield lambda _: bar.advance(task)

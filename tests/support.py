@@ -1,0 +1,82 @@
+"""Independent solves, and small models that several test files use."""
+
+import io
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.core.expr.visitor import identify_variables
+
+SOLVERS = ["dmpc.ipopt", "dmpc.admm", "dmpc.ellada"]
+DISTRIBUTED = SOLVERS[1:]
+
+
+def cost(model):
+    return sum(map(pyo.value, model.component_data_objects(pyo.Objective, active=True)))
+
+
+def solve(model, solver="dmpc.ellada", **options):
+    results = pyo.SolverFactory(solver).solve(model, **options)
+    assert pyo.check_optimal_termination(results), results.solver.message
+    return results
+
+
+def reference(model):
+    """The optimum that pounce finds through an NL file. It shares no code with ours."""
+    pyo.TransformationFactory("network.expand_arcs").apply_to(model)
+    solve(model, "pounce", options={"tol": 1e-9})
+    return cost(model)
+
+
+def close(expected, rel=1e-5):
+    return pytest.approx(expected, rel=rel, abs=1e-7)
+
+
+def decompose(model, **options):
+    return pyo.TransformationFactory("dmpc.decompose").apply_to(model, **options)
+
+
+def snapshot(model):
+    """Everything that a user can see of a model."""
+    text = io.StringIO()
+    model.pprint(ostream=text)
+    return text.getvalue()
+
+
+def free_variables(subsystem):
+    expressions = [
+        row.expr for row in subsystem.component_data_objects(pyo.Constraint, active=True)
+    ]
+    return {
+        id(variable)
+        for expression in [*expressions, subsystem.cost]
+        for variable in identify_variables(expression, include_fixed=False)
+    }
+
+
+def assert_separated(model):
+    """No free variable is in two subsystems, and every row is in one or couples two."""
+    subsystems = list(model.dmpc.subsystem.values())
+    held = [free_variables(subsystem) for subsystem in subsystems]
+    assert sum(map(len, held)) == len(set().union(*held))
+    placed = [
+        id(r) for s in subsystems for r in s.component_data_objects(pyo.Constraint, active=True)
+    ]
+    placed += [id(row) for row in model.dmpc.coupling.values()]
+    everything = model.component_data_objects(pyo.Constraint, active=True)
+    assert sorted(placed) == sorted(map(id, everything))
+    assert all(r.equality and r.body.polynomial_degree() == 1 for r in model.dmpc.coupling.values())
+
+
+def chain(n=3):
+    """Units that each turn an input and the upstream output into their own output."""
+    m = pyo.ConcreteModel(name="chain")
+    m.feed = pyo.Param(initialize=1.0, mutable=True)
+    m.unit = pyo.Block(range(n))
+    for i, unit in m.unit.items():
+        unit.u = pyo.Var(bounds=(-2, 2), initialize=0)
+        unit.y = pyo.Var(initialize=1)
+        inlet = m.feed if i == 0 else m.unit[i - 1].y
+        unit.balance = pyo.Constraint(expr=unit.y + 0.1 * unit.y**3 == 0.8 * inlet + unit.u)
+        unit.cost = pyo.Expression(expr=(unit.y - 1 - i / 2) ** 2 + 0.5 * unit.u**2)
+    m.objective = pyo.Objective(expr=sum(unit.cost for unit in m.unit.values()))
+    return m
