@@ -1,6 +1,7 @@
 """Independent solves, and small models that several test files use."""
 
 import io
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -39,7 +40,8 @@ def snapshot(model):
     """Everything that a user can see of a model."""
     text = io.StringIO()
     model.pprint(ostream=text)
-    return text.getvalue()
+    # Any solve of any model changes the Stale column, which follows the Fixed column.
+    return re.sub(r"(True|False) : +(True|False) :", r"\1 :", text.getvalue())
 
 
 def free_variables(subsystem):

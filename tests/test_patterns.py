@@ -380,7 +380,10 @@ def pint_units_and_numpy_scalars():
 def every_intrinsic_function():
     m = chain()
     x, y = m.unit[0].y / 4, m.unit[1].y
-    functions = "sin cos tan sinh cosh tanh asin acos atan asinh atanh exp log log10 sqrt".split()
+    circular = [
+        a + name + h for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
+    ]
+    functions = [name for name in circular if name != "acosh"] + ["exp", "log", "log10", "sqrt"]
     m.unit[0].y.bounds = (0.5, 3)
     m.unit[2].z = pyo.Var(initialize=1)
     m.unit[2].mix = pyo.Constraint(

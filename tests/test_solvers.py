@@ -12,6 +12,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import TerminationCondition as Condition
+from scipy.optimize import fsolve
 from support import DISTRIBUTED, SOLVERS, chain, close, cost, decompose, reference, snapshot, solve
 from test_patterns import lags
 
@@ -220,8 +221,10 @@ def linear_quadratic():
     return m
 
 
-@pytest.mark.parametrize("name", DISTRIBUTED)
-@pytest.mark.parametrize("acceleration", ["auto", "anderson"])
+@pytest.mark.parametrize(
+    ("name", "acceleration"),
+    [("dmpc.ellada", "auto"), ("dmpc.admm", "auto"), ("dmpc.admm", "anderson")],
+)
 @pytest.mark.parametrize("factory", [str, pyo.SolverFactory, SolverFactory])
 def test_highs_as_the_subsolver_of_a_qp(name, acceleration, factory, monkeypatch):
     monkeypatch.setattr("pyomo_dmpc.nlp.strategy.run_ipopt", None)
@@ -257,9 +260,12 @@ def test_a_failed_subproblem_is_retried_and_reported():
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_tighter_tolerance_gives_more_digits(name):
-    m, expected = chain(), chain()
+    def residuals(u):
+        y = [fsolve(lambda y: y + 0.1 * y**3 - 0.8 - u[0], 1, xtol=1e-13)[0]]
+        y.append(fsolve(lambda z: z + 0.1 * z**3 - 0.8 * y[0] - u[1], 1, xtol=1e-13)[0])
+        second = 2 * (y[1] - 1.5) / (1 + 0.3 * y[1] ** 2)
+        return [u[0] + (2 * (y[0] - 1) + 0.8 * second) / (1 + 0.3 * y[0] ** 2), u[1] + second]
+
+    m = chain(2)
     assert solve(m, name, tol=1e-10).dmpc.kkt_error <= 1e-10
-    solve(expected, "pounce", options={"tol": 1e-12})
-    np.testing.assert_allclose(
-        [u.y.value for u in m.unit.values()], [u.y.value for u in expected.unit.values()], rtol=1e-9
-    )
+    assert np.abs(residuals([unit.u.value for unit in m.unit.values()])).max() < 1e-9

@@ -55,9 +55,7 @@ class Admm:
             if step == "anderson" and np.linalg.norm(residual) > 2 * np.linalg.norm(base[1]):
                 point, step = base[0] - base[1], "plain"
             else:
-                move = anderson.apply(residual)
-                move /= max(1, np.abs(move).max() / max(1, np.abs(residual).max()))
-                base, point, step = (point, residual), point - move, "anderson"
+                base, point, step = (point, residual), point + anderson.move(residual), "anderson"
 
 
 def _rebalancing(network: Network, answers: Round) -> float:

@@ -7,6 +7,8 @@ import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array
 
+_LONGEST_MOVE = 0.3
+
 
 class Anderson:
     """Estimates the inverse Jacobian of ``h(w) = w - step(w)`` as identity plus low rank."""
@@ -32,7 +34,7 @@ class Anderson:
         if dependent or len(self._directions) == self._memory:
             self.restart()
             fresh = move
-        predicted = self.apply(change)
+        predicted = self._apply(change)
         agreement = (fresh @ predicted) / (fresh @ fresh)
         if abs(agreement) < self._regularisation:
             # (7.39) blends in the move itself, which bounds the denominator only at H = I.
@@ -46,6 +48,11 @@ class Anderson:
         self._right.append(right)
         self._directions.append(fresh / np.linalg.norm(fresh))
 
-    def apply(self, residual: Array) -> Array:
+    def move(self, residual: Array) -> Array:
+        """The step from a point with this residual, within the variables' own scales."""
+        move = -self._apply(residual)
+        return move / max(1, np.abs(move).max() / max(_LONGEST_MOVE, np.abs(residual).max()))
+
+    def _apply(self, residual: Array) -> Array:
         pairs = zip(self._left, self._right, strict=True)
         return residual + sum(left * (right @ residual) for left, right in pairs)

@@ -11,14 +11,12 @@ from pyomo_dmpc.exchange.messages import Array
 
 _ACTIVE_SET_STEPS = 6
 _INTERIOR_STEPS = 40
-# Relative to beta: a bound must give way less than the coupling does.
-_BOUND_STIFFNESS = 100
 _LEEWAY = 1e-9
 
 
 def minimise_within_bounds(model: InterfaceModel, terms: Terms) -> Step:
     """Raises ``LinAlgError`` if the model is not convex where it matters."""
-    stiffness = _BOUND_STIFFNESS * terms.beta
+    stiffness = _rigid(model, terms)
     side, changes = terms.side, len(terms.side)
     for _ in range(_ACTIVE_SET_STEPS):
         springs = stiffness * np.abs(side)
@@ -32,11 +30,16 @@ def minimise_within_bounds(model: InterfaceModel, terms: Terms) -> Step:
             terms.side = side
             return step
         # Steps that change ever more bounds are not converging.
-        changes, before = np.count_nonzero(updated != side), changes
+        changes, before = int(np.sum(updated != side)), changes
         if changes > before:
             break
         side = updated
     return _interior_point(model, terms)
+
+
+def _rigid(model: InterfaceModel, terms: Terms) -> float:
+    """A bound must give way less than the coupling, and hardly under its own multiplier."""
+    return float(max(1e2 * terms.beta, 1e5 * np.abs(model.held).max()))
 
 
 def _interior_point(model: InterfaceModel, terms: Terms) -> Step:
@@ -49,13 +52,13 @@ def _interior_point(model: InterfaceModel, terms: Terms) -> Step:
     slack = np.maximum(room, 1e-2)
     multiplier, remaining = 1e-2 * force / slack, 1.0
     for _ in range(_INTERIOR_STEPS):
-        weight = np.minimum(multiplier / slack, 1e2 * _BOUND_STIFFNESS * terms.beta)
-        system = Factorised(model, terms, np.bincount(at, weight, size))
+        weight = np.minimum(multiplier / slack, 1e2 * _rigid(model, terms))
+        system = Factorised(model, terms, np.bincount(at, weight, size).astype(float))
         gap = float(slack @ multiplier) / len(at)
         product = np.zeros(len(at))
         for corrector in (False, True):
             preload = product / slack + weight * (slack - room)
-            step = system.minimise(np.bincount(at, sign * preload, size))
+            step = system.minimise(np.bincount(at, sign * preload, size).astype(float))
             new_slack = room - sign * step.moves[at]
             changes = (
                 new_slack - slack,

@@ -49,7 +49,9 @@ class Ellada:
             multipliers = np.clip(
                 multipliers, -settings.multiplier_bound, settings.multiplier_bound
             )
-            growth = settings.growth if slack > settings.shrinkage * slack_before else 1
+            # Once the copies agree, a stiffer penalty would only slow the rest down.
+            agreed = network.residuals[0] <= network.limits.tolerance
+            growth = 1 if agreed or slack <= settings.shrinkage * slack_before else settings.growth
             scale = network.copy_scale
             iterate = Iterate(
                 inner.consensus * network.scale, -multipliers / scale, iterate.penalty * growth
@@ -107,7 +109,7 @@ class _InnerLayer:
             if trial is None:
                 anderson.learn(start - before[0], residual - before[1])
             before = (start, residual)
-            trial, step = start - anderson.apply(residual), "plain"
+            trial, step = start + anderson.move(residual), "plain"
             if self._is_safe(answers, start, trial, first_descent, accepted):
                 self.point, trial, step = trial, None, "anderson"
                 accepted += 1
@@ -168,10 +170,9 @@ class _InnerLayer:
     def _is_safe(
         self, answers: Round, start: Array, trial: Array, first_descent: float, accepted: int
     ) -> bool:
-        """The safeguards (7.46) and (7.48), and no move beyond a variable's own scale."""
+        """The safeguards (7.46) and (7.48)."""
         settings = self.settings
         rise = self._lagrangian(answers, trial) - self._lagrangian(answers, start)
         most_rise = first_descent * settings.rise_allowance / (accepted + 1) ** 2
         longest = first_descent / self.beta * settings.move_allowance / np.sqrt(accepted + 1)
-        within_scale = np.abs(trial - start).max() <= 1
-        return bool(within_scale and rise <= most_rise and norm(trial - start) ** 2 <= longest)
+        return bool(rise <= most_rise and norm(trial - start) ** 2 <= longest)

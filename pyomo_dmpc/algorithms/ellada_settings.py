@@ -38,6 +38,7 @@ class Settings:
 
     def __init__(self, network: Network, inexact: bool) -> None:
         self._network, self._inexact = network, inexact
+        self._allowed = np.inf
 
     def barrier(self, outer: int) -> float:
         """In units of cost. It follows the squared mismatch down, and ends at zero."""
@@ -50,9 +51,16 @@ class Settings:
         return max(exact, 1e-2 * self._error()) if self._inexact else exact
 
     def inner_done(self, outer: int, progress: Progress) -> bool:
-        """The inner error need only be small beside the slack, which the outer step removes."""
-        error = max(progress.stationarity, progress.balance) / progress.beta
-        return max(error, progress.feasibility) <= progress.slack / 2
+        """The inner error must be small beside the slack, which the outer step removes.
+
+        That alone would let a growing beta excuse any error, so the allowance also shrinks.
+        """
+        error = max(progress.stationarity, progress.balance)
+        allowed = min(progress.beta * progress.slack / 2, self._allowed * self.shrinkage)
+        if error > allowed or progress.feasibility > progress.slack / 2:
+            return False
+        self._allowed = max(allowed, self._allowed / 2 if outer > 1 else 0)
+        return True
 
     def satisfied(self, outer: int, progress: Progress) -> bool:
         """Only the KKT check ends a run."""

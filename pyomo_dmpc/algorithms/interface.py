@@ -11,6 +11,7 @@ has a solution even if the linearised subsystems cannot agree, or agree in many 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -29,6 +30,8 @@ class Step:
     prices: Array
     #: The fall in cost.
     gain: float
+    #: Whether the mismatch stays even under the stiffest coupling.
+    blocked: bool = False
 
     @property
     def length(self) -> float:
@@ -50,7 +53,7 @@ class InterfaceModel:
         self.below = np.concatenate([response.below for response in responses])
         self.above = np.concatenate([response.above for response in responses])
         starts = np.cumsum([0, *map(len, self.directions)])
-        self.parts = [slice(a, b) for a, b in zip(starts, starts[1:], strict=False)]
+        self.parts = [slice(a, b) for a, b in pairwise(starts)]
         #: Where the copies are among the coordinates.
         first_copy = np.array([part.start for part in layout.slices])
         self.copies = np.arange(len(scale)) + (starts[:-1] - first_copy)[layout.holder]
@@ -75,10 +78,10 @@ class InterfaceModel:
             rows = directions[sprung] * np.sqrt(springs[part][sprung])[:, None]
             yield matrix + rows.T @ rows
 
-    def closes(self, step: Step) -> bool:
-        """Whether the step removes most of the mismatch."""
+    def share_left(self, step: Step) -> float:
+        """How much of the mismatch the step leaves."""
         left = self.layout.mismatch(self.mismatch + step.moves[self.copies])
-        return bool(np.linalg.norm(left) <= 0.3 * np.linalg.norm(self.mismatch))
+        return float(np.linalg.norm(left) / (np.linalg.norm(self.mismatch) + 1e-300))
 
 
 @dataclass

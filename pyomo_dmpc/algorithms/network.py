@@ -153,7 +153,9 @@ class Network:
         requests = {}
         for i in parts:
             own = slices[i]
-            share = {k: v[own] if isinstance(v, np.ndarray) else v for k, v in settings.items()}
+            share: dict[str, Any] = {
+                k: v[own] if isinstance(v, np.ndarray) else v for k, v in settings.items()
+            }
             requests[i] = (Request(target[own], weight[own], scale[own], **share),)
         replies: dict[int, Reply] = self._call("solve", requests)
         self.failures += Counter({i: reply.failures for i, reply in replies.items()})

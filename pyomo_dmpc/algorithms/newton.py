@@ -123,13 +123,7 @@ class _Newton:
         return accepted
 
     def _watch_coupling(self, model: InterfaceModel, step: Step) -> None:
-        """With room to move and the stiffest coupling, the model still leaves the mismatch."""
-        left = self.network.layout.mismatch(model.mismatch + step.moves[model.copies])
-        stuck = (
-            step.length < self._radius / 2
-            and np.linalg.norm(left) > 0.98 * np.linalg.norm(model.mismatch)
-            and np.abs(left).max() > 10 * self.network.limits.tolerance
-        )
+        stuck = step.blocked and np.abs(model.mismatch).max() > 10 * self.network.limits.tolerance
         self._hopeless = self._hopeless + 1 if stuck else 0
         if self._hopeless >= _HOPELESS:
             raise Ending(Status.INFEASIBLE)

@@ -1,7 +1,6 @@
 """Choose a Newton step of limited length, and prices that can be trusted with it."""
 
 import numpy as np
-from numpy.linalg import norm
 
 from pyomo_dmpc.algorithms.bounded import minimise_within_bounds
 from pyomo_dmpc.algorithms.interface import InterfaceModel, Step, Terms
@@ -22,10 +21,11 @@ def limited_step(model: InterfaceModel, prices: Array, force: float, radius: flo
     beta = min(stiffest, 100 * force / (np.abs(mismatch).max() + 1e-300))
     terms = Terms(prices, mismatch, beta, 0.0, np.sign(model.held))
     step = _convexified(model, terms, force)
-    while terms.beta < stiffest and step.length <= radius and not model.closes(step):
+    while terms.beta < stiffest and step.length <= radius and model.share_left(step) > 0.3:
         terms.beta = min(stiffest, 100 * terms.beta)
         step = _convexified(model, terms, force)
     too_long = step.length > 1.3 * radius
+    step.blocked = not too_long and terms.beta >= stiffest and model.share_left(step) > 0.98
     if not too_long and np.abs(step.prices).max() < 2 * force:
         return step
 
@@ -35,7 +35,7 @@ def limited_step(model: InterfaceModel, prices: Array, force: float, radius: flo
     for _ in range(20 * too_long):
         if level.length <= radius:
             break
-        curvature = abs(level.gain) / (level.moves @ level.moves)
+        curvature = abs(level.gain) / float(level.moves @ level.moves)
         wanted = (terms.shift + curvature) * 1.2 * level.length / radius - curvature
         terms.shift = max(2 * terms.shift, wanted, 1e-6 * force)
         level = _convexified(model, terms, force)
@@ -47,7 +47,7 @@ def limited_step(model: InterfaceModel, prices: Array, force: float, radius: flo
         terms.mismatch = terms.mismatch * radius / step.length
     # Prices that mostly pay for closing the mismatch would grow on themselves, through the
     # curvature that they cause.
-    if norm(step.prices - level.prices, np.inf) > max(force, norm(level.prices, np.inf)):
+    if np.abs(step.prices - level.prices).max() > max(force, np.abs(level.prices).max()):
         step.prices = level.prices
     return step
 

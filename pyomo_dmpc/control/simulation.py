@@ -84,7 +84,8 @@ def simulate(
             "measure. Give it a variable of that name, fixed at the first time point."
         )
 
-    before = read_values(horizon.algebra.variables)
+    variables = horizon.algebra.variables + [c.variable for c in horizon.algebra.problem.copies]
+    before = read_values(variables)
     controller._restart()
     try:
         for number in range(steps):
@@ -101,6 +102,6 @@ def simulate(
             if callback is not None:
                 callback(dict(record))
     finally:
-        write_values(horizon.algebra.variables, before)
+        write_values(variables, before)
         controller._restart()
     return run

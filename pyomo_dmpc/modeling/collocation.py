@@ -1,6 +1,5 @@
 """Public helpers for models discretised by ``pyomo.dae``."""
 
-from collections.abc import Callable
 from itertools import pairwise, product
 from typing import Any
 
@@ -15,7 +14,7 @@ from pyomo_dmpc.modeling.trajectories import Trajectories, index_factors
 ROUNDING = 2e-6
 
 
-def quadrature(time: Any, integrand: Callable[[float], Any] | Any) -> Any:
+def quadrature(time: Any, integrand: Any) -> Any:
     """Integrate over a discretised ContinuousSet with the discretisation's own rule.
 
     Returns ``sum(w[t] * integrand(t))``. With collocation the weights are those of

@@ -82,7 +82,7 @@ class Horizon:
         algebra = self.algebra
         incidence = algebra.incidence(algebra.free())[: algebra.n_constraints]
         rows = np.flatnonzero(np.diff(incidence.indptr) == 2)
-        rows = rows[[_is_tie(algebra, row) for row in rows]] if len(rows) else rows
+        rows = rows[[_is_tie(algebra, row) for row in rows.tolist()]] if len(rows) else rows
         first, second = (incidence.indices[incidence.indptr[rows] + k] for k in (0, 1))
         same = self._trajectory[first] == self._trajectory[second]
         links = (np.ones(same.sum()), (first[same], second[same]))

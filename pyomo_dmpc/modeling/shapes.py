@@ -192,7 +192,7 @@ def rebuild(shape: Shape, slots: Sequence[Any], operations: Mapping[str, Callabl
         elif token[1] == 0:
             result = operations[token[0]](token[2])
         else:
-            waiting.append((*token, []))
+            waiting.append((token[0], token[1], token[2], []))
             continue
         while waiting:
             name, count, detail, arguments = waiting[-1]

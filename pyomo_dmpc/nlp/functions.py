@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 from pyomo_dmpc.nlp.kernels import kernel
 from pyomo_dmpc.nlp.program import Program
 
@@ -21,14 +22,15 @@ class Buffered:
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
         for i, array in enumerate(self._inputs):
-            self.buffer.set_arg(i, memoryview(array))
+            self.buffer.set_arg(i, array.data)
         for i, array in enumerate(self._outputs):
-            self.buffer.set_res(i, memoryview(array))
+            self.buffer.set_res(i, array.data)
 
     def __call__(self, *inputs: Any) -> list[Array]:
         for array, given in zip(self._inputs, inputs, strict=True):
             array[:] = given
         self._run()
+        raise_pending_interrupt()
         return [array.copy() for array in self._outputs]
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import ROUGH, Array, CostSize, Residuals
+from pyomo_dmpc.exchange.messages import ROUGH, Array, CostSize, Mask, Residuals
 from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.program import Data, Program
 from pyomo_dmpc.nlp.scaling import History, Scaler, Scaling
@@ -72,13 +72,6 @@ class Instance:
         raised = [e for e in self.functions.externals if e.error is not None]
         return "; ".join([message, *(f"'{e.name}' raised {e.error!r}" for e in raised)])
 
-    def raise_interrupt(self) -> None:
-        """Pass on a Ctrl-C that arrived inside an external function."""
-        for external in self.functions.externals:
-            if isinstance(external.error, KeyboardInterrupt):
-                external.error = None
-                raise KeyboardInterrupt
-
 
 class View:
     """The programme at one point. Each quantity is computed when first asked for."""
@@ -92,7 +85,6 @@ class View:
         )
         (self.values,) = self._functions.values(x, self._data.parameters)
         (self.jacobian,) = self._functions.jacobian(x, self._data.parameters)
-        instance.raise_interrupt()
         self.slopes = self._scaler.slopes(self.jacobian)
 
     def hessian(self, y: Array, cost_weight: float = 1.0) -> Array:
@@ -103,7 +95,7 @@ class View:
         return self._column_sums(self.jacobian, np.append(y, 1))
 
     @cached_property
-    def unevaluable(self) -> Array:
+    def unevaluable(self) -> Mask:
         """For the rows and then the cost: whether the value or a derivative is not finite."""
         found = ~np.isfinite(self.values)
         found[self._functions.jacobian_pattern.rows[~np.isfinite(self.jacobian)]] = True

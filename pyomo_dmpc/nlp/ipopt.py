@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.exchange.messages import Mask, Status
 from pyomo_dmpc.modeling.options import unknown_option
 from pyomo_dmpc.nlp.functions import Buffered, Functions, Pattern, gather
 from pyomo_dmpc.nlp.instance import Instance, Point, Pull
@@ -81,7 +81,6 @@ def run_ipopt(
     )
     statistics = solver.buffer.stats()
     message = statistics["return_status"]
-    instance.raise_interrupt()
     if message == "NonIpopt_Exception_Thrown":
         # CasADi turns Ctrl-C into this status; our functions raise nothing else.
         raise KeyboardInterrupt
@@ -136,7 +135,7 @@ def _scaled_problem(functions: Functions) -> tuple[ca.Function, dict[str, ca.Fun
     slopes = functions.jacobian.function(unscaled, p)
     slopes *= gather(rows, pattern.rows) * gather(columns, pattern.columns)
 
-    def part(entries: Array, first_row: int, shape: tuple[int, int]) -> ca.MX:
+    def part(entries: Mask, first_row: int, shape: tuple[int, int]) -> ca.MX:
         block = Pattern(pattern.rows[entries] - first_row, pattern.columns[entries], shape)
         return ca.MX(block.sparsity(), gather(slopes, np.flatnonzero(entries)))
 

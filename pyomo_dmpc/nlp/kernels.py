@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.modeling.external import External
 from pyomo_dmpc.modeling.shapes import Shape, rebuild
+from pyomo_dmpc.nlp.interrupt import note_interrupt
 
 
 @dataclass
@@ -96,7 +97,7 @@ class _Translator:
         self._variables = variables
         self._expansions: list[tuple[External, ca.SX, ca.SX, bool]] = []
         self.callbacks: list[_Call] = []
-        self.operations = _OPERATIONS | {"power": self._power, "external": self._external}
+        self.operations = dict(_OPERATIONS, power=self._power, external=self._external)
 
     def _power(self, _: None, base: ca.SX, exponent: ca.SX) -> ca.SX:
         if ca.depends_on(exponent, self._variables):
@@ -144,8 +145,9 @@ class _Call(ca.Callback):
     def eval(self, arguments: list[ca.DM]) -> list[Any]:
         try:
             return [self.external.evaluate(arguments[0].nonzeros(), self._order)]
-        except BaseException as error:
-            # No exception can cross the solver. NaN makes it step back instead.
-            if not isinstance(self.external.error, KeyboardInterrupt):
-                self.external.error = error
-            return [np.full(1 + self._size + self._size**2, np.nan)]
+        except KeyboardInterrupt:
+            note_interrupt()
+        except Exception as error:
+            self.external.error = error
+        # No exception can cross the solver. NaN makes it step back instead.
+        return [np.full(1 + self._size + self._size**2, np.nan)]

@@ -81,7 +81,8 @@ class DistributedSession(Session):
                 f"Subsystem '{self.names[part]}'", ending.status, row, reply.message
             )
         if ending.status is Status.SOLVED and verdict is not None:
-            return f"Optimal after {network.rounds} rounds: the KKT error is {verdict.error:.1e}.{note}"
+            error = f"the KKT error is {verdict.error:.1e}"
+            return f"Optimal after {network.rounds} rounds: {error}.{note}"
         if ending.status is Status.UNBOUNDED:
             name = self.algebra.variables[self.layout.variables[np.argmax(network.scale)]].name
             return explain_failure("The model", ending.status, "", f"most of all '{name}'")

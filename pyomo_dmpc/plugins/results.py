@@ -18,6 +18,8 @@ from pyomo.opt import TerminationCondition as LegacyCondition
 
 from pyomo_dmpc.exchange.messages import Status
 from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.values import read_values, write_values
 from pyomo_dmpc.plugins.session import Outcome, Session
 
 logger = logging.getLogger("pyomo.dmpc")
@@ -80,50 +82,50 @@ class Report:
 class Loader(SolutionLoader):
     """Inside, ``L = sign * f + y'c``. Pyomo's dual is ``-sign * y``."""
 
-    def __init__(self, session: Session, verdict: Verdict) -> None:
-        self._session, self._verdict = session, verdict
+    def __init__(self, session: Session, numbers: Numbers, verdict: Verdict) -> None:
+        self._session, self._numbers, self._verdict = session, numbers, verdict
         self._algebra, self._problem = session.algebra, session.algebra.problem
         self._pyomo_model = self._problem.model
-        self._solved = np.unique(session.incidence.indices).tolist()
 
     def get_number_of_solutions(self) -> int:
         return 1
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        pairs = self._values() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        variables, values = self._values()
+        if vars_to_load is not None:
+            variables, values = (
+                list(vars_to_load),
+                np.array([*self.get_vars(vars_to_load).values()]),
+            )
         StaleFlagManager.mark_all_as_stale()
-        for variable, number in pairs:
-            variable.set_value(number, skip_validation=True)
+        write_values(variables, values)
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
-        return _chosen(ComponentMap(self._values()), vars_to_load)
+        variables, values = self._values()
+        return _chosen(ComponentMap(zip(variables, values.tolist(), strict=True)), vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
         session, sign = self._session, self._problem.sign
         multipliers = (-sign * session.multipliers(self._verdict)).tolist()
         duals = dict(zip(self._problem.constraints, multipliers, strict=True))
-        duals |= session.coupling_duals(self._verdict)
+        duals |= session.coupling_duals(self._verdict, self._numbers)
         return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
-        costs = (self._problem.sign * self._verdict.gradient).tolist()
-        found = ComponentMap((self._algebra.variables[i], costs[i]) for i in self._solved)
+        costs = self._problem.sign * self._verdict.gradient[self._session.solved]
+        found = ComponentMap(zip(self._session.solved_variables, costs.tolist(), strict=True))
         found.update((copy.variable, 0.0) for copy in self._problem.copies)
         return _chosen(found, vars_to_load)
 
-    def _values(self) -> list[tuple[Any, float]]:
-        x, variables, position = (
-            self._verdict.x.tolist(),
-            self._algebra.variables,
-            self._algebra.position,
+    def _values(self) -> tuple[list[Any], Any]:
+        session, copies = self._session, self._problem.copies
+        values, followed = self._verdict.x, session.followed
+        copied = np.where(
+            followed >= 0, values[followed], read_values([c.original for c in copies])
         )
-        pairs = [(variables[i], x[i]) for i in self._solved]
-        for copy in self._problem.copies:
-            i = position.get(id(copy.original))
-            solved = i is not None and self._session.free[i]
-            pairs.append((copy.variable, x[i] if solved else copy.original.value))
-        return pairs
+        variables = session.solved_variables + [copy.variable for copy in copies]
+        return variables, np.append(values[session.solved], copied)
 
 
 def _chosen(found: Any, variables: Sequence[Any] | None) -> Any:
@@ -131,7 +133,12 @@ def _chosen(found: Any, variables: Sequence[Any] | None) -> Any:
 
 
 def deliver(
-    name: str, session: Session, outcome: Outcome, config: Any, timing: dict[str, float]
+    name: str,
+    session: Session,
+    numbers: Numbers,
+    outcome: Outcome,
+    config: Any,
+    timing: dict[str, float],
 ) -> Any:
     """Build the results, and load the solution if the options ask for it."""
     verdict, problem = outcome.verdict, session.algebra.problem
@@ -151,7 +158,7 @@ def deliver(
     if verdict is None or outcome.status not in _WORTH_LOADING or not np.isfinite(verdict.x).all():
         results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
     else:
-        results.solution_loader = Loader(session, verdict)
+        results.solution_loader = Loader(session, numbers, verdict)
         results.incumbent_objective = problem.sign * verdict.cost
         feasible = verdict.feasibility <= config.tol
         results.solution_status = SolutionStatus.feasible if feasible else SolutionStatus.infeasible

@@ -15,6 +15,7 @@ from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.numbers import Numbers, read_numbers
 from pyomo_dmpc.modeling.problem import read_problem
+from pyomo_dmpc.nlp.interrupt import interrupts_noted
 from pyomo_dmpc.plugins.results import deliver
 from pyomo_dmpc.plugins.session import Session
 
@@ -42,7 +43,7 @@ def run(
                 session = new_session(algebra, numbers)
         compiled = time.monotonic()
         # The dense blocks are small, so threads would only wait for each other.
-        with _thread_pools().limit(limits=config.threads or 1, user_api="blas"):
+        with _thread_pools().limit(limits=config.threads or 1, user_api="blas"), interrupts_noted():
             outcome = session.violated_constant_row(numbers, config.tol)
             outcome = outcome or session.solve(numbers, config, deadline)
         timing = {
@@ -51,7 +52,7 @@ def run(
             "solve": time.monotonic() - compiled,
             "subsystems": outcome.subsystem_time,
         }
-        results = deliver(name, session, outcome, config, timing)
+        results = deliver(name, session, numbers, outcome, config, timing)
     results.timing_info.start_timestamp = started_at
     results.timing_info.wall_time = timing["total"] = time.monotonic() - start
     return results, session

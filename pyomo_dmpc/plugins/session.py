@@ -1,6 +1,6 @@
 """What a solver object keeps between solves of one model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.diagnostics import check_structure
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.terms import additive_terms
+from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.program import Program, cut_programs
 
 
@@ -45,6 +46,12 @@ class Session:
         #: Whether the cost depends on any free variable.
         self.priced = bool(widths[algebra.n_constraints :].any())
 
+        #: The variables that a solve sets, and for each copy its original among them, or -1.
+        self.solved = np.unique(self.incidence.indices)
+        self.solved_variables = [algebra.variables[i] for i in self.solved]
+        originals = [algebra.position.get(id(copy.original), -1) for copy in algebra.problem.copies]
+        self.followed = np.where(np.isin(originals, self.solved), originals, -1).astype(np.intp)
+
     def cut(self, names: list[str], row_part: Indices) -> None:
         row_part = row_part.copy()
         row_part[self._constant_rows] = -1
@@ -56,7 +63,7 @@ class Session:
 
     def violated_constant_row(self, numbers: Numbers, tolerance: float) -> Outcome | None:
         """No solver sees a row without free variables, so it is checked here."""
-        for row in self._constant_rows:
+        for row in self._constant_rows.tolist():
             constraint = self.algebra.problem.constraints[row]
             terms = [value(t, exception=False) for t in additive_terms(self.algebra.body(row), {})]
             if not all(isinstance(term, int | float) and np.isfinite(term) for term in terms):
@@ -86,15 +93,26 @@ class Session:
             multipliers[program.constraints] = part.multipliers
         return multipliers
 
-    def coupling_duals(self, verdict: Verdict) -> dict[Any, float]:
-        """The dual of ``copy == original`` is the slope of the Lagrangian of the copy's rows."""
-        problem, duals = self.algebra.problem, {}
-        slopes = {
-            name: dict(zip(program.variables.tolist(), part.gradient.tolist(), strict=True))
-            for name, program, part in zip(self.names, self.programs, verdict.parts, strict=True)
+    def coupling_duals(self, verdict: Verdict, numbers: Numbers) -> dict[Any, float]:
+        """The dual of ``copy == original`` is the slope of ``y'c`` with respect to the copy."""
+        algebra, problem = self.algebra, self.algebra.problem
+        if not problem.copies:
+            return {}
+        blocks = problem.decomposition.subsystem
+        home = {
+            id(r): i for i, block in enumerate(blocks.values()) for r in block.constraints.values()
         }
-        for copy in problem.copies:
-            position = self.algebra.position.get(id(copy.original))
-            if copy.subsystem in slopes:
-                duals[copy.coupling] = problem.sign * slopes[copy.subsystem].get(position, 0.0)
-        return duals
+        part = np.full(algebra.n_rows, -1)
+        part[: algebra.n_constraints] = [home.get(id(row), -1) for row in problem.constraints]
+        multipliers, slopes = self.multipliers(verdict), {}
+        for name, program in zip(
+            blocks, cut_programs(algebra, self.free, part, len(blocks)), strict=True
+        ):
+            data = replace(program.data(numbers), start=verdict.x[program.variables])
+            view = Instance(program).load(data, warm=True)
+            gradient = problem.sign * view.gradient(multipliers[program.constraints])
+            slopes[name] = dict(zip(program.variables.tolist(), gradient.tolist(), strict=True))
+        return {
+            copy.coupling: slopes[copy.subsystem].get(algebra.position.get(id(copy.original)), 0.0)
+            for copy in problem.copies
+        }

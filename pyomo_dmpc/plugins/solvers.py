@@ -44,7 +44,7 @@ class Admm(Plugin):
 
 @register("dmpc.ellada", "Two-layer augmented Lagrangian method for nonconvex subsystems")
 class Ellada(Plugin):
-    """ELL, ELLA and ELLADA: ADMM on ``s - E z + e = 0`` inside a method of multipliers on ``e = 0``.
+    """ELL, ELLA and ELLADA: ADMM on ``s - E z + e = 0``, and multipliers on ``e = 0``.
 
     ``L = f + y'(s - E z + e) + rho/2 |s - E z + e|^2 + lambda'e + beta/2 |e|^2``, with
     ``rho = 2 beta``. Source: W. Tang, *Methods of Distributed and Nonlinear Process Control*,

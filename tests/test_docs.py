@@ -1,0 +1,37 @@
+"""The manual's examples run, and its option tables are complete."""
+
+import re
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from support import SOLVERS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    pytest.param(code, id=f"{page.stem}-{number}")
+    for page in PAGES
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+]
+
+
+@pytest.mark.parametrize("code", EXAMPLES)
+def test_an_example_runs_without_a_warning(code, caplog):
+    exec(code, {"__name__": "example"})
+    assert [r.getMessage() for r in caplog.records if r.name == "pyomo.dmpc"] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_to_pages(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_every_option_is_documented(name):
+    from pyomo.contrib.solver.common.config import SolverConfig
+
+    ours = set(pyo.SolverFactory(name).config) - set(SolverConfig()) - {"writer_config"}
+    text = (ROOT / "docs" / "solvers.md").read_text("utf-8")
+    assert [option for option in ours if f"| `{option}` |" not in text] == []

@@ -1,0 +1,255 @@
+"""Only optimal points are called optimal, and every other ending says why."""
+
+import math
+import signal
+from contextlib import redirect_stdout
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyomo.opt import TerminationCondition as Condition
+from support import DISTRIBUTED, SOLVERS, chain, close, cost, decompose, reference, snapshot, solve
+
+from dmpc_flowsheets import quadruple_tank, reactor_separator
+
+
+def convex_network(seed, spread):
+    """Convex units on a random graph. With ``spread``, every quantity has a random unit."""
+    rng, units = np.random.default_rng(seed), np.random.default_rng(seed + 1)
+    m = pyo.ConcreteModel()
+    m.unit = pyo.Block(range(rng.integers(2, 6)))
+
+    def factor():
+        return float(10 ** units.uniform(-spread, spread))
+
+    feasible, x = rng.uniform(-1, 1, (len(m.unit), 3)), {}
+    for i, unit in m.unit.items():
+        unit.x = pyo.Var(range(3))
+        for k, variable in unit.x.items():
+            size, (below, above) = factor(), rng.uniform(0.01, 2, 2)
+            variable.value = size * rng.uniform(-1, 1)
+            variable.bounds = (size * (feasible[i, k] - below), size * (feasible[i, k] + above))
+            x[i, k] = variable / size
+    terms = []
+    for i, unit in m.unit.items():
+        reads = [(i, 0), (i, 1), *((int(rng.integers(len(m.unit))), k) for k in (0, 2))]
+        gains = rng.normal(size=4).tolist()
+        moves = [x[key] - feasible[key] for key in reads]
+        unit.balance = pyo.Constraint(expr=factor() * np.dot(gains, moves) == 0)
+        size = factor()
+        unit.ball = pyo.Constraint(
+            expr=size * sum(d**2 for d in moves[1:]) <= size * rng.uniform(0.1, 3)
+        )
+        for k in range(3):
+            weight, aim = 10 ** rng.uniform(-2, 2), rng.normal()
+            terms.append(
+                weight * rng.choice([(x[i, k] - aim) ** 2, pyo.exp(aim * x[i, k]), aim * x[i, k]])
+            )
+    m.price = pyo.Param(initialize=factor() ** 2)
+    m.objective = pyo.Objective(expr=m.price * sum(terms))
+    return m
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10**6),
+    spread=st.sampled_from([0, 2, 4]),
+    route=st.sampled_from(
+        [(name, {}) for name in SOLVERS]
+        + [(name, {"acceleration": "anderson", "max_iter": 60}) for name in DISTRIBUTED]
+        + [("dmpc.admm", {"acceleration": "none", "rho": 1e9, "max_iter": 20})]
+    ),
+)
+def test_optimal_is_never_reported_with_a_wrong_cost(seed, spread, route):
+    m, plain = convex_network(seed, spread), convex_network(seed, 0)
+    results = pyo.SolverFactory(route[0]).solve(m, **route[1])
+    optimal = pyo.check_optimal_termination(results)
+    assert optimal or route[1], results.solver.message
+    if optimal:
+        assert cost(m) / m.price.value == pytest.approx(reference(plain), rel=1e-5, abs=1e-5)
+
+
+def test_copies_that_agree_at_a_wrong_point_are_not_optimal():
+    results = pyo.SolverFactory("dmpc.admm").solve(
+        quadruple_tank(), acceleration="none", rho=1e12, max_iter=20
+    )
+    assert results.dmpc.primal_residual < 1e-2
+    assert results.solver.termination_condition == Condition.maxIterations
+    assert results.dmpc.kkt_error > 1e-2
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("distraction", ["offset", "steep", "stiff", "tiny start"])
+def test_large_and_small_numbers_do_not_blunt_the_check(solver, distraction):
+    m, expected = chain(), chain()
+    m.unit[1].slack = pyo.Var(bounds=(0, None), initialize=1)
+    if distraction == "tiny start":
+        for variable in m.component_data_objects(pyo.Var):
+            variable.value = 1e-8
+    else:
+        slack = m.unit[1].slack
+        m.objective.expr += {"offset": 1e9, "steep": 1e6 * slack, "stiff": 1e8 * slack**2}[
+            distraction
+        ]
+    solve(m, solver)
+    assert sum(pyo.value(unit.cost) for unit in m.unit.values()) == close(reference(expected))
+
+
+def ending(m, solver, **options):
+    before = snapshot(m)
+    results = pyo.SolverFactory(solver).solve(m, **options)
+    assert snapshot(m) == before
+    return results.solver.termination_condition, results.solver.message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_infeasible_unit(solver):
+    m = chain()
+    m.unit[1].spec = pyo.Constraint(expr=m.unit[1].u ** 2 >= 9)
+    condition, message = ending(m, solver)
+    assert condition == Condition.infeasible
+    assert "is infeasible near the start: 'unit[1].spec' cannot be met" in message
+    assert message.startswith("The model" if solver == "dmpc.ipopt" else "Subsystem 'unit[1]'")
+
+
+@pytest.mark.parametrize("solver", DISTRIBUTED)
+@pytest.mark.parametrize("acceleration", ["auto", "anderson"])
+def test_infeasible_coupling(solver, acceleration):
+    m = chain()
+    m.unit[1].low = pyo.Constraint(expr=m.unit[1].y <= 0)
+    m.unit[2].high = pyo.Constraint(expr=m.unit[2].y >= 2)
+    condition, message = ending(m, solver, acceleration=acceleration)
+    assert condition == Condition.infeasible
+    assert message.startswith("The coupling is infeasible")
+    assert "'unit[1].y' is" in message
+    assert "in 'unit[1]' and 1 in 'unit[2]'" in message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_violated_row_of_fixed_variables(solver):
+    m = chain()
+    m.unit[0].u.fix(0)
+    m.unit[0].y.fix(1)
+    condition, message = ending(m, solver)
+    assert condition == Condition.infeasible
+    assert "'unit[0].balance' is violated by 0.3, and all its variables are fixed" in message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_evaluation_error(solver):
+    m = chain()
+    m.unit[2].law = pyo.Constraint(expr=pyo.log(m.unit[2].u - 5) <= 1)
+    condition, message = ending(m, solver)
+    assert condition == Condition.error
+    assert "has an evaluation error: 'unit[2].law'" in message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_start_that_cannot_be_evaluated_is_moved(solver):
+    m, expected = chain(), chain()
+    for model in (m, expected):
+        model.unit[2].z = pyo.Var()
+        model.unit[2].law = pyo.Constraint(expr=pyo.log(model.unit[2].z) == model.unit[1].y)
+        model.objective.expr += 1 / model.unit[2].z
+    expected.unit[2].z.value = 3
+    solve(m, solver)
+    assert cost(m) == close(reference(expected))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_external_function_that_raises(solver):
+    m = chain()
+    m.table = pyo.ExternalFunction(lambda _: {}["steam"], lambda *_: [1], lambda *_: [0])
+    m.unit[2].law = pyo.Constraint(expr=m.table(m.unit[2].u) <= 1)
+    condition, message = ending(m, solver)
+    assert condition == Condition.error
+    assert "'table' raised KeyError('steam')" in message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("shared", [False, True])
+def test_an_unbounded_model(solver, shared):
+    m = chain()
+    m.unit[0].sales, m.unit[1].made = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.objective.expr -= m.unit[0].sales
+    if shared:
+        m.unit[1].supply = pyo.Constraint(expr=m.unit[1].made == m.unit[0].sales)
+    condition, message = ending(m, solver)
+    assert condition == Condition.unbounded, message
+    assert "add the missing bounds" in message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_kink_at_the_optimum_is_not_called_optimal_unless_right(solver):
+    m = chain(2)
+    m.objective.expr += 10 * abs(m.unit[1].u - 0.1)
+    results = pyo.SolverFactory(solver).solve(m, max_iter=100)
+    assert not pyo.check_optimal_termination(results) or m.unit[1].u.value == close(0.1)
+
+
+def test_slow_convergence_names_the_stream():
+    results = pyo.SolverFactory("dmpc.admm").solve(
+        reactor_separator(), acceleration="none", max_iter=3
+    )
+    assert results.solver.termination_condition == Condition.maxIterations
+    assert "Convergence is slowest where '" in results.solver.message
+    assert "Raise max_iter" in results.solver.message
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("after", [1, 12, 25])
+def test_ctrl_c_inside_an_external_function(solver, after):
+    calls = []
+
+    def exponential(x):
+        calls.append(x)
+        if len(calls) == after:
+            signal.raise_signal(signal.SIGINT)
+        return math.exp(x)
+
+    m, expected, solver = chain(), chain(), pyo.SolverFactory(solver)
+    m.exp = pyo.ExternalFunction(exponential, *[lambda x, _: [math.exp(x[0])]] * 2)
+    m.objective.expr += m.exp(m.unit[1].u)
+    expected.objective.expr += pyo.exp(expected.unit[1].u)
+    before = snapshot(m)
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve(m)
+    assert snapshot(m) == before
+    assert pyo.check_optimal_termination(solver.solve(m))
+    assert cost(m) == close(reference(expected))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_ctrl_c_while_ipopt_runs(solver):
+    """The log is written from inside Ipopt, so the signal arrives there."""
+
+    class Log:
+        def write(self, text):
+            if text.startswith("   2"):
+                signal.raise_signal(signal.SIGINT)
+
+        def flush(self):
+            pass
+
+    m, loud = quadruple_tank(), {"print_level": 5}
+    decompose(m)
+    before, solver = snapshot(m), pyo.SolverFactory(solver)
+    options = loud if solver.name == "dmpc.ipopt" else {"subsolver_options": loud}
+    with pytest.raises(KeyboardInterrupt), redirect_stdout(Log()):
+        solver.solve(m, **options)
+    assert snapshot(m) == before
+    assert pyo.check_optimal_termination(solver.solve(m))
+
+
+def test_ctrl_c_while_decomposing(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pyomo_dmpc.transform.build._Builder._inherit_scaling", interrupt)
+    m = chain()
+    before = snapshot(m)
+    with pytest.raises(KeyboardInterrupt):
+        decompose(m)
+    assert snapshot(m) == before
