@@ -1,7 +1,7 @@
 """Distributed optimisation and model predictive control of Pyomo flowsheets.
 
-Importing the package registers ``dmpc.decompose``, ``dmpc.ipopt``, ``dmpc.admm`` and
-``dmpc.ellada`` with Pyomo's factories. The numerical libraries load at first use.
+Importing the package registers ``dmpc.decompose``, ``dmpc.ipopt``, ``dmpc.admm``,
+``dmpc.ellada`` and ``dmpc.newton`` with Pyomo's factories. The numerics load at first use.
 """
 
 from importlib import import_module

@@ -4,17 +4,21 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_discrete_are
-from support import decompose, snapshot
+from support import decompose
 from test_patterns import lags
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import cstr_train, quadruple_tank, reactor_separator
 
 
+def values(m):
+    return [variable.value for variable in m.component_data_objects(pyo.Var)]
+
+
 def test_the_distributed_closed_loop_matches_the_centralised_one():
     m = quadruple_tank()
     decompose(m)
-    before, inputs = snapshot(m), [m.unit[0].v, m.unit[1].v]
+    before, inputs = values(m), [m.unit[0].v, m.unit[1].v]
     run = dmpc.simulate(dmpc.Controller(m, inputs=inputs, sample_time=10), steps=60)
     central = dmpc.simulate(dmpc.Controller(quadruple_tank(), solver="dmpc.ipopt"), steps=60)
     frame = run.to_frame()
@@ -22,7 +26,7 @@ def test_the_distributed_closed_loop_matches_the_centralised_one():
     assert run.cost == pytest.approx(central.cost, rel=1e-6)
     assert frame["unit[0].lo[*]"].iloc[-1] == pytest.approx(12.44, abs=0.02)
     assert len(run.step_times) == 60
-    assert snapshot(m) == before
+    assert values(m) == before
 
 
 def test_the_plant_follows_the_published_equations():

@@ -25,8 +25,8 @@ class Admm:
         return self.acceleration in ("auto", "newton")
 
     def run(self, network: Network, iterate: Iterate, iterations: float) -> Iterate:
-        last = len(network.history) + iterations
-        while len(network.history) < last:
+        last = network.iterations + iterations
+        while network.iterations < last:
             iterate = self._at_one_penalty(network, iterate, last)
         return iterate
 
@@ -43,7 +43,7 @@ class Admm:
             residual = point - dual - answers.shared / scale
             count += 1
             factor = _rebalancing(network, answers) if count % _ITERATIONS_PER_PENALTY == 0 else 1
-            if network.rescale(answers) or factor != 1 or len(network.history) >= last:
+            if network.rescale(answers) or factor != 1 or network.iterations >= last:
                 point = point - residual
                 prices = layout.mismatch(point) * penalty / scale
                 return Iterate(layout.mean(point * scale), prices, penalty * factor)

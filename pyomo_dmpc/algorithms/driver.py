@@ -1,15 +1,15 @@
-"""One distributed solve: load, start up, iterate, and judge the result."""
+"""One distributed solve: start up, iterate, and judge the result."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol
+from typing import NoReturn, Protocol
 
 import numpy as np
 
-from pyomo_dmpc.algorithms.network import Ending, Iterate, Network, SubproblemFailure
+from pyomo_dmpc.algorithms.network import Iterate, Network, SubproblemFailure
 from pyomo_dmpc.algorithms.newton import accelerate
 from pyomo_dmpc.algorithms.startup import start_up
+from pyomo_dmpc.algorithms.tally import Ending
 from pyomo_dmpc.exchange.messages import Array, Status
 
 _RECOVERIES = 2
@@ -39,15 +39,12 @@ class Memory:
 
 def coordinate(
     network: Network,
-    loads: Sequence[tuple[Any, ...]],
     method: Method,
     memory: Memory | None,
     penalty: float | None,
 ) -> tuple[Ending, Memory | None]:
-    network.load(loads)
     try:
-        if network.limits.max_iter == 0:
-            raise Ending(Status.ITERATION_LIMIT)
+        network.tally.enforce_limits()
         _iterate(network, method, _first_iterate(network, method, memory, penalty))
     except Ending as raised:
         ending = raised
@@ -55,9 +52,9 @@ def coordinate(
         return ending, None
     if ending.verdict is None:
         ending.verdict = network.verdict()
-    if ending.status is Status.APPROXIMATE and ending.verdict.error <= network.limits.tolerance:
+    if ending.status is Status.APPROXIMATE and ending.verdict.error <= network.tally.tolerance:
         ending.status = Status.SOLVED
-    if not network.history:
+    if not network.iterations:
         return ending, None
     last = network.iterate_at(network.latest)
     return ending, Memory(last.prices, last.penalty)
@@ -99,6 +96,6 @@ def _iterate(network: Network, method: Method, iterate: Iterate) -> NoReturn:
             recoveries += 1
             if recoveries > _RECOVERIES:
                 raise
-            if network.history:
+            if network.iterations:
                 iterate = network.iterate_at(network.latest)
             iterate.penalty *= 100

@@ -11,7 +11,8 @@ from numpy.linalg import norm
 
 from pyomo_dmpc.algorithms.anderson import Anderson
 from pyomo_dmpc.algorithms.ellada_settings import Progress, Settings, settings_for
-from pyomo_dmpc.algorithms.network import Ending, Iterate, Network, Round
+from pyomo_dmpc.algorithms.network import Iterate, Network, Round
+from pyomo_dmpc.algorithms.tally import Ending
 from pyomo_dmpc.exchange.messages import Array, Status
 
 
@@ -36,9 +37,9 @@ class Ellada:
         accelerated = self.acceleration != "none" and (
             self.acceleration != "auto" or self.variant == "ellada"
         )
-        last = len(network.history) + iterations
+        last = network.iterations + iterations
         outer, slack_before = 0, np.inf
-        while len(network.history) < last:
+        while network.iterations < last:
             outer += 1
             inner = _InnerLayer(network, settings, iterate, outer)
             inner.run(accelerated, last)
@@ -50,7 +51,7 @@ class Ellada:
                 multipliers, -settings.multiplier_bound, settings.multiplier_bound
             )
             # Once the copies agree, a stiffer penalty would only slow the rest down.
-            agreed = network.residuals[0] <= network.limits.tolerance
+            agreed = network.tally.residuals[0] <= network.tally.tolerance
             growth = 1 if agreed or slack <= settings.shrinkage * slack_before else settings.growth
             scale = network.copy_scale
             iterate = Iterate(
@@ -97,7 +98,7 @@ class _InnerLayer:
                 anderson.learn(trial - before[0], trial - self._step(trial)[1] - before[1])
             answers, self.point = self._step(start)
             descent = self._conclude(answers, start, step)
-            if settings.inner_done(self.outer, self.progress) or len(network.history) >= last:
+            if settings.inner_done(self.outer, self.progress) or network.iterations >= last:
                 return
             self.tolerance = settings.accuracy(self.outer, self.progress)
             if not accelerated:

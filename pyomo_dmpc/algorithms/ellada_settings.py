@@ -67,7 +67,7 @@ class Settings:
         return False
 
     def _error(self) -> float:
-        return float(np.nan_to_num(min(self._network.residuals[0], 1e-2), nan=1e-2))
+        return float(np.nan_to_num(min(self._network.tally.residuals[0], 1e-2), nan=1e-2))
 
 
 class Published(Settings):

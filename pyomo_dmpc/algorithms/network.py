@@ -2,13 +2,14 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
+from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.exchange.messages import Array, CostSize, Reply, Request, Status, Subsystems
 from pyomo_dmpc.exchange.optimality import Verdict, judge
 
@@ -18,16 +19,6 @@ _INFEASIBLE_MISMATCH = 1e-3
 _LARGEST_PENALTY = 1e18
 _UNBOUNDED_GROWTH = 1e15
 _MOST_FAILED_CHECKS = 12
-
-
-@dataclass
-class Limits:
-    tolerance: float
-    max_iter: int
-    #: In seconds of ``time.monotonic``.
-    deadline: float
-    #: Sees each iteration's record, and returns whether to stop.
-    observe: Callable[[dict[str, Any]], bool]
 
 
 @dataclass
@@ -56,14 +47,6 @@ class Round:
         return CostSize.total([reply.cost for reply in self.replies])
 
 
-class Ending(Exception):
-    """Leaves a method's loops, however deep."""
-
-    def __init__(self, status: Status, verdict: Verdict | None = None) -> None:
-        self.status, self.verdict = status, verdict
-        self.failure: tuple[int, Reply] | None = None
-
-
 class SubproblemFailure(Ending):
     """A method may catch this and ask for something easier."""
 
@@ -80,19 +63,15 @@ class Network:
         layout: Layout,
         bounds: tuple[Array, Array],
         priced: bool,
-        limits: Limits,
+        tally: Tally,
     ) -> None:
-        self.layout, self.limits = layout, limits
+        self.layout, self.tally = layout, tally
         self._subsystems, self._bounds, self._priced = subsystems, bounds, priced
-        self._started = time.monotonic()
-        self.rounds, self.subsystem_time = 0, 0.0
-        self.history: list[dict[str, Any]] = []
+        self.iterations = 0
         self.failures: Counter[int] = Counter()
-        #: The primal and dual residuals of the last iteration.
-        self.residuals = (np.nan, np.nan)
         #: The tolerance of an exact subproblem solve.
-        self.exact = min(limits.tolerance / 1e3, 1e-8)
-        self._check_below, self._failed_checks = limits.tolerance, 0
+        self.exact = min(tally.tolerance / 1e3, 1e-8)
+        self._check_below, self._failed_checks = tally.tolerance, 0
         self._next_early_check = 0
 
     def load(self, loads: Sequence[tuple[Any, ...]]) -> None:
@@ -128,7 +107,9 @@ class Network:
         """One round: every subsystem pulls its copies towards ``target``."""
         weight = penalty / self.copy_scale**2
         move = (target + self.latest.prices / weight - self.latest.shared) / self.copy_scale
-        settings.setdefault("distance", float(np.abs(move).max(initial=0)) if self.history else 1)
+        violation = max(reply.violation for reply in self.first.replies)
+        distance = float(np.abs(move).max(initial=0)) if self.iterations else violation
+        settings.setdefault("distance", distance)
         parts = range(len(self.layout.slices))
         replies = list(self.ask(parts, target, weight, **settings).values())
         for i, reply in enumerate(replies):
@@ -146,7 +127,7 @@ class Network:
         **settings: Any,
     ) -> dict[int, Reply]:
         """One round with some of the subsystems. ``settings`` are fields of the Request."""
-        if time.monotonic() > self.limits.deadline:
+        if time.monotonic() > self.tally.deadline:
             raise Ending(Status.TIME_LIMIT)
         settings = {"cost_scale": self.cost_scale, "tolerance": self.exact} | settings
         scale, slices = self.copy_scale, self.layout.slices
@@ -162,6 +143,12 @@ class Network:
         if any(reply.status is Status.TIME_LIMIT for reply in replies.values()):
             raise Ending(Status.TIME_LIMIT)
         return replies
+
+    def with_responses(self, answers: Round) -> Round:
+        """One round: add the responses to the latest answers."""
+        responses = self._call("respond", dict.fromkeys(range(len(answers.replies)), ()))
+        replies = [replace(reply, response=responses[i]) for i, reply in enumerate(answers.replies)]
+        return replace(answers, replies=replies)
 
     def iterate_at(self, answers: Round) -> Iterate:
         layout = self.layout
@@ -188,31 +175,17 @@ class Network:
     def finish_iteration(self, answers: Round, step: str, exact: bool = True, **more: Any) -> None:
         """Record the latest round as an iteration, and raise Ending if the run is over."""
         primal, dual, gap = self.measure(answers)
-        self.residuals, cost = (primal, dual), answers.cost
-        record = {
-            "iteration": len(self.history) + 1,
-            "rounds": self.rounds,
-            "objective": cost.value,
-            "primal_residual": primal,
-            "dual_residual": dual,
-            "penalty": answers.penalty,
-            "step": step,
-            "time": time.monotonic() - self._started,
-            **more,
-        }
-        self.history.append(record)
-        stop = self.limits.observe(record)
+        cost = answers.cost
+        self.iterations += 1
+        self.tally.record(cost.value, (primal, dual), answers.penalty, step, **more)
         forecast = max(primal, dual, gap)
         self.cost_scale = min(cost.typical, 10 * cost.unit) if forecast < 1 else cost.typical
         if exact and forecast <= self._check_below:
             self._check_for_optimum(forecast)
-        elif step == "newton" and max(primal, gap, dual / 1e3) <= self.limits.tolerance:
+        elif step == "newton" and max(primal, gap, dual / 1e3) <= self.tally.tolerance:
             self._check_at_noise_level(dual)
-        if stop:
-            raise Ending(Status.STOPPED)
         self._check_for_divergence(answers)
-        if len(self.history) >= self.limits.max_iter:
-            raise Ending(Status.ITERATION_LIMIT)
+        self.tally.enforce_limits()
 
     def verdict(self) -> Verdict:
         """One round: the KKT check of the undivided problem, with copies at their means."""
@@ -220,10 +193,10 @@ class Network:
         consensus = layout.mean(self.latest.shared)[layout.variable]
         arguments = {i: (consensus[part], self._priced) for i, part in enumerate(layout.slices)}
         parts = list(self._call("check", arguments).values())
-        return judge(parts, layout.held, self._bounds, self.limits.tolerance)
+        return judge(parts, layout.held, self._bounds, self.tally.tolerance)
 
     def _check_for_optimum(self, forecast: float) -> None:
-        verdict, tolerance = self.verdict(), self.limits.tolerance
+        verdict, tolerance = self.verdict(), self.tally.tolerance
         if verdict.error <= tolerance:
             raise Ending(Status.SOLVED, verdict)
         self._failed_checks += 1
@@ -237,12 +210,12 @@ class Network:
 
     def _check_at_noise_level(self, dual: float) -> None:
         """Steep curvature can keep the forecast above what the check itself would find."""
-        history = self.history
+        history = self.tally.history
         stagnant = len(history) > 1 and dual > history[-2]["dual_residual"] / 10
         if stagnant and len(history) >= self._next_early_check:
             self._next_early_check = len(history) + 3
             verdict = self.verdict()
-            if verdict.error <= self.limits.tolerance:
+            if verdict.error <= self.tally.tolerance:
                 raise Ending(Status.SOLVED, verdict)
 
     def _check_for_divergence(self, answers: Round) -> None:
@@ -252,7 +225,9 @@ class Network:
         )
         if growth.max(initial=0) > _UNBOUNDED_GROWTH:
             raise Ending(Status.UNBOUNDED)
-        recent = [record["primal_residual"] for record in self.history[-8:]]
+        recent = [
+            record["primal_residual"] for record in self.tally.history[-min(self.iterations, 8) :]
+        ]
         stuck = len(recent) == 8 and min(recent) > max(0.9 * max(recent), _INFEASIBLE_MISMATCH)
         price = np.abs(answers.prices * self.copy_scale).max(initial=0)
         slope = max(answers.cost.typical, self.first.cost.typical)
@@ -262,8 +237,5 @@ class Network:
             raise Ending(Status.FAILED)
 
     def _call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
-        start = time.monotonic()
-        self.rounds += 1
-        answers = self._subsystems.call(method, arguments)
-        self.subsystem_time += time.monotonic() - start
-        return answers
+        with self.tally.round():
+            return self._subsystems.call(method, arguments)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_dmpc.algorithms.interface import InterfaceModel, Step
-from pyomo_dmpc.algorithms.network import Ending, Iterate, Network, Round, SubproblemFailure
+from pyomo_dmpc.algorithms.network import Iterate, Network, Round, SubproblemFailure
+from pyomo_dmpc.algorithms.tally import Ending
 from pyomo_dmpc.algorithms.trust_region import limited_step
 from pyomo_dmpc.exchange.messages import Array, Start, Status
 
@@ -59,10 +60,16 @@ class _Newton:
     def __init__(self, network: Network, answers: Round, prices: Array) -> None:
         self.network, self.answers, self.prices = network, answers, prices
         self._radius, self._least_penalty, self._hopeless = _FIRST_RADIUS, 0.0, 0
+        #: Whether the run has gone on after a step that should have ended it.
+        self._lingers = False
 
     def advance(self) -> bool:
         """Try shorter and shorter steps from the accepted round, and say whether one held."""
         network = self.network
+        if not self._lingers and any(
+            len(r.shared) and not r.response for r in self.answers.replies
+        ):
+            self._lingers, self.answers = True, network.with_responses(self.answers)
         try:
             model = InterfaceModel(network.layout, self.answers, network.copy_scale)
             network.rescale(self.answers)
@@ -101,8 +108,16 @@ class _Newton:
             _PENALTY_PER_FORCE * force, last / 10, self._least_penalty, min(needed, 100 * last)
         )
         target = planned * model.scale - prices * network.copy_scale**2 / penalty
+        # Newton's error is about the square of the step. After a short one the run should end.
+        needed_again = step.length**2 > network.tally.tolerance
         try:
-            trial = network.solve(target, penalty, prices=prices, with_response=True, start=start)
+            trial = network.solve(
+                target,
+                penalty,
+                prices=prices,
+                with_response=needed_again or self._lingers,
+                start=start,
+            )
         except SubproblemFailure:
             return False
         saved, after = cost - trial.cost.value, layout.mismatch(trial.shared / model.scale)
@@ -123,7 +138,7 @@ class _Newton:
         return accepted
 
     def _watch_coupling(self, model: InterfaceModel, step: Step) -> None:
-        stuck = step.blocked and np.abs(model.mismatch).max() > 10 * self.network.limits.tolerance
+        stuck = step.blocked and np.abs(model.mismatch).max() > 10 * self.network.tally.tolerance
         self._hopeless = self._hopeless + 1 if stuck else 0
         if self._hopeless >= _HOPELESS:
             raise Ending(Status.INFEASIBLE)

@@ -50,6 +50,9 @@ class Controller:
     sample_time : float, optional
         A whole number of finite elements. By default one, or as declared with ``hold_input``.
     solver : str or solver object
+    realtime : bool or int
+        Take that many Newton steps of ``dmpc.newton`` in each sample (``True``: one), from the
+        shifted plan, instead of solving to the end. The first sample is solved to the end.
     **options
         Options of the solver.
 
@@ -65,9 +68,13 @@ class Controller:
         inputs: Any = None,
         sample_time: float | None = None,
         solver: Any = "dmpc.ellada",
+        realtime: bool | int = False,
         **options: Any,
     ) -> None:
         require_concrete(model)
+        self._realtime = bool(realtime)
+        if realtime:
+            solver, options = _real_time_solver(solver), options | {"realtime": realtime}
         self._solver = named_solver(solver, "solver") if isinstance(solver, str) else solver
         self._options = options if isinstance(self._solver, Plugin) else _legacy_keywords(options)
         if isinstance(self._solver, Plugin):
@@ -81,7 +88,6 @@ class Controller:
             raise
         self.results: Any = None
         self._model, self._variables = model, horizon.algebra.variables
-        self._successor = horizon.variable_successors()
         self._ties = pyo.Block(concrete=True)
         self._ties.held = pyo.ConstraintList()
         for first, second in horizon.missing_ties():
@@ -98,15 +104,18 @@ class Controller:
         """
         horizon = self._horizon
         measured = self._read(measurements or {})
-        if self._plan is not None:
-            self._shift()
+        start = read_values(self._variables) if self._plan is None else self._shifted_plan()
         for series, number in measured:
-            series.at[horizon.start].set_value(number, skip_validation=True)
-        fallback = read_values(self._variables)
+            start[horizon.algebra.position[id(series.at[horizon.start])]] = number
+        write_values(self._variables, start)
+        options = self._options
+        if self._realtime and self._plan is None:
+            options = options | {"realtime": False}
         with self._inputs_held():
-            self.results = self._solver.solve(self._model, **self._options)
-        if not pyo.check_optimal_termination(self.results):
-            write_values(self._variables, fallback)
+            self.results = self._solver.solve(self._model, **options)
+        tracked = self._realtime and self.results.solver.termination_condition == "other"
+        if not tracked and not pyo.check_optimal_termination(self.results):
+            write_values(self._variables, start)
         self._plan = read_values(self._variables)
         return Moves(horizon, [self._first_move(series) for series in horizon.inputs])
 
@@ -132,12 +141,15 @@ class Controller:
             measured.append((series, number))
         return measured
 
-    def _shift(self) -> None:
+    def _shifted_plan(self) -> Any:
         horizon = self._horizon
+        if isinstance(self._solver, Plugin):
+            self._solver._move_horizon(horizon.time, horizon.sample_time)
         moving = horizon.algebra.free()
         moving[[horizon.algebra.position[id(s.at[horizon.start])] for s in horizon.states]] = True
-        current = read_values(self._variables)
-        write_values(self._variables, np.where(moving, self._plan[self._successor], current))
+        start, fixed = self._plan[horizon.successor], np.flatnonzero(~moving)
+        start[fixed] = read_values([self._variables[i] for i in fixed])
+        return start
 
     def _first_move(self, series: Any) -> float:
         variable = series.at[self._horizon.intervals[0][-1]]
@@ -158,6 +170,17 @@ class Controller:
     def _restart(self) -> None:
         """Forget the plan, so that the next step starts from the model's own values."""
         self._plan = None
+
+
+def _real_time_solver(solver: Any) -> Any:
+    if getattr(solver, "name", None) == "dmpc.newton":
+        return solver
+    if solver not in ("dmpc.ellada", "dmpc.admm", "dmpc.newton"):
+        raise ValueError(
+            f"realtime= takes steps of dmpc.newton, so it cannot use the solver {solver!r}. "
+            "Leave out solver=."
+        )
+    return "dmpc.newton"
 
 
 def _legacy_keywords(options: dict[str, Any]) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def simulate(
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise ValueError(f"steps must be a whole number of samples, but is {steps!r}.")
     horizon = controller._horizon
-    sample_time = horizon.next - horizon.start
+    sample_time = horizon.sample_time
     inputs = [series.name for series in horizon.inputs]
     plant_horizon = horizon
     if plant is not None:

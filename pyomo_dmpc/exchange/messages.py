@@ -23,6 +23,7 @@ ROUGH = 0.3
 class Status(Enum):
     SOLVED = "solved"
     APPROXIMATE = "converged by a weaker test than the KKT check"
+    REAL_TIME = "took its fixed number of steps"
     ITERATION_LIMIT = "iteration limit"
     TIME_LIMIT = "time limit"
     STOPPED = "stopped by the callback"
@@ -163,6 +164,12 @@ class Residuals:
 
 class Subsystems(Protocol):
     """Subsystems, wherever they live. One call is one round."""
+
+    #: The subsystems of each worker.
+    groups: list[range]
+
+    def call_groups(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Call ``method`` of each worker's subsystems as a whole, for ``dmpc.newton``."""
 
     def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Call ``method`` of the numbered subsystems, each with its own arguments."""

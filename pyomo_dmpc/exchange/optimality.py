@@ -33,6 +33,10 @@ class Verdict:
     worst_variable: int
     parts: Sequence[Residuals]
 
+    @classmethod
+    def unchecked(cls, x: Array, cost: float) -> "Verdict":
+        return cls(x, cost, np.full(len(x), np.nan), np.inf, np.inf, np.inf, -1, ())
+
     @property
     def error(self) -> float:
         error = float(np.max([self.feasibility, self.stationarity, self.gap]))

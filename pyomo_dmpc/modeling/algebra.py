@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyomo_dmpc.modeling.problem import Problem
 from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression
 from pyomo_dmpc.modeling.terms import additive_terms
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes, numbered
+from pyomo_dmpc.modeling.values import attributes
 
 # A row with more symbols is compiled term by term: its terms repeat, the whole does not.
 _MOST_SYMBOLS = 40
@@ -42,8 +44,8 @@ class Algebra:
         self.n_constraints = len(problem.constraints)
         self._reader = ShapeReader()
         self._uses: dict[Shape, tuple[list[int], list[Any], list[float]]] = {}
-        #: Each constraint's (lower, upper): None, a number or an expression of Params.
-        self.bounds: list[tuple[Any, Any]] = []
+        #: The constraints' lower and upper bounds: None, numbers or expressions of Params.
+        self.bounds: tuple[list[Any], list[Any]] = ([], [])
         #: The rows whose bounds hold variables, which must then be fixed.
         self.variable_ranges: list[int] = []
         self.cost_terms: list[Any] = []
@@ -58,14 +60,16 @@ class Algebra:
         except UnsupportedExpression as error:
             raise ValueError(f"Cannot compile '{self.row_name(row)}': {error}.") from None
         self.n_rows = self.n_constraints + len(self.cost_terms)
+        pairs = self._reader.named.values()
+        self._named = ([named for named, _ in pairs], [named._arg for named, _ in pairs])
         self._number_symbols()
         self._require_discretised()
 
     def describes(self, problem: Problem) -> bool:
         """Whether ``problem`` has exactly the expressions that were read."""
-        return self.problem.same_as(problem) and all(
-            expression.expr is content for expression, content in self._reader.named.values()
-        )
+        named, contents = self._named
+        current = attributes(named, "_arg")
+        return self.problem.same_as(problem) and all(map(is_, current, contents))
 
     def row_name(self, row: int) -> str:
         problem = self.problem
@@ -92,11 +96,15 @@ class Algebra:
         kinds = numbered(key[1:] for key in keys)
         return np.array(numbered(keys), np.intp), np.array(kinds, np.intp)
 
+    @property
+    def has_externals(self) -> bool:
+        return bool(self._reader.externals)
+
     def body(self, row: int) -> Any:
         return _bounded(self.problem.relations[row])[1]
 
     def free(self) -> Mask:
-        return ~np.array([variable.fixed for variable in self.variables], dtype=bool)
+        return ~np.fromiter(attributes(self.variables, "_fixed"), bool, len(self.variables))
 
     def incidence(self, free: Mask) -> sparse.csr_array:
         """Rows by variables: 1 where a row holds a free variable."""
@@ -113,7 +121,8 @@ class Algebra:
 
     def _read_constraint(self, row: int, relation: Any) -> None:
         lower, body, upper = _bounded(relation)
-        self.bounds.append((lower, upper))
+        self.bounds[0].append(lower)
+        self.bounds[1].append(upper)
         if not (_is_data(lower) and _is_data(upper)):
             self.variable_ranges.append(row)
         shape, symbols, constants = self._reader.read(body)

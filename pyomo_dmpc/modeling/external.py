@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.base.external import ExternalFunction, PythonCallbackFunction
 
 from pyomo_dmpc.exchange.messages import Array
 
@@ -22,6 +22,24 @@ class External:
         self._has_hessian = not separate or function._hess is not None
         #: The last exception that the function raised inside a solver.
         self.error: BaseException | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function of its own goes to a worker; the model's would take the model along."""
+        function = self.function
+        if not isinstance(function, PythonCallbackFunction):
+            settings = {"library": function._library, "function": function._function}
+        elif function._fgh is not None:
+            settings = {"fgh": function._fgh}
+        else:
+            settings = {
+                "function": function._fcn,
+                "gradient": function._grad,
+                "hessian": function._hess,
+            }
+        return self.__dict__ | {"function": settings, "error": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | {"function": ExternalFunction(**state["function"])}
 
     def arguments(self, numbers: Sequence[Any]) -> list[Any]:
         remaining = iter(numbers)

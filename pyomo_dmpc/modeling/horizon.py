@@ -11,11 +11,11 @@ from pyomo.util.slices import slice_component_along_sets
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_dmpc.exchange.messages import Array, Indices
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.collocation import ROUNDING, held_inputs, hold_intervals, sample_points
+from pyomo_dmpc.modeling.collocation import held_inputs, hold_intervals, sample_points
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes, numbered
+from pyomo_dmpc.modeling.shift import successors, timeline
+from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
 
 
 class Series:
@@ -47,10 +47,10 @@ class Horizon:
         self.start, self.next = sample_points(self.time, edges, sample_time or edges[1] - edges[0])[
             :2
         ]
-        places = [self.trajectories.locate(variable) for variable in algebra.variables]
-        self._trajectory = np.array(numbered(key for key, _ in places), np.intp)
-        #: Each variable's time, or NaN.
-        self.times: Array = np.array([point[0] if point else np.nan for _, point in places])
+        self.sample_time = self.next - self.start
+        self._trajectory, self.times = timeline(algebra.variables, self.trajectories)
+        #: For each variable, the one whose planned value it takes over at the next step.
+        self.successor = successors(self._trajectory, self.times, self.sample_time)
         self.inputs = self._distinct(members)
         self._require_free_inputs()
         self.states = self._distinct(self._initial_conditions())
@@ -63,19 +63,6 @@ class Horizon:
                 f"'{key}' stands for {len(found)} trajectories. Name one, as in 'tank.x[*,A]'."
             )
         return found.pop()
-
-    def successors(self, trajectory: Indices, times: Array) -> Indices:
-        """For each item, the one of its trajectory a sample later, or else the last before."""
-        span = 2 * (self.time.last() - self.start + 1)
-        stamp = trajectory * span + np.nan_to_num(times - self.start)
-        order = np.argsort(stamp, kind="stable")
-        later = (
-            np.searchsorted(stamp[order], stamp + self.next - self.start + ROUNDING, "right") - 1
-        )
-        return np.where(np.isnan(times), np.arange(len(times)), order[later])
-
-    def variable_successors(self) -> Indices:
-        return self.successors(self._trajectory, self.times)
 
     def missing_ties(self) -> list[tuple[Any, Any]]:
         """Pairs of input variables that must be equal, and that no row of the model yet ties."""
@@ -143,7 +130,7 @@ def _as_list(inputs: Any) -> list[Any]:
 
 
 def _is_tie(algebra: Algebra, row: int) -> bool:
-    lower, upper = algebra.bounds[row]
+    lower, upper = (side[row] for side in algebra.bounds)
     return lower is not None and lower is upper
 
 

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.common.numeric_types import native_types
-from pyomo.core import Suffix, is_fixed, value
+from pyomo.core import Suffix, value
 from pyomo.core.base.suffix import SuffixFinder
-from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_dmpc.exchange.messages import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
+from pyomo_dmpc.modeling.values import number_of, read_values
 
 
 @dataclass
@@ -40,18 +39,11 @@ class Numbers:
 def read_numbers(algebra: Algebra) -> Numbers:
     variables, problem = algebra.variables, algebra.problem
     free = algebra.free()
-    _require_continuous([v for v, is_free in zip(variables, free, strict=True) if is_free])
-    values = np.concatenate(
-        [
-            np.array([variable.value for variable in variables], dtype=float),
-            np.array([_number(parameter) for parameter in algebra.parameters], dtype=float),
-            algebra.constants,
-        ]
-    )
+    parameters = np.array([number_of(parameter) for parameter in algebra.parameters], dtype=float)
+    values = np.concatenate([read_values(variables), parameters, algebra.constants])
     _require_data(algebra, values, free)
-    _require_constant_ranges(algebra)
-    lower, upper = _limits([_variable_bounds(v) for v in variables], variables)
-    row_lower, row_upper = _limits(algebra.bounds, problem.constraints)
+    lower, upper = variable_bounds(variables, free)
+    row_lower, row_upper = row_bounds(algebra)
     start = values[: len(variables)]
     _fill_gaps(start, algebra.trajectory)
     np.clip(start, lower, upper, out=start)
@@ -101,71 +93,6 @@ def _like_feeds(start: Array, free: Mask, algebra: Algebra) -> tuple[Array, Mask
     return guess, n_fixed[kind] > 0
 
 
-def _require_constant_ranges(algebra: Algebra) -> None:
-    for row in algebra.variable_ranges:
-        if not all(is_fixed(bound) for bound in algebra.bounds[row]):
-            raise ValueError(
-                f"The range '{algebra.row_name(row)}' has a free variable in a bound. "
-                "Write it as two inequalities."
-            )
-
-
-def _number(expression: Any) -> Any:
-    if expression.__class__ in native_types:
-        return expression
-    number = value(expression, exception=False)
-    return np.nan if number is None else number
-
-
-def _variable_bounds(variable: Any) -> tuple[Any, Any]:
-    if variable.fixed:
-        return None, None
-    try:
-        lower, upper = variable.bounds
-    except ValueError:
-        return np.nan, np.nan
-    return lower, upper
-
-
-def _limits(bounds: list[tuple[Any, Any]], components: list[Any]) -> tuple[Array, Array]:
-    lower = np.array([-np.inf if b is None else _number(b) for b, _ in bounds], dtype=float)
-    upper = np.array([np.inf if b is None else _number(b) for _, b in bounds], dtype=float)
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
-        if np.isnan(lower[i]) or np.isnan(upper[i]):
-            raise ValueError(
-                f"A bound of '{components[i].name}' is NaN or uses a Param with no value"
-                f"{_unset_parameters(components[i], bounds[i])}. Give it a finite value."
-            )
-        raise ValueError(
-            f"'{components[i].name}' has crossed bounds: no number lies between "
-            f"{lower[i]:g} and {upper[i]:g}. Correct the lower or the upper bound."
-        )
-    return lower, upper
-
-
-def _unset_parameters(component: Any, bounds: tuple[Any, Any]) -> str:
-    if component.is_variable_type():
-        bounds = (component.lower, component.upper)
-    unset = {
-        parameter.name: None
-        for bound in bounds
-        for parameter in identify_mutable_parameters(bound)
-        if np.isnan(_number(parameter))
-    }
-    return f" ({listed(unset)})" if unset else ""
-
-
-def _require_continuous(variables: list[Any]) -> None:
-    one_per_domain = {id(variable.domain): variable for variable in variables}
-    if all(variable.is_continuous() for variable in one_per_domain.values()):
-        return
-    discrete = [variable for variable in variables if not variable.is_continuous()]
-    raise ValueError(
-        f"Only continuous models can be solved, but these free variables are integer or binary: "
-        f"{listed(discrete)}. Fix them, or relax them with 'core.relax_integer_vars'."
-    )
-
-
 def _require_data(algebra: Algebra, values: Array, free: Mask) -> None:
     unusable = ~np.isfinite(values)
     unusable[: len(free)] &= ~free
@@ -196,7 +123,7 @@ def _scaling_factors(model: Any, components: list[Any]) -> Array:
         return np.full(len(components), np.nan)
     finder = SuffixFinder("scaling_factor")
     found = [None if c is None else finder.find(c) for c in components]
-    factors = np.abs(np.array([_number(factor) for factor in found], dtype=float))
+    factors = np.abs(np.array([number_of(factor) for factor in found], dtype=float))
     for i in np.flatnonzero((factors == 0) | np.isinf(factors)):
         raise ValueError(
             f"The scaling_factor of '{components[i].name}' is {found[i]}. "

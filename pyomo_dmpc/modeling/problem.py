@@ -1,7 +1,8 @@
 """Collect the active rows and the objective of a model, and refuse what is not an NLP."""
 
 from dataclasses import dataclass
-from operator import is_
+from functools import cached_property
+from operator import attrgetter, is_
 from typing import Any
 
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, maximize
@@ -11,6 +12,7 @@ from pyomo.mpec import Complementarity
 
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.record import Copy, find_decomposition, record_of
+from pyomo_dmpc.modeling.values import attributes
 
 _DISCRETE = "Fix the discrete choices and keep the chosen equations as plain Constraints."
 _UNSUPPORTED = {
@@ -20,6 +22,8 @@ _UNSUPPORTED = {
     LogicalConstraint: f"is a logical constraint. {_DISCRETE}",
     Complementarity: "is a Complementarity. Apply 'mpec.simple_nonlinear' first.",
 }
+_READ = (Constraint, Objective, *_UNSUPPORTED)
+_is_active = attrgetter("_active")
 
 
 @dataclass
@@ -28,14 +32,21 @@ class Problem:
 
     model: Any
     constraints: list[Any]
-    #: Each constraint's relation, as it was before copies were put into it.
-    relations: list[Any]
+    #: Each constraint's relation, as it stands in the model.
+    stated: list[Any]
     objective: Any
     #: 1 to minimise and -1 to maximise.
     sign: int
     #: The block that ``dmpc.decompose`` added, or None.
     decomposition: Any
     copies: list[Copy]
+
+    @cached_property
+    def relations(self) -> list[Any]:
+        """The relations as they were before copies were put into them."""
+        record = record_of(self.decomposition)
+        before = {} if record is None else {id(new): old for old, new in record.rewritten.values()}
+        return [before.get(id(row.expr), row.expr) for row in self.constraints]
 
     def same_as(self, other: "Problem") -> bool:
         return (
@@ -45,7 +56,7 @@ class Problem:
             and self.decomposition is other.decomposition
             and len(self.constraints) == len(other.constraints)
             and all(map(is_, self.constraints, other.constraints))
-            and all(map(is_, self.relations, other.relations))
+            and all(map(is_, self.stated, other.stated))
         )
 
 
@@ -72,13 +83,15 @@ def read_problem(model: Any) -> Problem:
         generated = {id(block.constraints) for block in decomposition.subsystem.values()}
         generated.add(id(decomposition.coupling))
 
-    constraints: dict[int, Any] = {}
+    constraints: list[Any] = []
     objectives: dict[int, Any] = {}
+    has_references = False
     for block in model.block_data_objects(active=True):
-        for component in block.component_objects(active=True, descend_into=False):
+        for component in block.component_objects(_READ, active=True, descend_into=False):
             ctype = component.ctype
             if ctype is Constraint and id(component) not in generated:
-                constraints.update({id(row): row for row in component.values() if row.active})
+                constraints += filter(_is_active, component._data.values())
+                has_references |= component.is_reference()
             elif ctype is Objective:
                 objectives.update({id(cost): cost for cost in component.values() if cost.active})
             elif ctype in _UNSUPPORTED and any(data.active for data in component.values()):
@@ -92,16 +105,14 @@ def read_problem(model: Any) -> Problem:
             "Add them up in one Objective, or deactivate all but one."
         )
 
-    relations = {key: row.expr for key, row in constraints.items()}
-    if record is not None:
-        for row, (original, rewritten) in record.rewritten.items():
-            if relations.get(id(row)) is rewritten:
-                relations[id(row)] = original
+    if has_references:
+        constraints = list({id(row): row for row in constraints}.values())
+    relations = attributes(constraints, "_expr")
     objective = next(iter(objectives.values()), None)
     return Problem(
         model=model,
-        constraints=list(constraints.values()),
-        relations=list(relations.values()),
+        constraints=constraints,
+        stated=relations,
         objective=objective,
         sign=-1 if objective is not None and objective.sense == maximize else 1,
         decomposition=decomposition,

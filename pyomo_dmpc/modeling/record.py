@@ -35,9 +35,10 @@ class Record:
     def broken_link(self) -> str | None:
         """Say why the copies no longer simply equal their originals, if so."""
         for copy in self.copies:
-            if not copy.coupling.active:
+            if not copy.coupling._active:
                 return f"the coupling constraint '{copy.coupling.name}' is deactivated"
-            if copy.variable.fixed or copy.variable.bounds != (None, None):
+            variable = copy.variable
+            if variable._fixed or variable._lb is not None or variable._ub is not None:
                 return f"the copy '{copy.variable.name}' is fixed or bounded"
         return None
 

@@ -46,7 +46,7 @@ class ShapeReader:
     def __init__(self) -> None:
         #: The named Expressions met, each with the content that it had.
         self.named: dict[int, tuple[Any, Any]] = {}
-        self._externals: dict[tuple[Any, ...], External] = {}
+        self.externals: dict[tuple[Any, ...], External] = {}
 
     def read(self, expression: Any) -> tuple[Shape, list[Any], list[float]]:
         """Return the shape, its symbols and its constants."""
@@ -107,10 +107,10 @@ class ShapeReader:
             arguments = arguments[:-1]  # Pyomo appends the callback's identifier.
         texts = tuple(_text(argument) for argument in arguments)
         key = (id(function), texts)
-        if key not in self._externals:
-            self._externals[key] = External(function, texts)
+        if key not in self.externals:
+            self.externals[key] = External(function, texts)
         numeric = [arg for arg, text in zip(arguments, texts, strict=True) if text is None]
-        return ("external", len(numeric), self._externals[key]), numeric
+        return ("external", len(numeric), self.externals[key]), numeric
 
 
 def _text(argument: Any) -> Any:

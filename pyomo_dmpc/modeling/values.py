@@ -9,18 +9,27 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_types, value
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_dmpc.exchange.messages import Array
 
 
-def slots(components: Sequence[Any], name: str) -> list[Any]:
+def attributes(components: Sequence[Any], name: str) -> list[Any]:
     return list(map(attrgetter(name), components))
+
+
+def number_of(expression: Any) -> Any:
+    """NaN if a Param in it has no value."""
+    if expression.__class__ in native_types:
+        return expression
+    number = value(expression, exception=False)
+    return np.nan if number is None else number
 
 
 def read_values(variables: Sequence[Any]) -> Array:
     """NaN stands for None."""
-    return np.array(slots(variables, "_value"), dtype=float)
+    return np.fromiter(attributes(variables, "_value"), float, len(variables))
 
 
 def write_values(variables: Sequence[Any], values: Array) -> None:

@@ -1,6 +1,7 @@
 """Compile a programme: map each shape's kernel over its elements, and add up the results."""
 
 import threading
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -9,8 +10,11 @@ import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array, Indices
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
-from pyomo_dmpc.nlp.kernels import kernel
-from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.kernels import Kernel, kernel
+from pyomo_dmpc.nlp.program import Group, Program
+
+# From this many elements, operations on whole vectors beat a call for each element.
+_LONG = 16
 
 
 class Buffered:
@@ -68,20 +72,22 @@ class Functions:
         numbers = ca.vertcat(x, p)
         values, slopes, curvatures = _Sum(), _Sum(), _Sum()
         for group, unit in zip(program.groups, self._kernels, strict=True):
-            count = len(group.rows)
-            slots = ca.reshape(gather(numbers, group.slots), len(group.free), count)
-            rows = group.rows[:, None]
-            sign = np.where(rows == m, program.sign, 1)
-            values.add(unit.value.map(count)(slots), rows, 0, sign)
+            slots = (
+                [gather(numbers, column) for column in group.slots.T]
+                if _is_long(group, unit)
+                else None
+            )
+            apply = partial(_applied, slots, numbers, group)
+            rows, sign = group.rows[:, None], np.where(group.rows == m, program.sign, 1)[:, None]
+            values.add(apply(unit.value), rows, 0, sign)
             if len(unit.gradient_slots):
-                columns = group.slots[:, unit.gradient_slots]
-                slopes.add(unit.gradient.map(count)(slots), rows, columns, sign)
+                slopes.add(apply(unit.gradient), rows, group.slots[:, unit.gradient_slots], sign)
             one, other = unit.hessian_slots
             if len(one):
                 first, second = group.slots[:, one], group.slots[:, other]
                 # Two slots may hold one variable; then both off-diagonal entries count.
                 weight = sign * (1 + ((first == second) & (one != other)))
-                result = unit.hessian.map(count)(slots, gather(y, group.rows).T)
+                result = apply(unit.hessian, gather(y, group.rows))
                 curvatures.add(result, np.minimum(first, second), np.maximum(first, second), weight)
         values.add(ca.MX.zeros(m + 1), np.arange(m + 1), 0, 1)
         curvatures.add(ca.MX.zeros(n), np.arange(n), np.arange(n), 1)
@@ -89,11 +95,41 @@ class Functions:
         self.jacobian_pattern, jacobian = slopes.total((m + 1, n))
         self.hessian_pattern, hessian = curvatures.total((n, n))
         self.diagonal = np.flatnonzero(self.hessian_pattern.rows == self.hessian_pattern.columns)
+        self.cost_entries = np.flatnonzero(self.jacobian_pattern.rows == m)
         self.values = Buffered(ca.Function("values", [x, p], [values.total((m + 1, 1))[1]]))
         self.jacobian = Buffered(ca.Function("jacobian", [x, p], [jacobian]))
         self.hessian = Buffered(ca.Function("hessian", [x, p, y], [hessian]))
         #: What other modules derive from this structure, such as solver instances.
         self.derived: dict[Any, Any] = {}
+
+
+def _is_long(group: Group, unit: Kernel) -> bool:
+    return len(group.rows) >= _LONG and not unit.callbacks and unit.value.n_instructions() < 2000
+
+
+def _applied(
+    slots: list[ca.MX] | None, numbers: ca.MX, group: Group, function: ca.Function, *more: ca.MX
+) -> ca.MX:
+    """A row for each element. Long groups, whose ``slots`` are given, run each operation once."""
+    count = len(group.rows)
+    if slots is None:
+        table = ca.reshape(gather(numbers, group.slots), len(group.free), count)
+        return function.map(count)(table, *(vector.T for vector in more)).T
+    inputs, work, outputs = [slots, more], {}, {}
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        sources, targets = function.instruction_input(k), function.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            result = work[sources[0]]
+            outputs[targets[1]] = result if result.numel() == count else ca.repmat(result, count)
+        elif operation == ca.OP_INPUT:
+            work[targets[0]] = inputs[sources[0]][sources[1]]
+        elif operation == ca.OP_CONST:
+            work[targets[0]] = ca.MX(function.instruction_constant(k))
+        else:
+            combine = ca.MX.unary if len(sources) == 1 else ca.MX.binary
+            work[targets[0]] = ca.densify(combine(operation, *(work[i] for i in sources)))
+    return ca.horzcat(*(outputs[i] for i in range(len(outputs))))
 
 
 class _Sum:
@@ -105,7 +141,9 @@ class _Sum:
 
     def add(self, result: ca.MX, rows: Any, columns: Any, weights: Any) -> None:
         self._results.append(ca.vec(result))
-        self._places.append(np.reshape(np.broadcast_arrays(rows, columns, weights), (3, -1)))
+        self._places.append(
+            np.array([a.ravel("F") for a in np.broadcast_arrays(rows, columns, weights)])
+        )
 
     def total(self, shape: tuple[int, int]) -> tuple[Pattern, ca.MX]:
         rows, columns, weights = np.hstack(self._places)

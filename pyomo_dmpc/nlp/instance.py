@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import ROUGH, Array, CostSize, Mask, Residuals
+from pyomo_dmpc.exchange.messages import ROUGH, Array, CostSize, Indices, Mask, Residuals
 from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.program import Data, Program
 from pyomo_dmpc.nlp.scaling import History, Scaler, Scaling
@@ -18,6 +18,12 @@ class Point:
     x: Array
     y: Array
     z: Array
+
+    def shifted(self, successors: Indices | None) -> "Point":
+        if successors is None:
+            return self
+        z, y = np.split(np.append(self.z, self.y)[successors], [len(self.z)])
+        return Point(self.x, y, z)
 
 
 @dataclass
@@ -85,7 +91,6 @@ class View:
         )
         (self.values,) = self._functions.values(x, self._data.parameters)
         (self.jacobian,) = self._functions.jacobian(x, self._data.parameters)
-        self.slopes = self._scaler.slopes(self.jacobian)
 
     def hessian(self, y: Array, cost_weight: float = 1.0) -> Array:
         return self._functions.hessian(self.x, self._data.parameters, np.append(y, cost_weight))[0]
@@ -93,6 +98,16 @@ class View:
     def gradient(self, y: Array) -> Array:
         """Of ``f + y'c``."""
         return self._column_sums(self.jacobian, np.append(y, 1))
+
+    @property
+    def cost_gradient(self) -> Array:
+        entries, gradient = self._functions.cost_entries, np.zeros(len(self.x))
+        gradient[self._functions.jacobian_pattern.columns[entries]] = self.jacobian[entries]
+        return gradient
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self._scaler.slopes(self.jacobian)
 
     @cached_property
     def unevaluable(self) -> Mask:
@@ -123,7 +138,7 @@ class View:
     @cached_property
     def cost(self) -> CostSize:
         zero = np.zeros(self._functions.m)
-        slope = np.abs(self.gradient(zero)) * self.scales
+        slope = np.abs(self.cost_gradient) * self.scales
         curvature = np.abs(self.hessian(zero)[self._functions.diagonal]) * self.scales**2
         curvature = self._scaler.over_trajectory(np.where(np.isfinite(curvature), curvature, 0))
         return CostSize(
@@ -181,5 +196,7 @@ class View:
     def _column_sums(self, jacobian: Array, weights: Array) -> Array:
         pattern = self._functions.jacobian_pattern
         with np.errstate(invalid="ignore"):
-            terms = np.where(weights[pattern.rows] == 0, 0, jacobian * weights[pattern.rows])
+            terms = jacobian * weights[pattern.rows]
+        if not np.isfinite(terms.sum()):
+            terms[weights[pattern.rows] == 0] = 0
         return np.bincount(pattern.columns, terms, len(self.x)).astype(float)

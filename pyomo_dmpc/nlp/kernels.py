@@ -97,7 +97,9 @@ class _Translator:
         self._variables = variables
         self._expansions: list[tuple[External, ca.SX, ca.SX, bool]] = []
         self.callbacks: list[_Call] = []
-        self.operations = dict(_OPERATIONS, power=self._power, external=self._external)
+        self.operations: dict[str, Any] = dict(
+            _OPERATIONS, power=self._power, external=self._external
+        )
 
     def _power(self, _: None, base: ca.SX, exponent: ca.SX) -> ca.SX:
         if ca.depends_on(exponent, self._variables):

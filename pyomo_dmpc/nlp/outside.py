@@ -77,7 +77,11 @@ class Outside:
     def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
         self._solver = named_solver(solver, "subsolver") if isinstance(solver, str) else solver
         self._name = solver if isinstance(solver, str) else getattr(solver, "name", repr(solver))
-        self._options = dict(options)
+        self._given, self._options = solver, dict(options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker looks a named solver up for itself."""
+        return Outside, (self._given, self._options)
 
     def solve(self, task: Task) -> list[Attempt]:
         scaling = task.view.scaling(task.smallest_scales, task.by_user)

@@ -40,6 +40,8 @@ class Data:
     #: The user's scaling factors, or NaN. The cost's comes after those of the rows.
     factors: Array
     row_factors: Array
+    #: If the horizon has moved on: for [variables, rows], whose multiplier each takes over.
+    successors: Indices | None = None
 
 
 @dataclass

@@ -1,11 +1,21 @@
 """One subsystem, as its coordinator sees it."""
 
+import time
 from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Reply, Request, Residuals, Start, Status
+from pyomo_dmpc.exchange.messages import (
+    Array,
+    Indices,
+    Reply,
+    Request,
+    Residuals,
+    Response,
+    Start,
+    Status,
+)
 from pyomo_dmpc.nlp.instance import Instance, Point, Pull, View
 from pyomo_dmpc.nlp.ipopt import Attempt
 from pyomo_dmpc.nlp.presolve import presolve
@@ -26,13 +36,15 @@ class Subproblem:
         self._instance = Instance(program)
         self._shared = shared
         self._solution: Point | None = None
+        self._linearised: Linearised | None = None
 
-    def load(self, data: Data, subsolver: Subsolver, deadline: float, warm: bool) -> Reply:
+    def load(self, data: Data, subsolver: Subsolver, seconds: float, warm: bool) -> Reply:
         """Take new numbers, and describe the start. If ``warm``, the multipliers stay."""
-        self._subsolver, self._deadline = subsolver, deadline
+        self._subsolver, self._deadline = subsolver, time.monotonic() + seconds
         self._view = self._instance.load(data, warm)
-        if not warm:
-            self._solution = None
+        self._solution = (
+            self._solution.shifted(data.successors) if warm and self._solution else None
+        )
         self._checkpoint = (self._view, self._solution)
         return self._reply(Status.SOLVED, self._view)
 
@@ -64,15 +76,22 @@ class Subproblem:
             return reply
         self._view, self._solution = view, None if simulating else last.point
         self._instance.remember(view)
-        if request.with_response and len(self._shared):
-            linearised = Linearised(view, last.point, self._shared, request)
-            # Without a response, the coordinator falls back on steps that need none.
+        self._linearised = None
+        if len(self._shared) and (request.with_response or request.prices is not None):
+            self._linearised = Linearised(view, last.point, self._shared, request)
+        if self._linearised is not None and request.prices is not None:
             with suppress(RuntimeError):
-                if request.prices is not None:
-                    reply.prices = linearised.settle(request.prices)
-                    self._solution = Point(last.point.x, linearised.y, last.point.z)
-                reply.response = linearised.response()
+                reply.prices = self._linearised.settle(request.prices)
+                self._solution = Point(last.point.x, self._linearised.y, last.point.z)
+        if request.with_response:
+            reply.response = self.respond()
         return reply
+
+    def respond(self) -> Response | None:
+        """At the latest solution. Without one, the coordinator takes steps that need none."""
+        with suppress(RuntimeError):
+            return None if self._linearised is None else self._linearised.response()
+        return None
 
     def check(self, consensus: Array, priced: bool) -> Residuals:
         """The KKT residuals with the shared variables at their agreed values.

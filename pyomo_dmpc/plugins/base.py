@@ -62,6 +62,16 @@ class Plugin(SolverBase):
         config.solver_options.set_value(passed)
         return config
 
+    def __exit__(self, *_: Any) -> None:
+        """End the workers. They also end when the solver object is freed."""
+        if self._session is not None:
+            self._session.close()
+
+    def _move_horizon(self, time: Any, sample_time: float) -> None:
+        """Shift the multipliers that the next solve starts from by one sample."""
+        if self._session is not None:
+            self._session.moved = (time, sample_time)
+
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
         raise NotImplementedError
 
@@ -104,6 +114,8 @@ class Legacy(LegacySolverWrapper):
         options.setdefault("raise_exception_on_nonoptimal_result", self._raises)
         results = super(LegacySolverWrapper, self).solve(model, **options)
         return as_legacy(results, model)
+
+    __exit__ = Plugin.__exit__
 
     @property
     def _raises(self) -> bool:

@@ -32,6 +32,7 @@ class CentralSession(Session):
         if config.tee:
             ipopt.options = {"print_level": 5, **ipopt.options}
         earlier, self._solution = self._solution if config.warmstart else None, None
+        earlier = earlier and earlier.shifted(self.successors(range(1)))
         view = guess = self._instance.load(self.programs[0].data(numbers), earlier is not None)
         if earlier is None and config.max_iter > 0:
             view = presolve(guess, held=np.zeros(len(guess.x), bool))

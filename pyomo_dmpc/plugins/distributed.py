@@ -1,17 +1,23 @@
 """The session of the distributed solvers."""
 
+import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyomo_dmpc.algorithms.driver import Memory, Method, coordinate
 from pyomo_dmpc.algorithms.layout import Layout
-from pyomo_dmpc.algorithms.network import Ending, Limits, Network
-from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.algorithms.network import Network
+from pyomo_dmpc.algorithms.tally import Ending, Tally
+from pyomo_dmpc.exchange.messages import Indices, Status
+from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.record import BLOCK_NAME, record_of
+from pyomo_dmpc.modeling.shift import among
 from pyomo_dmpc.nlp.outside import Outside
 from pyomo_dmpc.nlp.subproblem import Subsolver
 from pyomo_dmpc.partition.choose import current_split
@@ -19,11 +25,16 @@ from pyomo_dmpc.plugins.central import ipopt_with
 from pyomo_dmpc.plugins.diagnosis import explain_failure, explain_verdict
 from pyomo_dmpc.plugins.session import Outcome, Session
 from pyomo_dmpc.report.iterations import IterationTable
-from pyomo_dmpc.runtime.serial import Serial
+from pyomo_dmpc.runtime.choose import open_transport
+from pyomo_dmpc.runtime.mpi import Mpi
+from pyomo_dmpc.runtime.placement import Placement, WorkerLost
 
 
 class DistributedSession(Session):
     """``method`` makes the coordination method from the options of a solve."""
+
+    #: The number of variables from which local processes repay the seconds that they take to start.
+    processes_pay_from = 50_000
 
     def __init__(self, algebra: Algebra, numbers: Numbers, method: Callable[[Any], Method]) -> None:
         record = record_of(algebra.problem.model.component(BLOCK_NAME))
@@ -39,12 +50,68 @@ class DistributedSession(Session):
         self.layout = Layout(
             [program.variables for program in self.programs], split.owner, algebra.kind
         )
-        self._subsystems = Serial(self.programs, self.layout.local)
         self._memory: Memory | None = None
+        self._runtime: tuple[Any, Any] | None = None
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
-        method, subsolver = self._method(config), _subsolver(config)
+        self._place(config)
+        transport = self.placement.transport
+        solve = partial(self._lead, numbers, config, deadline)
+        outcome: Outcome = (
+            transport.lead_or_follow(solve) if isinstance(transport, Mpi) else solve()
+        )
+        return outcome
+
+    def close(self) -> None:
+        if self._runtime is not None:
+            self.placement.transport.close()
+        self._runtime = None
+
+    def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         memory, self._memory = self._memory if config.warmstart else None, None
+        if memory is not None and self.moved is not None:
+            memory.prices = self.layout.mismatch(memory.prices[self._copy_successors()])
+        network = self.loaded_network(numbers, config, tally, warm=memory is not None)
+        ending, self._memory = coordinate(network, self._method(config), memory, config.rho)
+        message = self.explain(ending, tally, config, network)
+        return self.outcome(ending.status, message, ending.verdict, tally)
+
+    def loaded_network(self, numbers: Numbers, config: Any, tally: Tally, warm: bool) -> Network:
+        bounds, subsolver = (numbers.lower, numbers.upper), _subsolver(config)
+        network = Network(self.placement, self.layout, bounds, self.priced, tally)
+        loads = []
+        for i, program in enumerate(self.programs):
+            data = replace(program.data(numbers), successors=self.successors(range(i, i + 1)))
+            loads.append((data, subsolver, tally.deadline - time.monotonic(), warm))
+        network.load(loads)
+        return network
+
+    def outcome(
+        self, status: Status, message: str, verdict: Verdict | None, tally: Tally
+    ) -> Outcome:
+        if self.placement.replacements:
+            message += f" Workers that were lost and replaced: {self.placement.replacements}."
+        counts = (len(tally.history), tally.rounds)
+        return Outcome(
+            status, message, verdict, *counts, *tally.residuals, tally.history, tally.subsystem_time
+        )
+
+    def _place(self, config: Any) -> None:
+        if self._runtime == (config.executor, config.workers):
+            return
+        self.close()
+        # Another solver's object, or a Python callback, may not survive the trip to a process.
+        portable = config.subsolver == "dmpc.ipopt" and not self.algebra.has_externals
+        pays = portable and len(self.solved) >= self.processes_pay_from
+        transport = open_transport(config.executor, config.workers, len(self.programs), pays)
+        owned = [self.layout.owned[own] for own in self.layout.slices]
+        parts = list(zip(self.programs, self.layout.local, owned, strict=True))
+        self.placement, self._runtime = (
+            Placement(transport, parts),
+            (config.executor, config.workers),
+        )
+
+    def _lead(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         table = IterationTable(config.tee)
         table.announce(len(self.programs), self.layout.size)
 
@@ -53,25 +120,31 @@ class DistributedSession(Session):
             table.add(record)
             return config.callback is not None and config.callback(dict(record)) is True
 
-        limits = Limits(config.tol, config.max_iter, deadline, observe)
-        bounds = (numbers.lower, numbers.upper)
-        network = Network(self._subsystems, self.layout, bounds, self.priced, limits)
-        loads = [(p.data(numbers), subsolver, deadline, memory is not None) for p in self.programs]
-        ending, self._memory = coordinate(network, loads, method, memory, config.rho)
-        return Outcome(
-            status=ending.status,
-            message=self._explain(ending, network, config),
-            verdict=ending.verdict,
-            iterations=len(network.history),
-            rounds=network.rounds,
-            primal_residual=network.residuals[0],
-            dual_residual=network.residuals[1],
-            history=network.history,
-            subsystem_time=network.subsystem_time,
-        )
+        tally = Tally(config.tol, config.max_iter, deadline, observe)
+        try:
+            self.placement.open(deadline)
+            return self.coordinate(numbers, config, tally)
+        except TimeoutError:
+            status, message = Status.TIME_LIMIT, "A worker did not answer within time_limit."
+        except WorkerLost as error:
+            status = Status.FAILED
+            message = f"Workers keep dying ({error}). Use executor='serial' to see why."
+        self.close()
+        return self.outcome(status, message, None, tally)
 
-    def _explain(self, ending: Ending, network: Network, config: Any) -> str:
-        retried = ", ".join(f"{n} in '{self.names[i]}'" for i, n in network.failures.items())
+    def _copy_successors(self) -> Indices:
+        found = []
+        for i, (local, own) in enumerate(zip(self.layout.local, self.layout.slices, strict=True)):
+            successor = self.successors(range(i, i + 1))
+            assert successor is not None
+            found.append(own.start + among(local, successor))
+        return np.concatenate(found)
+
+    def explain(
+        self, ending: Ending, tally: Tally, config: Any, network: Network | None = None
+    ) -> str:
+        failures = {} if network is None else network.failures
+        retried = ", ".join(f"{n} in '{self.names[i]}'" for i, n in failures.items())
         note = f" Subproblem attempts that failed: {retried}." if retried else ""
         verdict = ending.verdict
         if ending.failure is not None:
@@ -82,11 +155,11 @@ class DistributedSession(Session):
             )
         if ending.status is Status.SOLVED and verdict is not None:
             error = f"the KKT error is {verdict.error:.1e}"
-            return f"Optimal after {network.rounds} rounds: {error}.{note}"
-        if ending.status is Status.UNBOUNDED:
+            return f"Optimal after {tally.rounds} rounds: {error}.{note}"
+        if ending.status is Status.UNBOUNDED and network is not None:
             name = self.algebra.variables[self.layout.variables[np.argmax(network.scale)]].name
             return explain_failure("The model", ending.status, "", f"most of all '{name}'")
-        if ending.status is Status.INFEASIBLE:
+        if ending.status is Status.INFEASIBLE and network is not None:
             return (
                 "The coupling is infeasible near this start: each subsystem can be solved alone, "
                 f"but {self._worst_stream(network)}, whatever the price. Check the bounds and "
@@ -101,10 +174,10 @@ class DistributedSession(Session):
                 "Use the default preset",
             ),
         }.get(ending.status, ("Convergence stalled", "Loosen tol"))
-        text = f"{cause} after {network.rounds} rounds."
+        text = f"{cause} after {tally.rounds} rounds."
         if verdict is not None:
             text += f" {explain_verdict(self, verdict, config.tol)}"
-        if network.residuals[0] > config.tol:
+        if network is not None and tally.residuals[0] > config.tol:
             text += f" Convergence is slowest where {self._worst_stream(network)}."
         return f"{text} {advice}, start from a simulation, or merge tightly coupled units.{note}"
 

@@ -9,6 +9,7 @@ from pyomo.common.config import (
     In,
     NonNegativeInt,
     PositiveFloat,
+    PositiveInt,
 )
 from pyomo.contrib.solver.common.config import SolverConfig
 
@@ -29,6 +30,12 @@ def _function(setting: Any) -> Any:
 def _solver(setting: Any) -> Any:
     if not isinstance(setting, str) and not hasattr(setting, "solve"):
         raise ValueError("Expected the name of a Pyomo solver, or a solver object")
+    return setting
+
+
+def _executor(setting: Any) -> Any:
+    if setting not in ("serial", "processes", "mpi") and not hasattr(setting, "wait_for_workers"):
+        raise ValueError("Expected 'serial', 'processes', 'mpi' or a dask.distributed Client")
     return setting
 
 
@@ -53,12 +60,10 @@ def ipopt_options() -> Any:
     return config
 
 
-def admm_options() -> Any:
+def _distributed() -> Any:
     config = _common(max_iter=2000)
-    config.declare(
-        "acceleration",
-        ConfigValue("auto", In(["auto", "newton", "anderson", "none"]), "How to speed it up."),
-    )
+    config.declare("executor", ConfigValue(None, _executor, "Where the subsystems live."))
+    config.declare("workers", ConfigValue(None, PositiveInt, "The number of workers."))
     config.declare(
         "rho",
         ConfigValue(
@@ -75,6 +80,23 @@ def admm_options() -> Any:
         "subsolver", ConfigValue("dmpc.ipopt", _solver, "Any Pyomo solver, or its name.")
     )
     config.declare("subsolver_options", ConfigValue(None, dict, "Options for the subsolver."))
+    return config
+
+
+def newton_options() -> Any:
+    config = _distributed()
+    config.declare(
+        "realtime", ConfigValue(0, NonNegativeInt, "Stop a warm solve after this many whole steps.")
+    )
+    return config
+
+
+def admm_options() -> Any:
+    config = _distributed()
+    config.declare(
+        "acceleration",
+        ConfigValue("auto", In(["auto", "newton", "anderson", "none"]), "How to speed it up."),
+    )
     return config
 
 

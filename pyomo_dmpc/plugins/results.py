@@ -27,6 +27,7 @@ logger = logging.getLogger("pyomo.dmpc")
 _CONDITION = {
     Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
     Status.APPROXIMATE: TerminationCondition.unknown,
+    Status.REAL_TIME: TerminationCondition.unknown,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Status.STOPPED: TerminationCondition.interrupted,
@@ -39,6 +40,7 @@ _CONDITION = {
 _WORTH_LOADING = (
     Status.SOLVED,
     Status.APPROXIMATE,
+    Status.REAL_TIME,
     Status.ITERATION_LIMIT,
     Status.TIME_LIMIT,
     Status.STOPPED,
@@ -166,7 +168,7 @@ def deliver(
         results.solution_status = SolutionStatus.optimal
     elif config.raise_exception_on_nonoptimal_result:
         raise NoOptimalSolutionError(f"{name} found no optimum. {outcome.message}")
-    else:
+    elif outcome.status is not Status.REAL_TIME:
         logger.warning("%s found no optimum. %s", name, outcome.message)
     for stream in config.tee:
         print(outcome.message, file=stream)

@@ -11,7 +11,9 @@ from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.diagnostics import check_structure
 from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.shift import among, successors, timeline
 from pyomo_dmpc.modeling.terms import additive_terms
+from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.program import Program, cut_programs
 
@@ -52,6 +54,31 @@ class Session:
         originals = [algebra.position.get(id(copy.original), -1) for copy in algebra.problem.copies]
         self.followed = np.where(np.isin(originals, self.solved), originals, -1).astype(np.intp)
 
+        #: The time set and the sample time, if the horizon has moved on since the last solve.
+        self.moved: tuple[Any, float] | None = None
+        self._successors: dict[Any, Any] = {}
+
+    def successors(self, group: range) -> Indices | None:
+        """For the variables and then the rows of these programmes, side by side."""
+        if self.moved is None:
+            return None
+        (time, sample_time), known = self.moved, self._successors
+        key = (id(time), sample_time)
+        if key not in known:
+            both = (self.algebra.variables, self.algebra.problem.constraints)
+            known[key] = [successors(*timeline(c, Trajectories([time])), sample_time) for c in both]
+        if (key, group) not in known:
+            programs = self.programs[group.start : group.stop]
+            maps = [among(program.variables, known[key][0]) for program in programs]
+            maps += [among(program.constraints, known[key][1]) for program in programs]
+            starts = np.cumsum([0, *map(len, maps)])
+            known[key, group] = np.concatenate([m + s for m, s in zip(maps, starts, strict=False)])
+        found: Indices = known[key, group]
+        return found
+
+    def close(self) -> None:
+        """Release the workers, if there are any."""
+
     def cut(self, names: list[str], row_part: Indices) -> None:
         row_part = row_part.copy()
         row_part[self._constant_rows] = -1
@@ -89,7 +116,7 @@ class Session:
 
     def multipliers(self, verdict: Verdict) -> Array:
         multipliers = np.zeros(self.algebra.n_constraints)
-        for program, part in zip(self.programs, verdict.parts, strict=True):
+        for program, part in zip(self.programs, verdict.parts, strict=False):
             multipliers[program.constraints] = part.multipliers
         return multipliers
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pyomo_dmpc.plugins.base import Plugin, register
-from pyomo_dmpc.plugins.options import admm_options, ellada_options, ipopt_options
+from pyomo_dmpc.plugins.options import admm_options, ellada_options, ipopt_options, newton_options
 
 
 @register("dmpc.ipopt", "Ipopt in the process, on a compiled model")
@@ -60,3 +60,20 @@ class Ellada(Plugin):
         return DistributedSession(
             algebra, numbers, lambda c: Method(c.variant, c.acceleration, c.preset)
         )
+
+
+@register("dmpc.newton", "Interior point whose linear algebra stays in the subsystems")
+class Newton(Plugin):
+    """Newton's method on the KKT conditions of ``min f(x) - mu sum(log(slacks))``, ``c(x) = 0``.
+
+    With ``L = f + y'c``, each subsystem factorises its own block of ``[[H + Z/S, J'], [J, 0]]``.
+    Only the system in the shared variables is solved by the coordinator. If the method gives
+    up, ELLADA takes over, and the message says so.
+    """
+
+    CONFIG = newton_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.newton import NewtonSession
+
+        return NewtonSession(algebra, numbers)

@@ -1,18 +1,23 @@
 """Subsystems in this process."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
-from pyomo_dmpc.exchange.messages import Indices
-from pyomo_dmpc.nlp.program import Program
-from pyomo_dmpc.nlp.subproblem import Subproblem
+from pyomo_dmpc.runtime.worker import Host, Message
 
 
 class Serial:
-    """Calls the subsystems one after another."""
+    size = 1
+    can_be_lost = False
 
-    def __init__(self, programs: Sequence[Program], shared: Sequence[Indices]) -> None:
-        self._subproblems = [Subproblem(*pair) for pair in zip(programs, shared, strict=True)]
+    def __init__(self) -> None:
+        self._host = Host()
 
-    def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
-        return {i: getattr(self._subproblems[i], method)(*given) for i, given in arguments.items()}
+    def send(self, worker: int, message: Message) -> Callable[[float], Any]:
+        return lambda _: self._host.answer(message)
+
+    def replace(self, worker: int) -> None:
+        self._host = Host()
+
+    def close(self) -> None:
+        """There is nothing to end."""

@@ -1,0 +1,70 @@
+"""The count of a solve's rounds and iterations, and its limits."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Reply, Status
+from pyomo_dmpc.exchange.optimality import Verdict
+
+
+class Ending(Exception):
+    """Leaves a method's loops, however deep."""
+
+    def __init__(self, status: Status, verdict: Verdict | None = None) -> None:
+        self.status, self.verdict = status, verdict
+        self.failure: tuple[int, Reply] | None = None
+
+
+@dataclass
+class Tally:
+    tolerance: float
+    max_iter: int
+    #: In seconds of ``time.monotonic``.
+    deadline: float
+    #: Sees each iteration's record, and returns whether to stop.
+    observe: Callable[[dict[str, Any]], bool]
+    started: float = field(default_factory=time.monotonic)
+    rounds: int = 0
+    subsystem_time: float = 0.0
+    history: list[dict[str, Any]] = field(default_factory=list)
+    #: The primal and dual residuals of the last iteration.
+    residuals: tuple[float, float] = (np.nan, np.nan)
+    _stopped: bool = False
+
+    @contextmanager
+    def round(self) -> Iterator[None]:
+        start = time.monotonic()
+        self.rounds += 1
+        yield
+        self.subsystem_time += time.monotonic() - start
+
+    def record(
+        self, cost: float, residuals: tuple[float, float], penalty: float, step: str, **more: Any
+    ) -> None:
+        self.residuals = residuals
+        record = {
+            "iteration": len(self.history) + 1,
+            "rounds": self.rounds,
+            "objective": cost,
+            "primal_residual": residuals[0],
+            "dual_residual": residuals[1],
+            "penalty": penalty,
+            "step": step,
+            "time": time.monotonic() - self.started,
+            **more,
+        }
+        self.history.append(record)
+        self._stopped = self.observe(record)
+
+    def enforce_limits(self) -> None:
+        if self._stopped:
+            raise Ending(Status.STOPPED)
+        if len(self.history) >= self.max_iter:
+            raise Ending(Status.ITERATION_LIMIT)
+        if time.monotonic() > self.deadline:
+            raise Ending(Status.TIME_LIMIT)

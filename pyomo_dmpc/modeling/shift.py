@@ -1,0 +1,35 @@
+"""Which variable or row of a horizon takes over from which, one sample later."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.modeling.collocation import ROUNDING
+from pyomo_dmpc.modeling.trajectories import Trajectories, numbered
+
+
+def timeline(components: Sequence[Any], trajectories: Trajectories) -> tuple[Indices, Array]:
+    """Each component's trajectory, and its time or NaN."""
+    places = [trajectories.locate(component) for component in components]
+    trajectory = np.array(numbered(key for key, _ in places), np.intp)
+    return trajectory, np.array([point[0] if point else np.nan for _, point in places])
+
+
+def successors(trajectory: Indices, times: Array, sample_time: float) -> Indices:
+    """For each item, the one of its trajectory a sample later, or else the last before."""
+    elapsed = np.nan_to_num(times)
+    stamp = trajectory * (np.ptp(np.append(elapsed, 0)) + 2 * sample_time + 1) + elapsed
+    order = np.argsort(stamp, kind="stable")
+    later = np.searchsorted(stamp[order], stamp + sample_time + ROUNDING, "right") - 1
+    return np.where(np.isnan(times), np.arange(len(times)), order[later])
+
+
+def among(chosen: Indices, successor: Indices) -> Indices:
+    """The same map within a selection. What has no successor there stays."""
+    if len(chosen) == 0:
+        return chosen
+    order = np.argsort(chosen)
+    found = order[np.minimum(np.searchsorted(chosen[order], successor[chosen]), len(chosen) - 1)]
+    return np.where(chosen[found] == successor[chosen], found, np.arange(len(chosen)))

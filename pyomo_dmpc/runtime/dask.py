@@ -1,0 +1,95 @@
+"""Subsystems on the workers of a Dask cluster."""
+
+import pickle
+import threading
+import time
+import uuid
+import weakref
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+
+from pyomo_dmpc.runtime.placement import WorkerLost
+from pyomo_dmpc.runtime.worker import Host, Message
+
+_POLL = 0.5
+_WAIT_FOR_WORKERS = 60
+
+# These live in the Dask worker's process. Ipopt's linear solver is not thread-safe.
+_hosts: dict[str, Host] = {}
+_one_at_a_time = threading.Lock()
+
+
+class Dask:
+    """Actors would do, but a call to one whose worker has died can wait for ever."""
+
+    can_be_lost = True
+
+    def __init__(self, client: Any, size: int | None) -> None:
+        self._client = client
+        addresses = self._live()
+        self.size = size or len(addresses)
+        self._addresses = [addresses[i % len(addresses)] for i in range(self.size)]
+        self._keys = [uuid.uuid4().hex for _ in range(self.size)]
+        self.close = weakref.finalize(self, _release, client, self._keys, self._addresses)
+        self.close.atexit = False
+
+    def send(self, worker: int, message: Message) -> Callable[[float], Any]:
+        address, packed = self._addresses[worker], cloudpickle.dumps(message)
+        future = self._client.submit(
+            _answer, self._keys[worker], packed, workers=[address], pure=False
+        )
+
+        def wait(deadline: float) -> Any:
+            from distributed import KilledWorker
+
+            while time.monotonic() < deadline:
+                try:
+                    return future.result(timeout=_POLL)
+                except KilledWorker as error:
+                    raise WorkerLost(f"Dask worker {address} died") from error
+                except TimeoutError:
+                    if address not in self._client.nthreads():
+                        future.cancel()
+                        raise WorkerLost(f"Dask worker {address} left") from None
+            future.cancel()
+            raise TimeoutError
+
+        return wait
+
+    def replace(self, worker: int) -> None:
+        load = Counter(self._addresses)
+        self._addresses[worker] = min(self._live(), key=lambda address: load[address])
+
+    def _live(self) -> list[str]:
+        self._client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
+        return sorted(self._client.nthreads())
+
+
+def _answer(key: str, packed: bytes) -> Any:
+    message = pickle.loads(packed)
+    if message[0] == "place":
+        _hosts[key] = Host()
+    if key not in _hosts:
+        raise WorkerLost("a Dask worker was restarted")
+    with _one_at_a_time:
+        return _hosts[key].answer_remotely(message)
+
+
+def _forget(key: str) -> None:
+    _hosts.pop(key, None)
+
+
+def _release(client: Any, keys: list[str], addresses: list[str]) -> None:
+    """Without waiting: a worker may be hung, and the client closed."""
+    from distributed import fire_and_forget
+
+    with suppress(Exception):
+        for key, address in zip(keys, addresses, strict=True):
+            task = client.submit(
+                _forget, key, workers=[address], allow_other_workers=True, pure=False
+            )
+            fire_and_forget(task)

@@ -1,0 +1,54 @@
+"""The subsystems that live in one place."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from pyomo_dmpc.exchange.messages import Indices, Mask
+from pyomo_dmpc.nlp.interior import Interior
+from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.subproblem import Subproblem
+from pyomo_dmpc.nlp.threads import blas_threads
+
+#: A method of Host, and its arguments.
+Message = tuple[str, tuple[Any, ...]]
+
+
+class Worker:
+    """``parts`` maps numbers to a programme, its shared variables, and which of them it owns."""
+
+    def __init__(self, parts: Mapping[int, tuple[Program, Indices, Mask]]) -> None:
+        self._parts = parts
+
+    @cached_property
+    def subproblems(self) -> dict[int, Subproblem]:
+        return {i: Subproblem(program, shared) for i, (program, shared, _) in self._parts.items()}
+
+    @cached_property
+    def interior(self) -> Interior:
+        return Interior(*zip(*self._parts.values(), strict=True))
+
+
+class Host:
+    """Answers the coordinator's messages."""
+
+    def place(self, parts: Mapping[int, tuple[Program, Indices, Mask]]) -> None:
+        self._worker = Worker(parts)
+
+    def each(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        subproblems = self._worker.subproblems
+        return {i: getattr(subproblems[i], method)(*given) for i, given in arguments.items()}
+
+    def together(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        return getattr(self._worker.interior, method)(*arguments)
+
+    def answer(self, message: Message) -> Any:
+        return getattr(self, message[0])(*message[1])
+
+    def answer_remotely(self, message: Message) -> Any:
+        """Workers run side by side, so each keeps to one thread. An exception is returned."""
+        try:
+            with blas_threads(1):
+                return self.answer(message)
+        except Exception as error:
+            return error
