@@ -188,7 +188,11 @@ def _builder(text: str) -> Callable[[], Any]:
         if not file.is_file():
             raise ValueError(f"There is no file '{file}'. Check the path.")
         sys.path.insert(0, str(file.resolve().parent))
-        functions = {k: v for k, v in runpy.run_path(str(file)).items() if callable(v)}
+        functions = {
+            key: found
+            for key, found in runpy.run_path(str(file)).items()
+            if key == name or getattr(found, "__module__", "") == "<run_path>"
+        }
     if name not in functions:
         owner, kind = (f"{path}.py", "function") if path else ("dmpc", "flowsheet")
         raise unknown_option(name, functions, owner, kind)

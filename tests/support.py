@@ -7,8 +7,9 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.visitor import identify_variables
 
-SOLVERS = ["dmpc.ipopt", "dmpc.admm", "dmpc.ellada"]
+SOLVERS = ["dmpc.ipopt", "dmpc.admm", "dmpc.ellada", "dmpc.newton"]
 DISTRIBUTED = SOLVERS[1:]
+SPLITTING = ["dmpc.admm", "dmpc.ellada"]
 
 
 def cost(model):

@@ -90,6 +90,17 @@ def test_a_different_plant():
     assert run.to_frame()["motor.x[*]"].tolist() == pytest.approx([0, -1.5 * GAIN[0]], abs=1e-5)
 
 
+def test_the_default_plant_sees_a_changed_param():
+    m = double_integrator()
+    m.wind = pyo.Param(initialize=0, mutable=True)
+    for t, row in m.mass.ode.items():
+        row.set_value(m.mass.dx[t] == m.motor.x[t] + m.wind)
+    controller = dmpc.Controller(m, [m.motor.u])
+    frame = dmpc.simulate(controller, 3, callback=lambda _: m.wind.set_value(4)).to_frame()
+    drift = frame["mass.x[*]"].diff().shift(-1) / 0.5 - frame["motor.x[*]"]
+    assert drift.tolist()[:2] == pytest.approx([0, 4], abs=1e-7)
+
+
 def test_inputs_are_held_over_the_sample_for_the_step_only():
     m = lags(expand=None)
     m.lag[1].u.setlb(-5)

@@ -183,6 +183,13 @@ def test_a_tampered_coupling_is_refused_by_the_distributed_solvers():
         solve(m)
 
 
+def test_a_variable_fixed_outside_its_bounds_gets_a_warning(caplog):
+    m = chain()
+    m.unit[0].u.fix(3, skip_validation=True)
+    solve(m)
+    assert "fixed outside their bounds, and are used as they are: 'unit[0].u'" in caplog.text
+
+
 def test_a_variable_fixed_before_discretisation_gets_a_warning(caplog):
     m = lags(discretise=None)
     m.lag[1].u.fix(0)

@@ -48,10 +48,11 @@ def test_every_flowsheet_reaches_pounces_optimum_in_few_rounds():
     assert max(rounds.values()) <= 60, rounds
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "(6" not in name])
-def test_the_centralised_solver_from_the_same_guesses(name):
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("solver", ["dmpc.ipopt", "dmpc.newton"])
+def test_the_other_solvers_from_the_same_guesses(name, solver):
     m = CASES[name]()
-    solve(m, "dmpc.ipopt")
+    solve(m, solver)
     assert cost(m) == close(pounce_near(m.clone()))
 
 

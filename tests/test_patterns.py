@@ -322,6 +322,7 @@ def bounds_of_every_kind():
     m.unit[1].range = pyo.Constraint(expr=(-m.top, m.unit[1].y - m.unit[0].y, m.top))
     m.unit[2].u.domain = pyo.NonPositiveReals
     m.unit[3].u.bounds = (0.25, 0.25)
+    m.unit[3].none = pyo.Constraint(expr=(-1e30, m.unit[3].y, 1e30))
     return m
 
 

@@ -13,7 +13,18 @@ from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import TerminationCondition as Condition
 from scipy.optimize import fsolve
-from support import DISTRIBUTED, SOLVERS, chain, close, cost, decompose, reference, snapshot, solve
+from support import (
+    DISTRIBUTED,
+    SOLVERS,
+    SPLITTING,
+    chain,
+    close,
+    cost,
+    decompose,
+    reference,
+    snapshot,
+    solve,
+)
 from test_patterns import lags
 
 import dmpc_flowsheets
@@ -120,10 +131,10 @@ def test_the_table_the_history_and_the_callback(name, capsys):
 
 
 def test_rounds_count_every_exchange(monkeypatch):
-    from pyomo_dmpc.runtime.serial import Serial
+    from pyomo_dmpc.runtime.placement import Placement
 
-    calls, call = [], Serial.call
-    monkeypatch.setattr(Serial, "call", lambda *arguments: calls.append(1) or call(*arguments))
+    calls, call = [], Placement._round
+    monkeypatch.setattr(Placement, "_round", lambda *arguments: calls.append(1) or call(*arguments))
     assert solve(dmpc_flowsheets.reactor_separator()).dmpc.rounds == len(calls)
 
 
@@ -204,7 +215,7 @@ def test_a_second_solve_compiles_nothing_and_starts_warm(name, monkeypatch):
     assert cost(m) == close(reference(m.clone()))
 
 
-@pytest.mark.parametrize("name", DISTRIBUTED)
+@pytest.mark.parametrize("name", SPLITTING)
 @pytest.mark.parametrize("acceleration", ["auto", "anderson"])
 def test_pounce_as_the_subsolver_of_an_nlp(name, acceleration):
     m = lags("backward")

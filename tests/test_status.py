@@ -10,7 +10,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyomo.opt import TerminationCondition as Condition
-from support import DISTRIBUTED, SOLVERS, chain, close, cost, decompose, reference, snapshot, solve
+from support import (
+    SOLVERS,
+    SPLITTING,
+    chain,
+    close,
+    cost,
+    decompose,
+    reference,
+    snapshot,
+    solve,
+)
 
 from dmpc_flowsheets import quadruple_tank, reactor_separator
 
@@ -58,7 +68,7 @@ def convex_network(seed, spread):
     spread=st.sampled_from([0, 2, 4]),
     route=st.sampled_from(
         [(name, {}) for name in SOLVERS]
-        + [(name, {"acceleration": "anderson", "max_iter": 60}) for name in DISTRIBUTED]
+        + [(name, {"acceleration": "anderson", "max_iter": 60}) for name in SPLITTING]
         + [("dmpc.admm", {"acceleration": "none", "rho": 1e9, "max_iter": 20})]
     ),
 )
@@ -81,7 +91,7 @@ def test_copies_that_agree_at_a_wrong_point_are_not_optimal():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("distraction", ["offset", "steep", "stiff", "tiny start"])
+@pytest.mark.parametrize("distraction", ["offset", "steep", "stiff", "paid", "tiny start"])
 def test_large_and_small_numbers_do_not_blunt_the_check(solver, distraction):
     m, expected = chain(), chain()
     m.unit[1].slack = pyo.Var(bounds=(0, None), initialize=1)
@@ -90,9 +100,13 @@ def test_large_and_small_numbers_do_not_blunt_the_check(solver, distraction):
             variable.value = 1e-8
     else:
         slack = m.unit[1].slack
-        m.objective.expr += {"offset": 1e9, "steep": 1e6 * slack, "stiff": 1e8 * slack**2}[
-            distraction
-        ]
+        m.unit[1].unavoidable = pyo.Constraint(expr=slack >= (1 if distraction == "paid" else -1))
+        m.objective.expr += {
+            "offset": 1e9,
+            "steep": 1e12 * slack,
+            "paid": 1e7 * slack,
+            "stiff": 1e8 * slack**2,
+        }[distraction]
     solve(m, solver)
     assert sum(pyo.value(unit.cost) for unit in m.unit.values()) == close(reference(expected))
 
@@ -114,7 +128,7 @@ def test_an_infeasible_unit(solver):
     assert message.startswith("The model" if solver == "dmpc.ipopt" else "Subsystem 'unit[1]'")
 
 
-@pytest.mark.parametrize("solver", DISTRIBUTED)
+@pytest.mark.parametrize("solver", SPLITTING)
 @pytest.mark.parametrize("acceleration", ["auto", "anderson"])
 def test_infeasible_coupling(solver, acceleration):
     m = chain()
@@ -221,7 +235,7 @@ def test_ctrl_c_inside_an_external_function(solver, after):
     assert cost(m) == close(reference(expected))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["dmpc.ipopt", *SPLITTING])
 def test_ctrl_c_while_ipopt_runs(solver):
     """The log is written from inside Ipopt, so the signal arrives there."""
 

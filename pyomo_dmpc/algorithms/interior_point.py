@@ -28,7 +28,8 @@ _FORCING = 0.03
 _MOST_PRODUCTS = 60
 _SHORTEST_STEP = 1e-5
 _MOST_STALLS = 3
-T = dict(rho=0.3, force=0.03, rt=0.05)
+#: A real-time step that leaves a smaller error is not followed by another.
+_TRACKED = 1e-3
 
 
 class GivenUp(Exception):
@@ -114,7 +115,7 @@ class InteriorPoint:
         verdict = self.verdict()
         if verdict.error <= tolerance:
             raise Ending(Status.SOLVED, verdict)
-        self._goal *= float(np.clip(tolerance / verdict.error / 3, 1e-3, 0.1))
+        self._goal *= verdict.sharpening(tolerance)
         self._failed_checks += 1
         if self._failed_checks > 4:
             raise GivenUp("its points do not pass the KKT check")
@@ -125,11 +126,13 @@ class InteriorPoint:
         self._first_penalty = tuning.penalty
         self._adopt(standings)
         for _ in range(steps):
-            self._direction(T["rt"], 0.0)
+            self._direction(3 * _FORCING, 0.0)
             self._adopt(self._groups.all("project", self._mu))
             if not np.isfinite(self._error(0)):
                 raise GivenUp("the model cannot be evaluated after a whole step")
             self._record(1.0)
+            if self._error(0) <= _TRACKED:
+                return
 
     @property
     def cost(self) -> float:

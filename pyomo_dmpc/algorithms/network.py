@@ -72,7 +72,7 @@ class Network:
         #: The tolerance of an exact subproblem solve.
         self.exact = min(tally.tolerance / 1e3, 1e-8)
         self._check_below, self._failed_checks = tally.tolerance, 0
-        self._next_early_check = 0
+        self._next_early_check, self._sharpness = 0, 1.0
 
     def load(self, loads: Sequence[tuple[Any, ...]]) -> None:
         replies = list(self._call("load", dict(enumerate(loads))).values())
@@ -129,7 +129,10 @@ class Network:
         """One round with some of the subsystems. ``settings`` are fields of the Request."""
         if time.monotonic() > self.tally.deadline:
             raise Ending(Status.TIME_LIMIT)
-        settings = {"cost_scale": self.cost_scale, "tolerance": self.exact} | settings
+        settings = {
+            "cost_scale": self.cost_scale * self._sharpness,
+            "tolerance": self.exact,
+        } | settings
         scale, slices = self.copy_scale, self.layout.slices
         requests = {}
         for i in parts:
@@ -201,12 +204,13 @@ class Network:
             raise Ending(Status.SOLVED, verdict)
         self._failed_checks += 1
         if self._failed_checks >= _MOST_FAILED_CHECKS:
-            raise Ending(Status.APPROXIMATE, verdict)
+            raise Ending(Status.INACCURATE, verdict)
         # Either the forecast was optimistic, or the subproblems were not solved well enough.
         self._check_below = max(
             forecast * np.clip(tolerance / verdict.error, 1e-2, 0.7), tolerance / 100
         )
         self.exact = max(self.exact / 3, 1e-12)
+        self._sharpness = max(self._sharpness * verdict.sharpening(tolerance), 1e-6)
 
     def _check_at_noise_level(self, dual: float) -> None:
         """Steep curvature can keep the forecast above what the check itself would find."""

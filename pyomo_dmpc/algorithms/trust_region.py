@@ -18,7 +18,7 @@ def limited_step(model: InterfaceModel, prices: Array, force: float, radius: flo
     mismatch = model.mismatch
     stiffest = max(_STIFFEST * force, 100 * model.penalty)
     # A mismatch that cannot be closed changes the prices by beta times its size.
-    beta = min(stiffest, 100 * force / (np.abs(mismatch).max() + 1e-300))
+    beta = min(stiffest, 100 * force / (float(np.abs(mismatch).max()) + 1e-30))
     terms = Terms(prices, mismatch, beta, 0.0, np.sign(model.held))
     step = _convexified(model, terms, force)
     while terms.beta < stiffest and step.length <= radius and model.share_left(step) > 0.3:

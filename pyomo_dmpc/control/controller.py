@@ -51,7 +51,7 @@ class Controller:
         A whole number of finite elements. By default one, or as declared with ``hold_input``.
     solver : str or solver object
     realtime : bool or int
-        Take that many Newton steps of ``dmpc.newton`` in each sample (``True``: one), from the
+        Take at most that many steps of ``dmpc.newton`` in each sample (``True``: two), from the
         shifted plan, instead of solving to the end. The first sample is solved to the end.
     **options
         Options of the solver.
@@ -103,7 +103,7 @@ class Controller:
         finds no optimum, the previous plan goes on; ``results`` says so.
         """
         horizon = self._horizon
-        measured = self._read(measurements or {})
+        measured = self._read({} if measurements is None else measurements)
         start = read_values(self._variables) if self._plan is None else self._shifted_plan()
         for series, number in measured:
             start[horizon.algebra.position[id(series.at[horizon.start])]] = number
@@ -120,6 +120,11 @@ class Controller:
         return Moves(horizon, [self._first_move(series) for series in horizon.inputs])
 
     def _read(self, measurements: Mapping[Any, float]) -> list[tuple[Any, float]]:
+        if not hasattr(measurements, "items"):
+            raise TypeError(
+                f"step takes a dict from states to numbers, not a {type(measurements).__name__}. "
+                f"The states are {listed(self._state_named)}."
+            )
         measured = []
         for key, reading in measurements.items():
             series = self._state_named.get(key) if isinstance(key, str) else None

@@ -23,7 +23,7 @@ class Plant:
 
     def __init__(self, horizon: Horizon) -> None:
         self._horizon, algebra = horizon, horizon.algebra
-        self._numbers = numbers = read_numbers(algebra)
+        numbers = read_numbers(algebra)
 
         def positions(series: Any, points: Any) -> list[int]:
             found = (algebra.position.get(id(series.at[t])) for t in points)
@@ -59,7 +59,10 @@ class Plant:
 
     def advance(self, moves: list[float]) -> float:
         """Hold the inputs for one sample, and return that sample's share of the objective."""
-        numbers, program = self._numbers, self._equations.program
+        # Params and fixed values may have changed; the last sample's solution is only a guess.
+        numbers, program = read_numbers(self._horizon.algebra), self._equations.program
+        if self._solution is not None:
+            numbers.values[program.variables] = self._solution.x
         numbers.values[self._start] = self.state
         for held, move in zip(self._inputs, moves, strict=True):
             numbers.values[held] = move

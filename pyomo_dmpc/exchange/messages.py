@@ -23,6 +23,7 @@ ROUGH = 0.3
 class Status(Enum):
     SOLVED = "solved"
     APPROXIMATE = "converged by a weaker test than the KKT check"
+    INACCURATE = "converged, but not to the tolerance"
     REAL_TIME = "took its fixed number of steps"
     ITERATION_LIMIT = "iteration limit"
     TIME_LIMIT = "time limit"
@@ -38,7 +39,9 @@ class CostSize:
     """How large a cost is, and how it changes when a variable moves by its own scale."""
 
     value: float
+    #: The steepest slope that no bound blocks, and the gentlest of any trajectory, or inf.
     slope: float
+    gentlest: float
     #: The largest and the smallest curvature that any trajectory has; 0 and inf if none has.
     stiffest: float
     softest: float
@@ -48,6 +51,7 @@ class CostSize:
         return cls(
             sum(part.value for part in parts),
             max(part.slope for part in parts),
+            min(part.gentlest for part in parts),
             max(part.stiffest for part in parts),
             min(part.softest for part in parts),
         )
@@ -55,7 +59,7 @@ class CostSize:
     @property
     def typical(self) -> float:
         """A scale for the cost that suits a point far from the optimum."""
-        return max(self.slope, 1e-3 * self.stiffest) or 1.0
+        return max(self._slope, 1e-3 * self.stiffest) or 1.0
 
     @property
     def unit(self) -> float:
@@ -65,7 +69,11 @@ class CostSize:
         when a tracking cost and its gradient both do.
         """
         softest = min(max(self.softest, 1e-6 * self.stiffest), self.stiffest)
-        return max(min(abs(self.value), self.slope), 1e-4 * self.slope, 1e-3 * softest) or 1.0
+        return max(min(abs(self.value), self._slope), 1e-4 * self._slope, 1e-3 * softest) or 1.0
+
+    @property
+    def _slope(self) -> float:
+        return max(self.slope, self.gentlest if self.gentlest < np.inf else 0)
 
 
 class Start(Enum):
@@ -154,6 +162,8 @@ class Residuals:
     gradient: Array
     #: The size of what cancels in each entry of that gradient.
     cancellation: Array
+    #: The size of the cost's terms in each variable's own trajectory, or 0.
+    own_cost: Array
     #: Each variable's scale, and how far it might plausibly move.
     scales: Array
     reach: Array

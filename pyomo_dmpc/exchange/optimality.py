@@ -37,6 +37,10 @@ class Verdict:
     def unchecked(cls, x: Array, cost: float) -> "Verdict":
         return cls(x, cost, np.full(len(x), np.nan), np.inf, np.inf, np.inf, -1, ())
 
+    def sharpening(self, tolerance: float) -> float:
+        """The factor on a solver's tolerance that should make the next check pass."""
+        return float(np.clip(tolerance / self.error / 3, 1e-3, 0.3))
+
     @property
     def error(self) -> float:
         error = float(np.max([self.feasibility, self.stationarity, self.gap]))
@@ -51,11 +55,12 @@ def judge(
 ) -> Verdict:
     """Put the parts together. ``variables`` gives each part's positions in the whole."""
     lower, upper = bounds
-    x, gradient, cancellation, scales, reach = np.zeros((5, len(lower)))
+    x, gradient, cancellation, own_cost, scales, reach = np.zeros((6, len(lower)))
     for part, positions in zip(parts, variables, strict=True):
         x[positions] = part.x
         gradient[positions] += part.gradient
         cancellation[positions] += part.cancellation
+        own_cost[positions] += part.own_cost
         scales[positions] = np.maximum(scales[positions], part.scales)
         reach[positions] = np.maximum(reach[positions], part.reach)
     cost = CostSize.total([part.cost for part in parts])
@@ -64,11 +69,12 @@ def judge(
     with np.errstate(all="ignore"):
         # Huge multipliers of dependent rows, or a sharp bend, must not excuse everything.
         cancellation = np.minimum(cancellation, 1e3 * unit / scales)
-        as_interior = np.abs(gradient) / (unit / reach + cancellation)
+        own_unit = _own_units(own_cost, cancellation * reach, unit)
+        as_interior = np.abs(gradient) / (own_unit / reach + cancellation)
         room = np.maximum(np.where(gradient > 0, x - lower, upper - x), 0)
         gain = np.where(gradient == 0, 0, np.abs(gradient) * room)
-        errors = np.minimum(as_interior, gain / unit)
-    at_bound = (as_interior > tolerance) & (gain / unit < as_interior)
+        errors = np.minimum(as_interior, gain / own_unit)
+    at_bound = (as_interior > tolerance) & (errors < as_interior)
     gap = abs(sum(part.violation_cost for part in parts))
     gap += sum(part.slack_cost for part in parts) + gain[at_bound].sum()
     return Verdict(
@@ -81,3 +87,15 @@ def judge(
         worst_variable=int(np.argmax(errors)) if len(errors) else -1,
         parts=parts,
     )
+
+
+def _own_units(own_cost: Array, priced: Array, unit: float) -> Array:
+    """Where some terms of the cost are dwarfed by others, each variable answers to its own.
+
+    One with no term of its own answers to its prices, or to the largest of the dwarfed terms.
+    """
+    dwarfed = own_cost[own_cost < 1e-4 * unit].max(initial=0)
+    if dwarfed == 0:
+        return np.full(len(own_cost), unit)
+    own = np.where(own_cost > 0, own_cost, np.maximum(1e2 * priced, dwarfed))
+    return np.clip(1e2 * own, 1e-5 * unit, unit)

@@ -100,6 +100,11 @@ class Algebra:
     def has_externals(self) -> bool:
         return bool(self._reader.externals)
 
+    @property
+    def has_kinks(self) -> bool:
+        tokens = {t for elements in self.elements for t in elements.shape if isinstance(t, tuple)}
+        return any(name in ("if", "min", "max") or detail == "abs" for name, _, detail in tokens)
+
     def body(self, row: int) -> Any:
         return _bounded(self.problem.relations[row])[1]
 

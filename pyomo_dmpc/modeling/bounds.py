@@ -32,7 +32,7 @@ def variable_bounds(variables: Sequence[Any], free: Mask) -> tuple[Array, Array]
         np.minimum(upper, np.inf if most is None else most, out=upper, where=members)
     lower[~free], upper[~free] = -np.inf, np.inf
     _require_ordered(lower, upper, variables, given)
-    return lower, upper
+    return _without_huge(lower, upper)
 
 
 def row_bounds(algebra: Algebra) -> tuple[Array, Array]:
@@ -44,6 +44,13 @@ def row_bounds(algebra: Algebra) -> tuple[Array, Array]:
             )
     lower, upper = _numbers(algebra.bounds[0], -np.inf), _numbers(algebra.bounds[1], np.inf)
     _require_ordered(lower, upper, algebra.problem.constraints, algebra.bounds)
+    return _without_huge(lower, upper)
+
+
+def _without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """As for Ipopt, a bound of 1e19 or more stands for none."""
+    lower[(lower <= -1e19) & (lower < upper)] = -np.inf
+    upper[(upper >= 1e19) & (lower < upper)] = np.inf
     return lower, upper
 
 

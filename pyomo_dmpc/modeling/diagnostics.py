@@ -11,6 +11,7 @@ from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.values import number_of
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -27,6 +28,13 @@ def check_structure(algebra: Algebra, numbers: Numbers, incidence: sparse.csr_ar
             f"These are over-determined: {listed(algebra.problem.constraints[i] for i in surplus)}."
             " Deactivate the surplus ones, or unfix variables in them."
         )
+    fixed = [algebra.variables[i] for i in np.flatnonzero(~numbers.free)]
+    outside = [variable for variable in fixed if _is_outside_bounds(variable)]
+    if outside:
+        logger.warning(
+            "These variables are fixed outside their bounds, and are used as they are: %s.",
+            listed(outside),
+        )
     fixed_at_ends = _fixed_at_both_ends(algebra, numbers)
     if fixed_at_ends:
         logger.warning(
@@ -34,6 +42,15 @@ def check_structure(algebra: Algebra, numbers: Numbers, incidence: sparse.csr_ar
             "fix it after discretisation: the points added since are free.",
             f"{listed(fixed_at_ends)} {'is' if len(fixed_at_ends) == 1 else 'are'}",
         )
+
+
+def _is_outside_bounds(variable: Any) -> bool:
+    lower, upper = (number_of(bound) for bound in (variable.lower, variable.upper))
+    number = variable.value
+    margin = 1e-8 * max(1, abs(number))
+    return (lower is not None and number < lower - margin) or (
+        upper is not None and number > upper + margin
+    )
 
 
 def over_determined(incidence: sparse.csr_array) -> Indices:

@@ -136,16 +136,32 @@ class View:
         return self._scaler.for_solver(scales, self.slopes, self._data if by_user else None)
 
     @cached_property
+    def _cost_terms(self) -> tuple[Array, Array]:
+        """The cost's slope and curvature in each variable, per its scale."""
+        diagonal = self.hessian(np.zeros(self._functions.m))[self._functions.diagonal]
+        slope, curvature = (
+            np.abs(self.cost_gradient) * self.scales,
+            np.abs(diagonal) * self.scales**2,
+        )
+        return np.where(np.isfinite(slope), slope, 0), np.where(
+            np.isfinite(curvature), curvature, 0
+        )
+
+    @cached_property
     def cost(self) -> CostSize:
-        zero = np.zeros(self._functions.m)
-        slope = np.abs(self.cost_gradient) * self.scales
-        curvature = np.abs(self.hessian(zero)[self._functions.diagonal]) * self.scales**2
-        curvature = self._scaler.over_trajectory(np.where(np.isfinite(curvature), curvature, 0))
+        slope, curvature = self._cost_terms
+        room = np.where(
+            self.cost_gradient > 0, self.x - self._data.lower, self._data.upper - self.x
+        )
+        # A steep penalty on a slack that is at zero says nothing about the rest of the cost.
+        usable = slope * (room > 1e-6 * self.scales)
+        slopes, curvatures = map(self._scaler.over_trajectory, (slope, curvature))
         return CostSize(
             value=float(self.values[-1]),
-            slope=float(slope.max(initial=0, where=np.isfinite(slope))),
-            stiffest=float(curvature.max(initial=0)),
-            softest=float(curvature.min(initial=np.inf, where=curvature > 0)),
+            slope=float(usable.max(initial=0)),
+            gentlest=float(slopes.min(initial=np.inf, where=slopes > 0)),
+            stiffest=float(curvatures.max(initial=0)),
+            softest=float(curvatures.min(initial=np.inf, where=curvatures > 0)),
         )
 
     @cached_property
@@ -161,7 +177,7 @@ class View:
         scaler, magnitude = self._scaler, np.abs(self.x)
         nearby = scaler.over_trajectory(np.maximum(magnitude, self._data.fixed_magnitude))
         # Scales are partly guesses, so they may excuse only a tiny absolute violation.
-        guessed = np.minimum(scaler.row_sizes(self.slopes, self.scales), 1)
+        guessed = np.minimum(scaler.row_sizes(self.slopes, self.scales), 100)
         sizes = np.maximum(
             scaler.row_sizes(self.slopes, np.maximum(magnitude, 1e-2 * nearby)), 1e-2 * guessed
         )
@@ -187,6 +203,7 @@ class View:
             *self.worst_violation,
             gradient=self.gradient(y),
             cancellation=1e-2 * terms + 1e-3 * bending,
+            own_cost=self._scaler.over_trajectory(np.maximum(*self._cost_terms)),
             scales=scales,
             reach=np.clip(np.maximum(self.instance.history.widest, 1), scales, 1e4 * scales),
             violation_cost=float(y @ self.excess),

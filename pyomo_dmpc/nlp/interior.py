@@ -39,6 +39,7 @@ class Interior:
         self._shared = np.concatenate(self._shared_of)
         self._copies = self._shared[~np.concatenate(owned)]
         self._multipliers: Array | None = None
+        self._assembled = False
 
     def load(self, data: Data) -> Reply:
         self._view = self._instance.load(data, warm=True)
@@ -69,8 +70,10 @@ class Interior:
         if self._multipliers is None:
             return None
         self._instance.data = data
-        (values,) = self._instance.functions.values(data.start, data.parameters)
-        return self._start(data.start, values[:-1], mu, warm=True)
+        rows = data.row_lower
+        if not np.array_equal(rows, data.row_upper):
+            rows = self._instance.functions.values(data.start, data.parameters)[0][:-1]
+        return self._start(data.start, rows, mu, warm=True)
 
     def accept(self, length: float, dual_length: float, mu: float) -> Standing:
         """Move to the last trial point."""
@@ -93,6 +96,10 @@ class Interior:
         """
         n, slack = self._n, self._slack(self._v)
         self._mu, self._penalty = mu, penalty
+        if not self._assembled:
+            hessian = self._view.hessian(self._y * self._cost_scale / self._sizes[n:])
+            self._ldl.assemble(hessian, self._view.jacobian, self._factors)
+            self._assembled = True
         stiffness = self._spread(self._z / slack) + shift
         stiffness[self._pinned] = _RIGID
         self._compliance = 1 / np.maximum(stiffness[n:], 1 / _RIGID)
@@ -171,7 +178,7 @@ class Interior:
         whole = view.residuals(y * priced)
         parts: list[Residuals] = []
         for (a, first), (b, last) in pairwise(self._starts.tolist()):
-            vectors = ("x", "gradient", "cancellation", "scales", "reach")
+            vectors = ("x", "gradient", "cancellation", "own_cost", "scales", "reach")
             part = replace(whole, **{name: getattr(whole, name)[a:b] for name in vectors})
             part.multipliers, part.worst_row = (
                 whole.multipliers[first:last],
@@ -180,7 +187,11 @@ class Interior:
             if not first <= whole.worst_row < last and whole.worst_row < self._m:
                 part.violation = 0.0
             if parts:
-                part.cost, part.violation_cost, part.slack_cost = CostSize(0, 0, 0, np.inf), 0, 0
+                part.cost, part.violation_cost, part.slack_cost = (
+                    CostSize(0, 0, np.inf, 0, np.inf),
+                    0,
+                    0,
+                )
             parts.append(part)
         return parts
 
@@ -220,7 +231,7 @@ class Interior:
         n, sizes = self._n, self._sizes
         view = self._view = View(self._instance, self._v[:n] * sizes[:n])
         y = self._y * self._cost_scale / sizes[n:]
-        self._ldl.assemble(view.hessian(y), view.jacobian, self._factors)
+        self._assembled = False
         self._cost_gradient = view.cost_gradient * sizes[:n] / self._cost_scale
         self._gradient = np.append(view.gradient(y) * sizes[:n] / self._cost_scale, -self._y)
         self._gradient -= self._spread(self._sign * self._z)

@@ -45,7 +45,8 @@ class KktSystem:
         if not np.isfinite(entries).all():
             raise RuntimeError("The KKT matrix is not finite.")
         matrix = sparse.csc_array((entries, pattern.rows, pattern.starts), shape=pattern.shape)
-        self._factors = splu(matrix)
+        # Padded supernodes would double the cost of each back-solve.
+        self._factors = splu(matrix, relax=1)
 
     def solve(self, right: Array) -> Array:
         return self._scales * self._factors.solve(self._scales * right)

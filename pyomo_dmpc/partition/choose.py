@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.modeling.algebra import Algebra
@@ -11,6 +12,9 @@ from pyomo_dmpc.partition.blocks import model_units, place, split_by_hand
 from pyomo_dmpc.partition.communities import split_by_communities
 from pyomo_dmpc.partition.merge import merge
 from pyomo_dmpc.partition.split import Split, complete
+
+#: Variables and copies together, over the variables alone.
+_MOST_HELD = 1.5
 
 
 def choose_split(
@@ -41,6 +45,8 @@ def choose_split(
         split, kind = complete(place(algebra, units), incidence).without_empty(), "units"
     else:
         split, kind = split_by_communities(algebra, incidence, n_subsystems or 2), "communities"
+        if method == "auto" and n_subsystems is None:
+            split = _loosely_coupled(split, incidence)
     if n_subsystems is None or n_subsystems == len(split.names):
         return split
     if n_subsystems > len(split.names):
@@ -62,3 +68,12 @@ def current_split(algebra: Algebra, incidence: sparse.csr_array) -> Split:
         for name, block in decomposition.subsystem.items()
     }
     return complete(place(algebra, members), incidence).without_empty()
+
+
+def _loosely_coupled(split: Split, incidence: sparse.csr_array) -> Split:
+    """Merge, down to two subsystems, while copies would make up much of the problem."""
+    merged, count, variables = split, len(split.names), len(np.unique(incidence.indices))
+    while count > 2 and merged.holdings(incidence).nnz > _MOST_HELD * variables:
+        count = max(2, count * 2 // 3)
+        merged = merge(split, incidence, count)
+    return merged

@@ -42,7 +42,7 @@ class CentralSession(Session):
         task = Task(
             view, earlier, cost_scale, min(config.tol / 1e3, 1e-8), guess=guess, deadline=deadline
         )
-        attempts: list[Attempt] = []
+        attempts, sharpness = list[Attempt](), 1.0
         for _ in range(_REFINEMENTS):
             task.max_iter = config.max_iter - sum(attempt.iterations for attempt in attempts)
             with redirect_stdout(_Streams(config.tee)) if config.tee else nullcontext():
@@ -52,8 +52,9 @@ class CentralSession(Session):
             verdict = self._judge(view, last.point, numbers, config.tol)
             if verdict.error <= config.tol or last.status is not Status.SOLVED:
                 break
+            sharpness *= verdict.sharpening(config.tol)
             tolerance = max(task.tolerance / 10, 1e-13)
-            task = Task(view, last.point, view.cost.unit, tolerance, deadline=deadline)
+            task = Task(view, last.point, view.cost.unit * sharpness, tolerance, deadline=deadline)
             task.distance, task.by_user = min(verdict.error, 1), False
 
         status = last.status
@@ -62,7 +63,7 @@ class CentralSession(Session):
             self._solution = last.point
         elif status in (Status.SOLVED, Status.FAILED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
             if status is Status.SOLVED:
-                status = Status.APPROXIMATE
+                status = Status.INACCURATE
             message = (
                 f"Ipopt ended with {last.message}. {explain_verdict(self, verdict, config.tol)}"
             )

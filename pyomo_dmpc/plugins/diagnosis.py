@@ -34,12 +34,12 @@ def explain_failure(subject: str, status: Status, row: str, detail: str) -> str:
 def explain_verdict(session: Session, verdict: Verdict, tolerance: float) -> str:
     """For a point that fails the KKT check."""
     text = f"The KKT error is {verdict.error:.1e}, above tol={tolerance:g}: "
-    if not verdict.feasibility < verdict.error:
+    if not verdict.feasibility <= max(tolerance, min(verdict.error / 2, 1e-3)):
         part = int(np.argmax([residuals.violation for residuals in verdict.parts]))
         row = session.row_name(part, verdict.parts[part].worst_row)
         return f"{text}'{row}' is the most violated constraint."
     variable = session.algebra.variables[verdict.worst_variable].name
-    return (
-        f"{text}the cost can still be improved, most through '{variable}'. "
-        "A kink of abs, min, max or Expr_if at the optimum also causes this."
-    )
+    text += f"the cost can still be improved, most through '{variable}'."
+    if session.algebra.has_kinks:
+        text += " A kink of abs, min, max or Expr_if at the optimum also causes this."
+    return text

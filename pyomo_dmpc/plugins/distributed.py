@@ -168,6 +168,7 @@ class DistributedSession(Session):
         cause, advice = {
             Status.ITERATION_LIMIT: (f"max_iter={config.max_iter} was reached", "Raise max_iter"),
             Status.TIME_LIMIT: (f"time_limit={config.time_limit} was reached", "Raise time_limit"),
+            Status.INACCURATE: ("The accuracy stopped improving", "Loosen tol"),
             Status.STOPPED: ("The callback stopped the run", "Solve again to go on"),
             Status.APPROXIMATE: (
                 "The preset's own stopping test was met",

@@ -37,7 +37,7 @@ class NewtonSession(DistributedSession):
         earlier, self._tuning = self._tuning if config.warmstart else None, None
         try:
             if earlier is not None and config.realtime:
-                tracked = self._track(method, groups, numbers, earlier, int(config.realtime))
+                tracked = self._track(method, groups, numbers, earlier, config.realtime)
                 if tracked is not None:
                     self._tuning = earlier
                     return self.outcome(

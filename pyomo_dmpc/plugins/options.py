@@ -33,6 +33,10 @@ def _solver(setting: Any) -> Any:
     return setting
 
 
+def _steps(setting: Any) -> int:
+    return 2 if setting is True else int(NonNegativeInt(setting))
+
+
 def _executor(setting: Any) -> Any:
     if setting not in ("serial", "processes", "mpi") and not hasattr(setting, "wait_for_workers"):
         raise ValueError("Expected 'serial', 'processes', 'mpi' or a dask.distributed Client")
@@ -86,7 +90,7 @@ def _distributed() -> Any:
 def newton_options() -> Any:
     config = _distributed()
     config.declare(
-        "realtime", ConfigValue(0, NonNegativeInt, "Stop a warm solve after this many whole steps.")
+        "realtime", ConfigValue(0, _steps, "End a warm solve after at most this many whole steps.")
     )
     return config
 

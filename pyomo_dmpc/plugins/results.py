@@ -27,6 +27,7 @@ logger = logging.getLogger("pyomo.dmpc")
 _CONDITION = {
     Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
     Status.APPROXIMATE: TerminationCondition.unknown,
+    Status.INACCURATE: TerminationCondition.unknown,
     Status.REAL_TIME: TerminationCondition.unknown,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
@@ -40,6 +41,7 @@ _CONDITION = {
 _WORTH_LOADING = (
     Status.SOLVED,
     Status.APPROXIMATE,
+    Status.INACCURATE,
     Status.REAL_TIME,
     Status.ITERATION_LIMIT,
     Status.TIME_LIMIT,
