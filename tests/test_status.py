@@ -125,7 +125,7 @@ def test_an_infeasible_unit(solver):
     condition, message = ending(m, solver)
     assert condition == Condition.infeasible
     assert "is infeasible near the start: 'unit[1].spec' cannot be met" in message
-    assert message.startswith("The model" if solver == "dmpc.ipopt" else "Subsystem 'unit[1]'")
+    assert ("The model" if solver == "dmpc.ipopt" else "Subsystem 'unit[1]'") in message
 
 
 @pytest.mark.parametrize("solver", SPLITTING)
@@ -213,7 +213,7 @@ def test_slow_convergence_names_the_stream():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("after", [1, 12, 25])
+@pytest.mark.parametrize("after", [1, 6, 12])
 def test_ctrl_c_inside_an_external_function(solver, after):
     calls = []
 

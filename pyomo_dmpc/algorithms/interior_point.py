@@ -28,6 +28,7 @@ _FORCING = 0.03
 _MOST_PRODUCTS = 60
 _SHORTEST_STEP = 1e-5
 _MOST_STALLS = 3
+_DIVERGED = 1e20
 #: A real-time step that leaves a smaller error is not followed by another.
 _TRACKED = 1e-3
 
@@ -58,6 +59,8 @@ class InteriorPoint:
         self._groups, self._layout, self._tally = groups, layout, tally
         self._bounds, self._priced = bounds, priced
         self._shift = self._last_shift = 0.0
+        #: Pairs of violation and barrier cost that a new point must improve on.
+        self._filter: list[tuple[float, float]] = []
 
     def solve(self, replies: Sequence[Reply], earlier: Tuning | None) -> None:
         """Iterate from the loaded start until Ending or GivenUp is raised."""
@@ -76,6 +79,8 @@ class InteriorPoint:
             errors.append(self._error(0))
             if not np.isfinite(errors[-1]):
                 raise GivenUp("the model cannot be evaluated at its point")
+            if not abs(self._merit.cost) < _DIVERGED:
+                raise GivenUp("its cost diverges")
             self._check(at_noise_level=len(errors) > 1 and errors[-1] > errors[-2] / 2)
             tally.enforce_limits()
             if len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2:
@@ -101,7 +106,7 @@ class InteriorPoint:
         layout = self._layout
         scale = layout.largest(np.concatenate([reply.scale for reply in replies]))[layout.variable]
         self._adopt(self._groups.all("begin", scale, self.tuning.cost_scale, self._mu, warm))
-        self._filter: list[tuple[float, float]] = []
+        self._filter = []
         self._first_violation = max(self._merit.violation, 1)
 
     def _check(self, at_noise_level: bool) -> None:
@@ -196,7 +201,7 @@ class InteriorPoint:
         agreed = layout.mean(w)[layout.variable]
         directions = np.array([astuple(d) for d in groups.all("complete", 2 * agreed - w, agreed)])
         lengths, sums = directions[:, :2].min(axis=0), directions[:, 2:4].sum(axis=0)
-        return Direction(*lengths.tolist(), *sums.tolist(), size=float(directions[:, 4].max()))
+        return Direction(*lengths.tolist(), *sums.tolist(), *directions[:, 4:].max(axis=0).tolist())
 
     def _search(self, direction: Direction) -> float | None:
         """The step length that the filter accepts, if there is one."""

@@ -76,9 +76,8 @@ def solve_interface(
             hessenberg[: k + 1, k] += overlap
         hessenberg[k + 1, k] = length = np.linalg.norm(image)
         a = rotations[k, : k + 1] @ hessenberg[: k + 1, k]
-        rotations[k : k + 2] = (
-            [[a, length], [-length, a]] @ rotations[k : k + 2] / (np.hypot(a, length) or 1)
-        )
+        givens = np.array([[a, length], [-length, a]]) / (np.hypot(a, length) or 1)
+        rotations[k : k + 2] = givens @ rotations[k : k + 2]
         residual = first * abs(rotations[k + 1, 0])
         if not residual > tolerance or length < 1e-14:
             break

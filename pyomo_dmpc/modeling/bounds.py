@@ -24,7 +24,7 @@ def variable_bounds(variables: Sequence[Any], free: Mask) -> tuple[Array, Array]
         if members.any() and not variables[first].is_continuous():
             raise ValueError(
                 "Only continuous models can be solved, but these free variables are integer or "
-                f"binary: {listed(variables[i] for i in np.flatnonzero(members))}. "
+                f"binary: {listed(variables[int(i)] for i in np.flatnonzero(members))}. "
                 "Fix them, or relax them with 'core.relax_integer_vars'."
             )
         least, most = domains[first].bounds()
@@ -66,7 +66,7 @@ def _numbers(bounds: list[Any], absent: float) -> Array:
 def _require_ordered(
     lower: Array, upper: Array, components: Sequence[Any], given: tuple[list[Any], list[Any]]
 ) -> None:
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).tolist():
         if np.isnan(lower[i]) or np.isnan(upper[i]):
             parameters = (p for side in given for p in identify_mutable_parameters(side[i]))
             unset = {p.name: None for p in parameters if np.isnan(number_of(p))}

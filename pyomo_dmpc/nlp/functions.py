@@ -115,7 +115,7 @@ def _applied(
     if slots is None:
         table = ca.reshape(gather(numbers, group.slots), len(group.free), count)
         return function.map(count)(table, *(vector.T for vector in more)).T
-    inputs, work, outputs = [slots, more], {}, {}
+    inputs, work, outputs = [slots, more], dict[int, ca.MX](), {}
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         sources, targets = function.instruction_input(k), function.instruction_output(k)

@@ -25,6 +25,18 @@ _RELAXATION = 1e-9
 class Interior:
     """The subsystems are stacked, so their KKT blocks are factorised in one call."""
 
+    #: The rows' multipliers and the bounds', the Newton step, and the trial point along it.
+    _y: Array
+    _z: Array
+    _dv: Array
+    _dy: Array
+    _dz: Array
+    _trial: Array
+    #: At the current point: the gradients of the Lagrangian and of the cost, and ``c(x) - w``.
+    _gradient: Array
+    _cost_gradient: Array
+    _residual: Array
+
     def __init__(
         self, programs: Sequence[Program], shared: Sequence[Indices], owned: Sequence[Mask]
     ) -> None:

@@ -35,7 +35,7 @@ def run(
         communicator()
     with arcs_expanded(model), ExitStack() as on_error:
         # Workers may be in the middle of a round, so they cannot be used again.
-        on_error.callback(lambda: session and session.close())
+        on_error.callback(lambda: None if session is None else session.close())
         with PauseGC():
             problem = read_problem(model)
             same = session is not None and session.algebra.describes(problem)
