@@ -68,8 +68,9 @@ def inspect(model: str, as_json: bool) -> None:
     type=click.IntRange(min=0),
     help="Samples in closed loop; 0 solves once.  [default: 60 if the model can be controlled]",
 )
+@click.option("--workers", type=click.IntRange(min=1), help="Local processes for the subsystems.")
 @_as_json
-def run(model: str, solver: str, steps: int | None, as_json: bool) -> None:
+def run(model: str, solver: str, steps: int | None, workers: int | None, as_json: bool) -> None:
     """Control or optimise MODEL, and compare with the centralised solver.
 
     A model whose inputs are declared with hold_input runs in closed loop. The exit status is
@@ -85,9 +86,9 @@ def run(model: str, solver: str, steps: int | None, as_json: bool) -> None:
         subsystems = inspect_subsystems(built)
         steps = _default_steps(built) if steps is None else steps
         measure = partial(_closed_loop, steps=steps) if steps else _solve_once
-        runs = [measure(built, solver)]
+        runs = [measure(built, solver, {"workers": workers} if workers else {})]
         if solver != REFERENCE:
-            runs.append(measure(build(), REFERENCE))
+            runs.append(measure(build(), REFERENCE, {}))
     if as_json:
         _print_json({"model": model, "steps": steps, "subsystems": subsystems, "runs": runs})
     else:
@@ -132,12 +133,12 @@ def _default_steps(model: Any) -> int:
     return 60
 
 
-def _closed_loop(model: Any, solver: str, steps: int) -> dict[str, Any]:
+def _closed_loop(model: Any, solver: str, options: dict[str, Any], steps: int) -> dict[str, Any]:
     from pyomo_dmpc.control.controller import Controller
     from pyomo_dmpc.control.simulation import simulate
     from pyomo_dmpc.report.terminal import progress
 
-    controller = Controller(model, solver=solver)
+    controller = Controller(model, solver=solver, **options)
     with progress(solver, steps) as advance:
         frame = simulate(controller, steps, callback=advance).to_frame()
     return {
@@ -150,11 +151,11 @@ def _closed_loop(model: Any, solver: str, steps: int) -> dict[str, Any]:
     }
 
 
-def _solve_once(model: Any, solver: str) -> dict[str, Any]:
+def _solve_once(model: Any, solver: str, options: dict[str, Any]) -> dict[str, Any]:
     from pyomo_dmpc.nlp.outside import named_solver
 
     chosen, started = named_solver(solver, "solver"), time.perf_counter()
-    results = chosen.solve(model)
+    results = chosen.solve(model, **options)
     elapsed, optimal = time.perf_counter() - started, pyo.check_optimal_termination(results)
     objectives = model.component_data_objects(pyo.Objective, active=True)
     return {

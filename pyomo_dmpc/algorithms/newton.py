@@ -5,7 +5,7 @@ next consensus and prices come from a quadratic model of all subsystems together
 trust region. A round that does not lower the augmented Lagrangian is taken back.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _PENALTY_PER_FORCE = 30
 #: In multiples of each coordinate's scale.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
 _MOST_REJECTIONS = 6
+_DROWNING = 1e8
 #: Iterations without a better point, before the method's own steps get a turn.
 _PATIENCE = 30
 #: Iterations in which the model finds no way to agree, before the coupling counts as infeasible.
@@ -28,12 +29,12 @@ _HOPELESS = 4
 
 def accelerate(network: Network, iterate: Iterate) -> Iterate:
     """Take Newton steps until the run ends. If they stall, return the last accepted point."""
-    scale = network.copy_scale
-    target = (
-        iterate.consensus[network.layout.variable] - iterate.prices * scale**2 / iterate.penalty
-    )
-    answers = network.solve(target, iterate.penalty, with_response=True, prices=iterate.prices)
-    network.finish_iteration(answers, "plain")
+    answers = _plain_round(network, iterate)
+    cost = answers.cost
+    force = max(cost.typical, cost.stiffest, np.abs(answers.prices * network.copy_scale).max())
+    if iterate.penalty > _DROWNING * force:
+        # A steep term at the start, such as a slack's, has gone, and left the prices to rounding.
+        answers = _plain_round(network, replace(iterate, penalty=1e3 * force))
     newton = _Newton(network, answers, iterate.prices)
     best, waited = np.inf, 0
     while waited < _PATIENCE and newton.advance():
@@ -42,6 +43,14 @@ def accelerate(network: Network, iterate: Iterate) -> Iterate:
     return Iterate(
         network.layout.mean(newton.answers.shared), newton.prices, newton.answers.penalty
     )
+
+
+def _plain_round(network: Network, iterate: Iterate) -> Round:
+    pull = iterate.prices * network.copy_scale**2 / iterate.penalty
+    target = iterate.consensus[network.layout.variable] - pull
+    answers = network.solve(target, iterate.penalty, with_response=True, prices=iterate.prices)
+    network.finish_iteration(answers, "plain")
+    return answers
 
 
 @dataclass
