@@ -27,6 +27,7 @@ VOLATILITY = {"A": 5.0, "B": 1.0, "C": 0.5}
 STATES = ("V", "T", "xA", "xB")
 WEIGHTS = {"V": 1e3, "T": 10.0, "xA": 1e3, "xB": 1e3, "Q": 1e3}
 FLOW_WEIGHT = 100.0
+UNITS = {"V": "[m³]", "T": "[K]", "xA": "[-]", "xB": "[-]", "Q": "[MJ/h]"}
 START = {
     "reactor1": (0.7, 388.7, 0.890, 0.110),
     "reactor2": (0.7, 386.3, 0.886, 0.113),
@@ -45,13 +46,12 @@ def _vessel(block: Any, time: Any) -> None:
     """States, inputs and an inlet Port, which reactors and the separator have in common."""
     name = block.local_name
     for state, start in zip(STATES, START[name], strict=True):
-        block.add_component(state, pyo.Var(time, initialize=start))
+        block.add_component(state, pyo.Var(time, initialize=start, doc=UNITS[state]))
         block.add_component(f"d{state}", DerivativeVar(block.component(state), initialize=0))
         block.component(state)[time.first()].fix()
     for label, steady in STEADY_INPUTS[name].items():
-        block.add_component(
-            label, pyo.Var(time, bounds=(0.2 * steady, 1.8 * steady), initialize=steady)
-        )
+        bounds, unit = (0.2 * steady, 1.8 * steady), UNITS.get(label, "[m³/h]")
+        block.add_component(label, pyo.Var(time, bounds=bounds, initialize=steady, doc=unit))
     _, *upstream = START[UPSTREAM[name]]
     members = {}
     for label, start in zip(("F", "T", "xA", "xB"), (20.0, *upstream), strict=True):
@@ -122,7 +122,7 @@ def separator_unit(block: Any, time: Any) -> None:
 
 def _plant(samples: int, scheme: str) -> tuple[Any, list[Any]]:
     m = pyo.ConcreteModel(name="reactor_separator")
-    m.time = ContinuousSet(bounds=(0, round(samples * SAMPLE_TIME, 6)))
+    m.time = ContinuousSet(bounds=(0, round(samples * SAMPLE_TIME, 6)), doc="[h]")
     m.reactor1, m.reactor2, m.separator = pyo.Block(), pyo.Block(), pyo.Block()
     reactor_unit(m.reactor1, m.time)
     reactor_unit(m.reactor2, m.time)

@@ -52,10 +52,11 @@ def tank_unit(block: Any, time: Any, pair: TankPair, steady_inflow: float) -> No
     block.up_target = pyo.Param(
         initialize=(pair.steady_drain / pair.upper_outlet) ** 2, mutable=True
     )
-    block.v = pyo.Var(time, bounds=(2.5, 3.5), initialize=NOMINAL_VOLTAGE)
-    block.lo = pyo.Var(time, bounds=(0, None), initialize=pair.lower_start)
-    block.up = pyo.Var(time, bounds=(0, None), initialize=pair.upper_start)
-    block.inflow = pyo.Var(time, initialize=steady_inflow)
+    block.pump_gain = pyo.Param(initialize=pair.pump_gain, mutable=True, doc="[cm³/(V s)]")
+    block.v = pyo.Var(time, bounds=(2.5, 3.5), initialize=NOMINAL_VOLTAGE, doc="pump [V]")
+    block.lo = pyo.Var(time, bounds=(0, None), initialize=pair.lower_start, doc="level [cm]")
+    block.up = pyo.Var(time, bounds=(0, None), initialize=pair.upper_start, doc="level [cm]")
+    block.inflow = pyo.Var(time, initialize=steady_inflow, doc="[cm³/s]")
     block.dlo = DerivativeVar(block.lo, wrt=time, initialize=0)
     block.dup = DerivativeVar(block.up, wrt=time, initialize=0)
 
@@ -65,13 +66,13 @@ def tank_unit(block: Any, time: Any, pair: TankPair, steady_inflow: float) -> No
 
     @block.Constraint(time)
     def lower_balance(b: Any, t: float) -> Any:
-        pumped = pair.lower_share * pair.pump_gain * b.v[t]
+        pumped = pair.lower_share * b.pump_gain * b.v[t]
         outflow = pair.lower_outlet * pyo.sqrt(b.lo[t])
         return pair.lower_area * b.dlo[t] == pumped + b.inflow[t] - outflow
 
     @block.Constraint(time)
     def upper_balance(b: Any, t: float) -> Any:
-        pumped = (1 - pair.lower_share) * pair.pump_gain * b.v[t]
+        pumped = (1 - pair.lower_share) * b.pump_gain * b.v[t]
         return pair.upper_area * b.dup[t] == pumped - b.drain[t]
 
     @block.Expression(time)
@@ -94,7 +95,7 @@ def tank_ring(n: int = 4, horizon: float = 400, elements: int = 40) -> Any:
     if n < 2:
         raise ValueError(f"A tank ring needs at least 2 units, but n={n}.")
     m = pyo.ConcreteModel(name="tank_ring")
-    m.time = ContinuousSet(bounds=(0, horizon))
+    m.time = ContinuousSet(bounds=(0, horizon), doc="[s]")
     m.units = pyo.RangeSet(0, n - 1)
 
     @m.Block(m.units)

@@ -1,7 +1,7 @@
 """Distributed optimisation and model predictive control of Pyomo flowsheets.
 
-Importing the package registers ``dmpc.decompose``, ``dmpc.ipopt``, ``dmpc.admm``,
-``dmpc.ellada`` and ``dmpc.newton`` with Pyomo's factories. The numerics load at first use.
+Importing the package registers ``dmpc.decompose`` and the ``dmpc.*`` solvers with Pyomo's
+factories. The numerics load at first use.
 """
 
 from importlib import import_module
@@ -15,11 +15,26 @@ from pyomo_dmpc.modeling.collocation import hold_input, quadrature
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.controller import Controller
-    from pyomo_dmpc.control.simulation import simulate
+    from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
+    from pyomo_dmpc.control.simulation import compare, simulate
 
-__all__ = ["Controller", "hold_input", "quadrature", "simulate"]
+__all__ = [
+    "Controller",
+    "ExtendedKalmanFilter",
+    "MovingHorizonEstimator",
+    "compare",
+    "hold_input",
+    "quadrature",
+    "simulate",
+]
 
-_DEFERRED = {"Controller": "control.controller", "simulate": "control.simulation"}
+_DEFERRED = {
+    "Controller": "control.controller",
+    "ExtendedKalmanFilter": "control.estimators",
+    "MovingHorizonEstimator": "control.estimators",
+    "compare": "control.simulation",
+    "simulate": "control.simulation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -34,7 +34,7 @@ class Tally:
     history: list[dict[str, Any]] = field(default_factory=list)
     #: The primal and dual residuals of the last iteration.
     residuals: tuple[float, float] = (np.nan, np.nan)
-    _stopped: bool = False
+    stopped: bool = False
 
     @contextmanager
     def round(self) -> Iterator[None]:
@@ -59,10 +59,10 @@ class Tally:
             **more,
         }
         self.history.append(record)
-        self._stopped = self.observe(record)
+        self.stopped = self.observe(record)
 
     def enforce_limits(self) -> None:
-        if self._stopped:
+        if self.stopped:
             raise Ending(Status.STOPPED)
         if len(self.history) >= self.max_iter:
             raise Ending(Status.ITERATION_LIMIT)

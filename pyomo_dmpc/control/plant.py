@@ -1,101 +1,165 @@
-"""A model as the plant: its own discretised equations, solved over one sample."""
+"""The process that a simulated controller acts on: a Pyomo model, or any function."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
-from pyomo_dmpc.modeling.collocation import ROUNDING
+from pyomo_dmpc.control.named import Moves, Named
+from pyomo_dmpc.control.schedule import Schedule, Settings, overridden, pairs
+from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.integrator import Integrator, NotDifferential
+from pyomo_dmpc.dynamics.sample import Sample, resting_inputs, starting_point
+from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.numbers import read_numbers
-from pyomo_dmpc.nlp.instance import Instance
-from pyomo_dmpc.nlp.program import cut_programs
-from pyomo_dmpc.nlp.strategy import Ipopt, Task
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.values import number_of
+
+_DESCRIPTIONS = {"idas": "SUNDIALS IDAS", "collocation": "finer Radau collocation"}
 
 
-class Plant:
-    """Inequalities and bounds are the controller's wishes, and do not bind the plant.
+class ModelPlant:
+    """``schedules`` give its true data; later ones win. ``start`` is by the names of states."""
 
-    Nor do equations that are left over once the inputs are given, such as a control law.
-    """
-
-    def __init__(self, horizon: Horizon) -> None:
-        self._horizon, algebra = horizon, horizon.algebra
-        numbers = read_numbers(algebra)
-
-        def positions(series: Any, points: Any) -> list[int]:
-            found = (algebra.position.get(id(series.at[t])) for t in points)
-            return [position for position in found if position is not None]
-
-        edge = horizon.next + ROUNDING
-        within = [t for t in horizon.time if t <= edge]
-        self._inputs = [positions(series, within) for series in horizon.inputs]
-        self._start, self._end = (
-            np.array([positions(series, [t])[0] for series in horizon.states])
-            for t in (horizon.start, horizon.next)
-        )
-        self.state: Array = numbers.values[self._start]
-
-        unknown = numbers.free & (horizon.times <= edge)
-        unknown[[i for held in self._inputs for i in held]] = False
-        used = algebra.incidence(np.ones(len(unknown), bool))
-        latest = _latest(used, horizon.times)
-        count = algebra.n_constraints
-        is_equation = (numbers.row_lower == numbers.row_upper) & (latest[:count] <= edge)
-        rows = self._square(np.flatnonzero(is_equation), unknown)
-        # A term counts once: with forward differences at a sample's start, else at its end.
-        counted = [
-            t
-            for t in horizon.intervals[0]
-            if t > horizon.start or horizon.next not in horizon.intervals[0]
-        ]
-        terms = count + np.flatnonzero(np.isin(latest[count:], counted))
-        part = np.full(algebra.n_rows, -1)
-        part[rows], part[terms] = 0, 1
-        self._equations, self._cost = map(Instance, cut_programs(algebra, unknown, part, 2))
-        self._solution: Any = None
-
-    def advance(self, moves: list[float]) -> float:
-        """Hold the inputs for one sample, and return that sample's share of the objective."""
-        # Params and fixed values may have changed; the last sample's solution is only a guess.
-        numbers, program = read_numbers(self._horizon.algebra), self._equations.program
-        if self._solution is not None:
-            numbers.values[program.variables] = self._solution.x
-        numbers.values[self._start] = self.state
-        for held, move in zip(self._inputs, moves, strict=True):
-            numbers.values[held] = move
-        data = program.data(numbers)
-        data.lower, data.upper = np.full((2, len(data.start)), [[-np.inf], [np.inf]])
-        view = self._equations.load(data, warm=True)
-        attempt = Ipopt().solve(Task(view, self._solution, 1.0, 1e-9))[-1]
-        if attempt.status is not Status.SOLVED:
-            row = program.constraints[self._equations.at(attempt.point.x).worst_violation[1]]
-            raise RuntimeError(
-                f"The plant cannot be simulated over this sample ({attempt.message}): "
-                f"'{self._horizon.algebra.row_name(row)}' cannot be met. Check the model there, "
-                "or use shorter finite elements."
+    def __init__(
+        self, horizon: Horizon, schedules: Sequence[Schedule], start: dict[str, float]
+    ) -> None:
+        self._horizon, self._schedules = horizon, schedules
+        self._states = horizon.trajectory[horizon.initial]
+        self._numbers: dict[str, int] = {}
+        names = [series.name for series in horizon.states]
+        for name in start.keys() - set(names):
+            raise ValueError(f"start names '{name}'. The plant's states are {listed(names)}.")
+        with overridden(self.data(horizon.start)):
+            self._sample = sample = Sample(horizon, horizon.first_terms())
+            snapshot, values = starting_point(horizon), sample.read()
+            sample.spread(values, snapshot, sample.unknown)
+            states = [
+                start.get(n, own) for n, own in zip(names, snapshot[self._states], strict=True)
+            ]
+            try:
+                solved = sample.solve(
+                    sample.place(values, np.array(states), resting_inputs(horizon))
+                )
+            except Unsolvable as error:
+                raise ValueError(
+                    f"The plant cannot be simulated from its start: {error}. Check its initial "
+                    "states, and give its inputs their starting values."
+                ) from None
+        self._snapshot = sample.snapshot(solved, horizon.start, *horizon.points)
+        self._cost = sample.compile(constraints=False, cost=True)
+        self._integrator: Integrator | None = None
+        try:
+            self._integrator = Integrator(sample, solved)
+            self.description = (
+                f"the model, integrated by {_DESCRIPTIONS[self._integrator.methods[0]]}"
             )
-        self._solution = attempt.point
-        numbers.values[program.variables] = attempt.point.x
-        self.state = numbers.values[self._end]
-        cost = self._cost.load(self._cost.program.data(numbers), warm=True).values[-1]
-        return float(program.sign * cost)
+        except NotDifferential as reason:
+            self.description = f"the model's own discretisation, because {reason}"
 
-    def _square(self, rows: Indices, unknown: Mask) -> Indices:
-        """As many of ``rows`` as there are unknowns, preferring those indexed by time."""
-        horizon, algebra = self._horizon, self._horizon.algebra
-        incidence = algebra.incidence(unknown)[rows]
-        columns = np.flatnonzero(csgraph.maximum_bipartite_matching(incidence) >= 0)
-        timed = [bool(horizon.trajectories.locate(algebra.problem.constraints[i])[1]) for i in rows]
-        weights = incidence[:, columns] * np.where(timed, 1.0, 2.0)[:, None]
-        return rows[csgraph.min_weight_full_bipartite_matching(sparse.csr_array(weights))[0]]
+    def data(self, now: float) -> Settings:
+        return [pair for schedule in self._schedules for pair in schedule.settings(now, True)]
+
+    def true_data(self, now: float, data: Sequence[Series]) -> dict[str, float]:
+        """The plant's own values of the controller's Params and fixed variables, or NaN."""
+        found, point = (
+            dict.fromkeys((series.name for series in data), np.nan),
+            self._horizon.points[-1],
+        )
+        with overridden(self.data(now) if data else []):
+            for name in found:
+                with suppress(ValueError):
+                    own = self._horizon.catalogue.one(name)
+                    found[name] = number_of(own.at.get(point, own.member))
+        return found
+
+    def has(self, name: str) -> bool:
+        if name not in self._numbers:
+            try:
+                self._numbers[name] = self._horizon.number(self._horizon.catalogue.one(name))
+            except ValueError:
+                self._numbers[name] = -1
+        number = self._numbers[name]
+        undetermined = self._horizon.trajectory[self._sample.undetermined]
+        solved = self._sample.trajectory[self._sample.unknown]
+        return number in self._sample.trajectory and (
+            number in solved or number not in undetermined
+        )
+
+    def read(self, names: Sequence[str]) -> dict[str, float]:
+        """Of names that it ``has``."""
+        return {name: float(self._snapshot[self._numbers[name]]) for name in names}
+
+    def advance(self, now: float, moves: Moves) -> float:
+        """Hold the inputs for one sample, and return that sample's share of the objective."""
+        values = self._solve(now, self._snapshot[self._states], moves)
+        self._snapshot = self._sample.snapshot(
+            values, self._horizon.next, *self._horizon.points[::-1]
+        )
+        return self._cost_of(values)
+
+    def cost_from(self, now: float, state: dict[str, float], moves: Moves) -> float:
+        """The same share, for a sample that starts from another plant's state."""
+        states = np.array([state.get(series.name, np.nan) for series in self._horizon.states])
+        try:
+            return (
+                np.nan if np.isnan(states).any() else self._cost_of(self._solve(now, states, moves))
+            )
+        except Unsolvable:
+            return np.nan
+
+    def _solve(self, now: float, states: Array, moves: Moves) -> Array:
+        sample = self._sample
+        with overridden(self.data(now)):
+            values = sample.read()
+        sample.spread(values, self._snapshot, sample.unknown)
+        values = sample.place(values, states, np.array(list(moves.values())))
+        if self._integrator is None:
+            return sample.solve(values)
+        # The discretised solution gives the integrator a consistent start and good guesses.
+        try:
+            values = sample.solve(values)
+        except Unsolvable as error:
+            try:
+                return self._integrator.integrate(values)
+            except Unsolvable:
+                raise error from None
+        return self._integrator.integrate(values)
+
+    def _cost_of(self, values: Array) -> float:
+        program = self._cost.program
+        (rows,) = self._cost.functions.values(values[program.variables], values[program.parameters])
+        return float(program.sign * rows[-1])
 
 
-def _latest(incidence: sparse.csr_array, times: Array) -> Array:
-    """The time of each row's latest variable; NaN if none has a time."""
-    latest = np.full(incidence.shape[0], np.nan)
-    rows, columns = incidence.nonzero()
-    np.fmax.at(latest, rows, times[columns])
-    return latest
+class FunctionPlant:
+    """``function(time, state, moves)`` returns the state a sample later, by name."""
+
+    description = "a Python function"
+
+    def __init__(self, function: Callable[..., Any], state: Named, required: list[str]) -> None:
+        self._function, self._state, self._required = function, state, required
+
+    def true_data(self, now: float, data: Sequence[Series]) -> dict[str, float]:
+        return self.read([series.name for series in data])
+
+    def has(self, name: str) -> bool:
+        return True
+
+    def read(self, names: Sequence[str]) -> dict[str, float]:
+        return {name: self._state.get(name, np.nan) for name in names}
+
+    def advance(self, now: float, moves: Moves) -> float:
+        catalogue = self._state._catalogue
+        state = Named(catalogue)
+        for key, reading in pairs(self._function(now, self._state, moves), "A plant's result"):
+            state[key] = np.nan if reading is None else reading
+        for name in set(self._required) - state.keys():
+            raise ValueError(
+                f"The plant function returned no '{name}', which the controller measures. "
+                "Return it, or NaN if the measurement failed."
+            )
+        self._state = state
+        return np.nan

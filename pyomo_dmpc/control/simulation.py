@@ -1,49 +1,24 @@
-"""Run a controller in closed loop."""
+"""Run controllers in closed loop."""
 
+import logging
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pyomo.environ as pyo
 
 from pyomo_dmpc.control.controller import Controller
-from pyomo_dmpc.control.plant import Plant
-from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.arcs import arcs_expanded
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.problem import read_problem, require_concrete
+from pyomo_dmpc.control.recorder import Recorder
+from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
+from pyomo_dmpc.control.scenario import Process, Sensors
+from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.modeling.values import read_values, write_values
+from pyomo_dmpc.nlp.interrupt import interrupts_noted
+from pyomo_dmpc.nlp.threads import blas_threads
+from pyomo_dmpc.report.terminal import progress_bar
 
-
-@dataclass
-class Run:
-    """The record of a closed loop."""
-
-    _steps: list[dict[str, Any]] = field(default_factory=list, repr=False)
-
-    @property
-    def cost(self) -> float:
-        """The sum, over the steps, of the objective's terms that lie in the first sample."""
-        return float(sum(step["cost"] for step in self._steps))
-
-    @property
-    def step_times(self) -> Array:
-        """The seconds that the controller took in each step."""
-        return np.array([step["step_time"] for step in self._steps], dtype=float)
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each step, indexed by its time.
-
-        The columns are the states at that time and the inputs applied from it, by name, and
-        then ``cost``, ``step_time``, ``rounds`` and ``optimal``.
-        """
-        return pd.DataFrame(self._steps, columns=None if self._steps else ["time"]).set_index(
-            "time"
-        )
+logger = logging.getLogger("pyomo.dmpc")
 
 
 def simulate(
@@ -51,57 +26,113 @@ def simulate(
     steps: int = 60,
     plant: Any = None,
     callback: Callable[[dict[str, Any]], Any] | None = None,
+    *,
+    start: Any = None,
+    mismatch: Any = None,
+    noise: Any = None,
+    seed: int = 0,
+    sensor: Callable[[float, dict[str, float]], Any] | None = None,
+    watch: Any = None,
+    progress: bool | None = None,
 ) -> Run:
-    """Close the loop for ``steps`` samples, from the plant's initial states.
+    """Close the loop for ``steps`` samples, and return the record.
 
-    The plant's discretised equations are solved over each sample with the inputs held.
-    Afterwards the controller's model has the values that it had before.
+    Ctrl-C, or a plant that cannot go on, ends the run early and keeps its steps. Afterwards the
+    model has the values that it had before.
 
     Parameters
     ----------
-    plant : ConcreteModel, optional
-        A model with the same names for its inputs and states. By default, the controller's.
+    plant : ConcreteModel or callable, optional
+        By default the controller's model, or another with the same names. Its differential
+        equations are integrated accurately, and its bounds do not bind it. A function is called
+        as ``plant(time, state, moves)``, and returns the dict ``state`` a sample later.
     callback : callable, optional
         Gets each step's row of the record as a dict.
+    start : dict, optional
+        The plant's initial states, where they are not the model's.
+    mismatch : dict, DataFrame or data of pyomo.contrib.mpc, optional
+        The plant's true Params and fixed variables, which the controller is not told.
+    noise : float or dict, optional
+        The standard deviation of Gaussian noise on each measurement, drawn with ``seed``.
+    sensor : callable, optional
+        ``sensor(time, measurements)`` changes or returns what the controller gets to see.
+    watch : list, optional
+        More variables to record and plot.
+    progress : bool, optional
+        Whether to show a bar. By default it shows in a terminal or a notebook.
     """
     if not isinstance(controller, Controller):
         raise TypeError(f"simulate takes a Controller, not a {type(controller).__name__}.")
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise ValueError(f"steps must be a whole number of samples, but is {steps!r}.")
-    horizon = controller._horizon
-    sample_time = horizon.sample_time
-    inputs = [series.name for series in horizon.inputs]
-    plant_horizon = horizon
-    if plant is not None:
-        require_concrete(plant)
-        with arcs_expanded(plant):
-            plant_horizon = Horizon(Algebra(read_problem(plant)), inputs, sample_time)
-    process, run = Plant(plant_horizon), Run()
-    states, measured = [s.name for s in plant_horizon.states], {s.name for s in horizon.states}
-    if not measured <= set(states):
-        raise ValueError(
-            f"The plant has no state '{min(measured - set(states))}' for the controller to "
-            "measure. Give it a variable of that name, fixed at the first time point."
-        )
+    with _from_the_start(controller), interrupts_noted(), blas_threads(1):
+        sensors = Sensors(controller, noise, seed, sensor)
+        process = Process(controller, plant, mismatch, start)
+        recorder = Recorder(controller, process.plant, watch, sensors.distort)
+        run = recorder.run
+        try:
+            with progress_bar(controller._solving.name, steps, progress) as advance:
+                for _ in range(steps):
+                    now, truth = controller._now, process.plant.read(recorder.watched)
+                    readings = sensors.measure(now, truth)
+                    started = time.perf_counter()
+                    moves = controller.step(readings)
+                    elapsed = time.perf_counter() - started
+                    row = recorder.row(now, truth, readings, moves, elapsed)
+                    row["cost"] = process.advance(now, moves)
+                    recorder.keep(row)
+                    advance()
+                    if callback is not None:
+                        callback(dict(row))
+        except KeyboardInterrupt:
+            run.stopped = INTERRUPTED
+        except Unsolvable as error:
+            run.stopped = f"The plant cannot be simulated beyond time {now:g}: {error}."
+    if run.stopped:
+        logger.warning("%s The run keeps its %d steps.", run.stopped, len(run.step_times))
+    return run
 
-    variables = horizon.algebra.variables + [c.variable for c in horizon.algebra.problem.copies]
+
+def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: Any) -> Comparison:
+    """Run several controllers through one scenario, each with the same noise.
+
+    Parameters
+    ----------
+    controllers : dict from labels to Controllers, or list of them
+        The first is the reference. They may share a model. A list is labelled by solver.
+    steps, plant, **scenario
+        As for ``simulate``. A plant function that keeps a state of its own must reset it
+        when the time starts again.
+    """
+    listed = list(controllers.values()) if isinstance(controllers, Mapping) else controllers
+    if not (isinstance(listed, list | tuple) and listed) or not all(
+        isinstance(controller, Controller) for controller in listed
+    ):
+        raise TypeError(
+            "compare takes a list of Controllers, or a dict from labels to them, such as "
+            "{'central': Controller(m, solver='dmpc.ipopt'), 'distributed': Controller(m)}."
+        )
+    labels = list(controllers) if isinstance(controllers, Mapping) else []
+    if not labels:
+        names = [controller._solving.name for controller in listed]
+        labels = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
+    runs = {}
+    for label, controller in zip(labels, listed, strict=True):
+        runs[label] = run = simulate(controller, steps, plant, **scenario)
+        run._trace.label = str(label)
+        if run.stopped == INTERRUPTED:
+            break
+    return Comparison(runs)
+
+
+@contextmanager
+def _from_the_start(controller: Controller) -> Iterator[None]:
+    algebra = controller._horizon.algebra
+    variables = algebra.variables + [copy.variable for copy in algebra.problem.copies]
     before = read_values(variables)
     controller._restart()
     try:
-        for number in range(steps):
-            state = dict(zip(states, process.state.tolist(), strict=True))
-            started = time.perf_counter()
-            moves = controller.step({name: state[name] for name in measured})
-            elapsed = time.perf_counter() - started
-            record = {"time": horizon.start + number * sample_time, **state, **moves}
-            record["cost"] = process.advance(list(moves.values()))
-            record["step_time"] = elapsed
-            record["rounds"] = getattr(controller.results.__dict__.get("dmpc"), "rounds", 0)
-            record["optimal"] = pyo.check_optimal_termination(controller.results)
-            run._steps.append(record)
-            if callback is not None:
-                callback(dict(record))
+        yield
     finally:
         write_values(variables, before)
         controller._restart()
-    return run

@@ -25,6 +25,8 @@ class Status(Enum):
     APPROXIMATE = "converged by a weaker test than the KKT check"
     INACCURATE = "converged, but not to the tolerance"
     REAL_TIME = "took its fixed number of steps"
+    BASELINE = "finished a method that seeks no optimum"
+    UNSETTLED = "took all the iterations of such a method"
     ITERATION_LIMIT = "iteration limit"
     TIME_LIMIT = "time limit"
     STOPPED = "stopped by the callback"

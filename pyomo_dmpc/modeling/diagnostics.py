@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
-from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.structure import over_determined
 from pyomo_dmpc.modeling.values import number_of
 
 logger = logging.getLogger("pyomo.dmpc")
@@ -51,19 +50,6 @@ def _is_outside_bounds(variable: Any) -> bool:
     return (lower is not None and number < lower - margin) or (
         upper is not None and number > upper + margin
     )
-
-
-def over_determined(incidence: sparse.csr_array) -> Indices:
-    """The rows of the Dulmage-Mendelsohn over-determined part, unmatched ones first."""
-    size = incidence.shape[0]
-    row_of = maximum_bipartite_matching(incidence, perm_type="row")
-    unmatched = np.setdiff1d(np.arange(size), row_of)
-    rows, columns = incidence.nonzero()
-    matched = row_of[columns] >= 0
-    tails = np.concatenate([rows[matched], np.full(len(unmatched), size)])
-    heads = np.concatenate([row_of[columns[matched]], unmatched])
-    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
-    return np.asarray(breadth_first_order(graph, size, return_predecessors=False)[1:], np.intp)
 
 
 def _fixed_at_both_ends(algebra: Algebra, numbers: Numbers) -> list[Any]:

@@ -1,68 +1,115 @@
 """A dynamic model as a controller sees it: time, inputs, states, and the shift between steps."""
 
-from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import ComponentUID, Var
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.util.slices import slice_component_along_sets
+from pyomo.core import Var
+from pyomo.dae import ContinuousSet
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.collocation import held_inputs, hold_intervals, sample_points
+from pyomo_dmpc.modeling.bounds import row_bounds
+from pyomo_dmpc.modeling.collocation import (
+    held_inputs,
+    hold_intervals,
+    quadrature_weights,
+    sample_points,
+)
+from pyomo_dmpc.modeling.initial import exchange_derivatives, time_derivatives
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
 from pyomo_dmpc.modeling.shift import successors, timeline
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
 
 
-class Series:
-    """One quantity over time: its name, such as ``tank.level[*]``, and its variables."""
-
-    def __init__(self, trajectories: Trajectories, member: Any, time: Any, model: Any) -> None:
-        self.key = trajectories.locate(member)[0]
-        self.at: dict[float, Any] = {p[0]: v for p, v in trajectories.series(member).items()}
-        self.name = str(ComponentUID(slice_component_along_sets(member, (time,)), context=model))
-
-
 class Horizon:
+    """Positions refer to the variables and rows of ``algebra``. The model is not changed."""
+
     def __init__(self, algebra: Algebra, inputs: Any, sample_time: float | None) -> None:
         self.algebra, self.model = algebra, algebra.problem.model
         declared = held_inputs(self.model)
         if inputs is None:
             inputs = [variable for variable, _ in declared]
-            sample_time = sample_time or next((length for _, length in declared), None)
-        members = [member for item in _as_list(inputs) for member in self._members(item)]
+            if sample_time is None:
+                sample_time = next((length for _, length in declared), None)
+        members = [member for item in as_list(inputs) for member in members_of(self.model, item)]
         if not members:
             raise ValueError(
                 f"Model '{self.model.name}' has no inputs to move. List them in inputs=, "
                 "or declare them with hold_input."
             )
         self.time = _time_set(algebra, members)
-        self.trajectories = Trajectories([self.time])
+        self.catalogue = Catalogue(self.model, self.time)
         self.intervals = hold_intervals(self.time, sample_time)
         edges = self.time.get_finite_elements()
-        self.start, self.next = sample_points(self.time, edges, sample_time or edges[1] - edges[0])[
-            :2
-        ]
+        self.edges = sample_points(self.time, edges, sample_time or edges[1] - edges[0])
+        self.start, self.next = self.edges[:2]
         self.sample_time = self.next - self.start
-        self._trajectory, self.times = timeline(algebra.variables, self.trajectories)
+        #: With forward differences a sample owns its first time point, and otherwise its last.
+        self.forward = self.next not in self.intervals[0]
+        #: The first sample's points at which the differential equations are enforced.
+        self.points = [t for t in quadrature_weights(self.time) if t in self.intervals[0]]
+        self.trajectory, self.times = timeline(algebra.variables, self.catalogue.trajectories)
         #: For each variable, the one whose planned value it takes over at the next step.
-        self.successor = successors(self._trajectory, self.times, self.sample_time)
-        self.inputs = self._distinct(members)
+        self.successor = successors(self.trajectory, self.times, self.sample_time)
+        self.inputs = self.catalogue.distinct(members)
         self._require_free_inputs()
-        self.states = self._distinct(self._initial_conditions())
+        self.is_input = np.isin(self.trajectory, [self.number(series) for series in self.inputs])
+        self._find_states()
 
-    def find(self, key: Any) -> Any:
-        """The key of the one trajectory that a component, a slice or a name stands for."""
-        found = {self.trajectories.locate(member)[0] for member in self._members(key)}
-        if len(found) != 1:
-            raise ValueError(
-                f"'{key}' stands for {len(found)} trajectories. Name one, as in 'tank.x[*,A]'."
-            )
-        return found.pop()
+    def number(self, series: Series) -> int:
+        """The number of a variable's trajectory, or -1 if no row uses it."""
+        found = (self.algebra.position.get(id(member)) for member in series.at.values())
+        position = next((i for i in found if i is not None), len(self.trajectory))
+        return int(self.trajectory[position]) if position < len(self.trajectory) else -1
+
+    def output(self, key: Any, option: str) -> list[Series]:
+        """The variables that ``key`` stands for, which must vary in time."""
+        found = self.catalogue.all(key)
+        for series in found:
+            if None in series.at or self.number(series) < 0:
+                raise ValueError(
+                    f"{option} names '{series.name}', which is not a time-indexed variable in "
+                    "the model's equations. Name one that is."
+                )
+        return found
+
+    def free(self) -> Mask:
+        """Which variables are free while the model is controlled."""
+        free = self.algebra.free()
+        free[self.initial], free[self.released] = False, True
+        return free
+
+    @cached_property
+    def state_of(self) -> Indices:
+        return time_derivatives(self.algebra, self.time)
+
+    @cached_property
+    def row_times(self) -> tuple[Array, Array]:
+        """The times of each row's earliest and latest variable; NaN if none has a time."""
+        rows, columns = self.algebra.incidence(np.ones(len(self.times), bool)).nonzero()
+        earliest, latest = np.full((2, self.algebra.n_rows), np.nan)
+        np.fmin.at(earliest, rows, self.times[columns])
+        np.fmax.at(latest, rows, self.times[columns])
+        return earliest, latest
+
+    @cached_property
+    def is_equation(self) -> Mask:
+        lower, upper = row_bounds(self.algebra)
+        return np.append(lower == upper, np.zeros(len(self.algebra.cost_terms), bool))
+
+    def rows_at(self, point: float) -> Mask:
+        earliest, latest = self.row_times
+        return np.asarray((earliest == point) & (latest == point))
+
+    def first_terms(self) -> Indices:
+        """The rows of the objective's terms that count towards the first sample."""
+        counted = [t for t in self.intervals[0] if t > self.start or self.forward]
+        count = self.algebra.n_constraints
+        return count + np.flatnonzero(np.isin(self.row_times[1][count:], counted))
 
     def missing_ties(self) -> list[tuple[Any, Any]]:
         """Pairs of input variables that must be equal, and that no row of the model yet ties."""
@@ -71,7 +118,7 @@ class Horizon:
         rows = np.flatnonzero(np.diff(incidence.indptr) == 2)
         rows = rows[[_is_tie(algebra, row) for row in rows.tolist()]] if len(rows) else rows
         first, second = (incidence.indices[incidence.indptr[rows] + k] for k in (0, 1))
-        same = self._trajectory[first] == self._trajectory[second]
+        same = self.trajectory[first] == self.trajectory[second]
         links = (np.ones(same.sum()), (first[same], second[same]))
         _, group = connected_components(sparse.csr_array(links, shape=(len(self.times),) * 2))
         ties = []
@@ -82,51 +129,48 @@ class Horizon:
                 ties += [(variable, [*free.values()][-1]) for variable in [*free.values()][:-1]]
         return ties
 
-    def _members(self, item: Any) -> list[Any]:
-        found = self.model.find_component(item) if isinstance(item, str | ComponentUID) else item
-        if isinstance(found, IndexedComponent_slice):
-            members = [data for part in found for data in self._members(part)]
-        elif getattr(found, "ctype", None) in (Var, DerivativeVar):
-            members = list(found.values()) if found.is_indexed() else [found]
-        else:
-            members = []
-        if not members or any(member.model() is not self.model.model() for member in members):
-            raise ValueError(
-                f"'{item}' is not a variable of model '{self.model.name}'. Give one of its "
-                "Vars, a slice such as m.tank.level[:], or a name such as 'tank.level[*]'."
-            )
-        return members
-
-    def _distinct(self, members: Iterable[Any]) -> list[Series]:
-        first = {self.trajectories.locate(member)[0]: member for member in members}
-        return [Series(self.trajectories, m, self.time, self.model) for m in first.values()]
-
     def _require_free_inputs(self) -> None:
         for series in self.inputs:
-            if all(series.at[t].fixed for t in self.intervals[0]):
+            if all(series.at[t].is_fixed() for t in self.intervals[0]):
                 raise ValueError(f"The input '{series.name}' is fixed. Unfix it, so it can move.")
+            if self.number(series) < 0:
+                raise ValueError(
+                    f"The input '{series.name}' is in no active constraint, so it moves nothing. "
+                    "Leave it out of inputs=."
+                )
 
-    def _initial_conditions(self) -> list[Any]:
-        """The variables that are fixed at the first time point only."""
-        fixed, variables = ~self.algebra.free(), self.algebra.variables
-        alone = fixed & (np.bincount(self._trajectory, fixed)[self._trajectory] == 1)
-        later = np.bincount(self._trajectory)[self._trajectory] > 1
-        inputs = {series.key for series in self.inputs}
-        found = [variables[i] for i in np.flatnonzero(alone & later & (self.times == self.start))]
-        found = [v for v in found if self.trajectories.locate(v)[0] not in inputs]
-        derivatives = [v for v in found if isinstance(v.parent_component(), DerivativeVar)]
-        if derivatives or not found:
-            cause = f"it fixes the derivatives {listed(derivatives, 2)}" if found else "it has none"
+    def _find_states(self) -> None:
+        """The variables that are fixed at the first time point only, and no derivatives."""
+        free, variables, trajectory = self.algebra.free(), self.algebra.variables, self.trajectory
+        alone = ~free & (np.bincount(trajectory, ~free)[trajectory] == 1)
+        at_start = (self.times == self.start) & ~self.is_input
+        found = np.flatnonzero(alone & (np.bincount(trajectory)[trajectory] > 1) & at_start)
+        state_of = self.state_of
+        # If the state is fixed too, the equation is of second order and both are its states.
+        steady = found[(state_of[found] >= 0) & free[state_of[found]]]
+        #: The derivatives that the model fixes and a controller frees.
+        self.released = steady
+        if len(steady):
+            rows = np.flatnonzero(self.is_equation & self.rows_at(self.start))
+            able = exchange_derivatives(
+                self.algebra, rows, free & at_start, steady, state_of[steady]
+            )
+            self.released = steady[able]
+        initial = [*np.setdiff1d(found, steady), *state_of[self.released]]
+        if not initial:
             raise ValueError(
-                f"A controller sets the initial states of model '{self.model.name}', but {cause}. "
-                f"Fix each state itself at time {self.start:g} only, and leave its derivative free."
+                f"A controller sets the initial states of model '{self.model.name}', but it has "
+                f"none. Fix each state, or its derivative, at time {self.start:g} only."
             )
         order = {id(c): i for i, c in enumerate(self.model.component_objects(Var))}
-        return sorted(found, key=lambda v: order.get(id(v.parent_component()), 0))
+        initial.sort(key=lambda i: order.get(id(variables[i].parent_component()), 0))
+        #: The states at the first time point.
+        self.initial = np.array(initial, np.intp)
+        self.states = self.catalogue.distinct(variables[i] for i in initial)
 
 
-def _as_list(inputs: Any) -> list[Any]:
-    return list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+def as_list(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple | set) else [items]
 
 
 def _is_tie(algebra: Algebra, row: int) -> bool:

@@ -1,5 +1,6 @@
 """Name components in messages."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,3 +10,11 @@ def listed(components: Iterable[Any], most: int = 6) -> str:
     items = list(components)
     text = ", ".join(f"'{getattr(item, 'name', item)}'" for item in items[:most])
     return text if len(items) <= most else f"{text} and {len(items) - most} more"
+
+
+def inert(name: str) -> str:
+    """Quote a name that a spreadsheet would take for a formula, as a ComponentUID would."""
+    if not name.lstrip().startswith(("=", "+", "-", "@")):
+        return name
+    head = re.split(r"[.\[]", name)[0]
+    return repr(head) + name[len(head) :]

@@ -9,6 +9,8 @@ from pyomo_dmpc.modeling.arcs import Expansion
 
 BLOCK_NAME = "dmpc"
 SCOPE = "pyomo_dmpc"
+#: An attribute of the block of a controller's own rows, which is no plant unit.
+NO_UNIT = "_holds_additions"
 
 
 @dataclass

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyomo.network import Arc, Port
 
+from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.trajectories import Trajectories
 
 
@@ -28,6 +29,8 @@ def find_units(
     streams = arc_destinations(model)
     children: dict[int, dict[int, Any]] = {}
     for block in {id(b): b for b in (data.parent_block() for data in content)}.values():
+        if hasattr(block, NO_UNIT):
+            continue
         while block is not None and block is not model and id(block) not in streams:
             parent = block.parent_block()
             children.setdefault(id(parent), {})[id(block)] = block

@@ -136,7 +136,8 @@ class _Call(ca.Callback):
     def __init__(self, external: External, size: int, order: int) -> None:
         super().__init__()
         self.external, self._size, self._order = external, size, order
-        self.construct("external", {})
+        # Only the plant's integrator and the estimators differentiate through this call.
+        self.construct("external", {"enable_fd": True})
 
     def get_sparsity_in(self, _: int) -> ca.Sparsity:
         return ca.Sparsity.dense(self._size)

@@ -29,6 +29,13 @@ def presolve(view: View, held: Mask) -> View:
     return simulated if bounded and simulated.unevaluable.sum() <= view.unevaluable.sum() else view
 
 
+def likely_decisions(instance: Instance) -> Mask:
+    """The variables that are left once each equation has one to determine."""
+    decisions = np.ones(instance.functions.n, bool)
+    decisions[_square_system(instance, ~decisions)[1]] = False
+    return decisions
+
+
 def _simulate(view: View, held: Mask) -> View:
     rows, columns, incidence = _square_system(view.instance, held)
     if len(rows) == 0:

@@ -72,6 +72,10 @@ class Plugin(SolverBase):
         if self._session is not None:
             self._session.moved = (time, sample_time)
 
+    def _restart(self) -> None:
+        if self._session is not None:
+            self._session.restart()
+
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
         raise NotImplementedError
 

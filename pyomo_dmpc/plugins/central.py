@@ -85,6 +85,9 @@ class CentralSession(Session):
             history,
         )
 
+    def restart(self) -> None:
+        self._solution = None
+
     def _judge(self, view: View, point: Point, numbers: Numbers, tolerance: float) -> Verdict:
         part = view.residuals(point.y * self.priced)
         return judge(

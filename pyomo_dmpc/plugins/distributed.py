@@ -12,13 +12,14 @@ from pyomo_dmpc.algorithms.driver import Memory, Method, coordinate
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Network
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Indices, Status
+from pyomo_dmpc.exchange.messages import Indices, Mask, Status
 from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.record import BLOCK_NAME, record_of
 from pyomo_dmpc.modeling.shift import among
 from pyomo_dmpc.nlp.outside import Outside
+from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.nlp.subproblem import Subsolver
 from pyomo_dmpc.partition.choose import current_split
 from pyomo_dmpc.plugins.central import ipopt_with
@@ -36,7 +37,9 @@ class DistributedSession(Session):
     #: The number of variables from which local processes repay the seconds that they take to start.
     processes_pay_from = 50_000
 
-    def __init__(self, algebra: Algebra, numbers: Numbers, method: Callable[[Any], Method]) -> None:
+    def __init__(
+        self, algebra: Algebra, numbers: Numbers, method: Callable[[Any], Method] | None
+    ) -> None:
         record = record_of(algebra.problem.model.component(BLOCK_NAME))
         if record is not None and algebra.problem.decomposition is None:
             raise ValueError(
@@ -44,7 +47,7 @@ class DistributedSession(Session):
                 "Undo that, and fix or bound the original variable instead."
             )
         super().__init__(algebra, numbers)
-        split = current_split(algebra, self.incidence)
+        self.split = split = current_split(algebra, self.incidence)
         self.cut(split.names, split.row_part)
         self._method = method
         self.layout = Layout(
@@ -67,17 +70,21 @@ class DistributedSession(Session):
             self.placement.transport.close()
         self._runtime = None
 
+    def restart(self) -> None:
+        self._memory = None
+
     def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         memory, self._memory = self._memory if config.warmstart else None, None
         if memory is not None and self.moved is not None:
             memory.prices = self.layout.mismatch(memory.prices[self._copy_successors()])
         network = self.loaded_network(numbers, config, tally, warm=memory is not None)
+        assert self._method is not None
         ending, self._memory = coordinate(network, self._method(config), memory, config.rho)
         message = self.explain(ending, tally, config, network)
         return self.outcome(ending.status, message, ending.verdict, tally)
 
     def loaded_network(self, numbers: Numbers, config: Any, tally: Tally, warm: bool) -> Network:
-        bounds, subsolver = (numbers.lower, numbers.upper), _subsolver(config)
+        bounds, subsolver = (numbers.lower, numbers.upper), subsolver_of(config)
         network = Network(self.placement, self.layout, bounds, self.priced, tally)
         loads = []
         for i, program in enumerate(self.programs):
@@ -96,6 +103,11 @@ class DistributedSession(Session):
             status, message, verdict, *counts, *tally.residuals, tally.history, tally.subsystem_time
         )
 
+    def parts(self) -> list[tuple[Program, Indices, Mask]]:
+        """Each subsystem's programme, its shared variables, and which of them it owns."""
+        owned = [self.layout.owned[own] for own in self.layout.slices]
+        return list(zip(self.programs, self.layout.local, owned, strict=True))
+
     def _place(self, config: Any) -> None:
         if self._runtime == (config.executor, config.workers):
             return
@@ -104,10 +116,8 @@ class DistributedSession(Session):
         portable = config.subsolver == "dmpc.ipopt" and not self.algebra.has_externals
         pays = portable and len(self.solved) >= self.processes_pay_from
         transport = open_transport(config.executor, config.workers, len(self.programs), pays)
-        owned = [self.layout.owned[own] for own in self.layout.slices]
-        parts = list(zip(self.programs, self.layout.local, owned, strict=True))
         self.placement, self._runtime = (
-            Placement(transport, parts),
+            Placement(transport, self.parts()),
             (config.executor, config.workers),
         )
 
@@ -195,7 +205,7 @@ class DistributedSession(Session):
         )
 
 
-def _subsolver(config: Any) -> Subsolver:
+def subsolver_of(config: Any) -> Subsolver:
     subsolver, options = config.subsolver, config.subsolver_options or {}
     if getattr(subsolver, "name", subsolver) != "dmpc.ipopt":
         return Outside(subsolver, options)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
@@ -52,6 +53,14 @@ def inspect_subsystems(model: Any) -> list[dict[str, Any]]:
                 }
             )
     return records
+
+
+def subsystem_graph(records: list[dict[str, Any]]) -> nx.DiGraph:
+    """Subsystems with the number of their ``variables``, and edges from owners to readers."""
+    graph = nx.DiGraph()
+    graph.add_nodes_from((r["subsystem"], {"variables": r["variables"]}) for r in records)
+    graph.add_edges_from((source, r["subsystem"]) for r in records for source in r["reads_from"])
+    return graph
 
 
 def _span(scales: np.ndarray) -> list[float]:

@@ -29,6 +29,10 @@ class NewtonSession(DistributedSession):
         self._stacks: dict[range, Program] = {}
         self._tuning: Tuning | None = None
 
+    def restart(self) -> None:
+        super().restart()
+        self._tuning = None
+
     def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         groups = Groups(self.placement, self.layout, tally)
         method = InteriorPoint(

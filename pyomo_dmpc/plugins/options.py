@@ -21,6 +21,12 @@ def _finite_positive(setting: Any) -> float:
     return number
 
 
+def _share(setting: Any) -> float:
+    if not 0 < float(setting) <= 1:
+        raise ValueError("Expected a number above 0 and at most 1")
+    return float(setting)
+
+
 def _function(setting: Any) -> Any:
     if not callable(setting):
         raise ValueError("Expected a function that takes one iteration's record")
@@ -64,18 +70,10 @@ def ipopt_options() -> Any:
     return config
 
 
-def _distributed() -> Any:
-    config = _common(max_iter=2000)
+def subsystem_options(max_iter: int = 2000) -> Any:
+    config = _common(max_iter)
     config.declare("executor", ConfigValue(None, _executor, "Where the subsystems live."))
     config.declare("workers", ConfigValue(None, PositiveInt, "The number of workers."))
-    config.declare(
-        "rho",
-        ConfigValue(
-            None,
-            _finite_positive,
-            "The first penalty: the cost of a mismatch as large as the variable, times two.",
-        ),
-    )
     config.declare(
         "callback",
         ConfigValue(None, _function, "Gets each iteration's record. Returning True stops the run."),
@@ -84,6 +82,28 @@ def _distributed() -> Any:
         "subsolver", ConfigValue("dmpc.ipopt", _solver, "Any Pyomo solver, or its name.")
     )
     config.declare("subsolver_options", ConfigValue(None, dict, "Options for the subsolver."))
+    return config
+
+
+def noncooperative_options() -> Any:
+    config = subsystem_options(max_iter=100)
+    config.declare("inputs", ConfigValue(None, None, "The variables that the subsystems decide."))
+    config.declare(
+        "damping", ConfigValue(None, _share, "The share of each best response that is taken.")
+    )
+    return config
+
+
+def _distributed() -> Any:
+    config = subsystem_options()
+    config.declare(
+        "rho",
+        ConfigValue(
+            None,
+            _finite_positive,
+            "The first penalty: the cost of a mismatch as large as the variable, times two.",
+        ),
+    )
     return config
 
 

@@ -29,6 +29,8 @@ _CONDITION = {
     Status.APPROXIMATE: TerminationCondition.unknown,
     Status.INACCURATE: TerminationCondition.unknown,
     Status.REAL_TIME: TerminationCondition.unknown,
+    Status.BASELINE: TerminationCondition.unknown,
+    Status.UNSETTLED: TerminationCondition.iterationLimit,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Status.STOPPED: TerminationCondition.interrupted,
@@ -37,12 +39,14 @@ _CONDITION = {
     Status.EVALUATION_ERROR: TerminationCondition.error,
     Status.FAILED: TerminationCondition.error,
 }
+#: The endings of methods that promise no optimum, and did what they promise.
+_FINISHED = (Status.REAL_TIME, Status.BASELINE, Status.UNSETTLED)
 # The last point of any other run would be a worse start than the user's own values.
 _WORTH_LOADING = (
     Status.SOLVED,
     Status.APPROXIMATE,
     Status.INACCURATE,
-    Status.REAL_TIME,
+    *_FINISHED,
     Status.ITERATION_LIMIT,
     Status.TIME_LIMIT,
     Status.STOPPED,
@@ -75,6 +79,15 @@ class Report:
     kkt_error: float
     timing: dict[str, float]
     _records: list[dict[str, Any]] = field(repr=False)
+    _message: str = field(repr=False)
+    _finished: bool = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        from pyomo_dmpc.report.markup import element, table
+
+        titles = ["iterations", "rounds", "KKT error", "seconds"]
+        row = [self.iterations, self.rounds, self.kkt_error, round(self.timing["total"], 3)]
+        return element("p", self._message) + table(titles, [row])
 
     @cached_property
     def history(self) -> Any:
@@ -158,6 +171,8 @@ def deliver(
         np.inf if verdict is None else verdict.error,
         timing,
         outcome.history,
+        outcome.message,
+        outcome.status in _FINISHED and verdict is not None and bool(np.isfinite(verdict.x).all()),
     )
     if verdict is None or outcome.status not in _WORTH_LOADING or not np.isfinite(verdict.x).all():
         results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
@@ -170,7 +185,7 @@ def deliver(
         results.solution_status = SolutionStatus.optimal
     elif config.raise_exception_on_nonoptimal_result:
         raise NoOptimalSolutionError(f"{name} found no optimum. {outcome.message}")
-    elif outcome.status is not Status.REAL_TIME:
+    elif outcome.status not in _FINISHED:
         logger.warning("%s found no optimum. %s", name, outcome.message)
     for stream in config.tee:
         print(outcome.message, file=stream)

@@ -79,6 +79,9 @@ class Session:
     def close(self) -> None:
         """Release the workers, if there are any."""
 
+    def restart(self) -> None:
+        """Forget the earlier solves, but not what was compiled."""
+
     def cut(self, names: list[str], row_part: Indices) -> None:
         row_part = row_part.copy()
         row_part[self._constant_rows] = -1

@@ -3,7 +3,14 @@
 from typing import Any
 
 from pyomo_dmpc.plugins.base import Plugin, register
-from pyomo_dmpc.plugins.options import admm_options, ellada_options, ipopt_options, newton_options
+from pyomo_dmpc.plugins.options import (
+    admm_options,
+    ellada_options,
+    ipopt_options,
+    newton_options,
+    noncooperative_options,
+    subsystem_options,
+)
 
 
 @register("dmpc.ipopt", "Ipopt in the process, on a compiled model")
@@ -77,3 +84,37 @@ class Newton(Plugin):
         from pyomo_dmpc.plugins.newton import NewtonSession
 
         return NewtonSession(algebra, numbers)
+
+
+@register("dmpc.decentralized", "Baseline: each subsystem alone, its interactions ignored")
+class Decentralized(Plugin):
+    """Each subsystem solves ``min f_i(x_i, s)`` subject to ``c_i(x_i, s)``, with ``s`` constant.
+
+    The others' variables ``s`` keep the values of this solver object's first solve. It is never
+    reported as optimal. Source: B. T. Stewart, *Plantwide Cooperative Distributed Model
+    Predictive Control*, PhD thesis, University of Wisconsin-Madison, 2010.
+    """
+
+    CONFIG = subsystem_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.baselines import DecentralizedSession
+
+        return DecentralizedSession(algebra, numbers)
+
+
+@register("dmpc.noncooperative", "Baseline: best responses, towards a Nash point")
+class Noncooperative(Plugin):
+    """All subsystems at once set ``u_i += w (argmin f_i(u_i, u_others) - u_i)``, repeatedly.
+
+    Each holds the whole plant's equations, but only its own cost, bounds and inequalities. A
+    fixed point is a Nash point, and is never reported as optimal. Source: W. Tang, *Methods of
+    Distributed and Nonlinear Process Control*, PhD thesis, University of Minnesota, 2020, (5.43).
+    """
+
+    CONFIG = noncooperative_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.baselines import NoncooperativeSession
+
+        return NoncooperativeSession(algebra, numbers)

@@ -6,7 +6,7 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -53,9 +53,19 @@ def show_subsystems(records: Sequence[Mapping[str, Any]], in_detail: bool) -> No
 
 
 @contextmanager
-def progress(label: str, steps: int) -> Iterator[Callable[[Any], None]]:
+def progress_bar(label: str, steps: int, shown: bool | None) -> Iterator[Callable[[], None]]:
     """Yields the function that advances the bar. Standard output stays clean for results."""
-    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task(label.replace("[", r"\["), total=steps)
-        yield lambda _: bar.advance(task)
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter if shown is None else shown):
+        yield lambda: None
+        return
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
+    with Progress(
+        *columns,
+        TimeRemainingColumn(),
+        console=console,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(label, total=steps)
+        yield lambda: bar.advance(task)

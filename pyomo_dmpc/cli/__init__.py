@@ -1,0 +1,119 @@
+"""The ``dmpc`` command."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from inspect import getdoc
+from pathlib import Path
+from typing import Any
+
+import click
+import pyomo.environ as pyo
+
+import dmpc_flowsheets
+from pyomo_dmpc.cli.models import REFERENCE, builder, model_of
+
+BASELINES = ("dmpc.decentralized", "dmpc.noncooperative")
+_as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+
+
+@click.group()
+@click.version_option(package_name="pyomo-dmpc")
+def main() -> None:
+    """Distributed optimisation and control of Pyomo flowsheets.
+
+    MODEL is a bundled flowsheet, or file.py:function for a function that returns a model.
+    Either takes arguments, as in 'tank_ring(16)'.
+    """
+
+
+@main.command("list")
+def list_flowsheets() -> None:
+    """List the bundled flowsheets."""
+    from pyomo_dmpc.report.terminal import show_table
+
+    docs = {name: getdoc(getattr(dmpc_flowsheets, name)) or "" for name in dmpc_flowsheets.__all__}
+    rows = [(name, doc.splitlines()[0].replace("``", "")) for name, doc in docs.items()]
+    show_table(["flowsheet", "what it is"], rows)
+
+
+@main.command()
+@click.argument("model")
+@_as_json
+def inspect(model: str, as_json: bool) -> None:
+    """Show each subsystem's size, degrees of freedom and scaling."""
+    from pyomo_dmpc.plugins.inspection import inspect_subsystems
+    from pyomo_dmpc.report.terminal import show_subsystems
+
+    with _working():
+        records = inspect_subsystems(model_of(builder(model)()))
+    if as_json:
+        _print_json({"model": model, "subsystems": records})
+    else:
+        show_subsystems(records, in_detail=True)
+
+
+@main.command()
+@click.argument("model")
+@click.option(
+    "--solver",
+    "solvers",
+    multiple=True,
+    help="Any Pyomo solver; may be repeated.  [default: dmpc.ellada]",
+)
+@click.option(
+    "--baselines", is_flag=True, help="Also run decentralised and noncooperative control."
+)
+@click.option(
+    "--steps",
+    type=click.IntRange(min=0),
+    help="Samples in closed loop; 0 solves once.  [default: 60 if the model can be controlled]",
+)
+@click.option("--workers", type=click.IntRange(min=1), help="Local processes for the subsystems.")
+@click.option(
+    "--report", type=click.Path(path_type=Path), help="Write an HTML report to this file."
+)
+@_as_json
+def run(
+    model: str,
+    solvers: tuple[str, ...],
+    baselines: bool,
+    steps: int | None,
+    workers: int | None,
+    report: Path | None,
+    as_json: bool,
+) -> None:
+    """Control or optimise MODEL, and compare with the centralised solver.
+
+    A model whose inputs are declared with hold_input runs in closed loop. The function may also
+    return a Controller, which runs as it is. The exit status is 1 if the first solver fails.
+    """
+    from pyomo_dmpc.cli.runs import Job, show
+
+    names = [f"dmpc.{name}" if f"dmpc.{name}" in pyo.SolverFactory else name for name in solvers]
+    others = [REFERENCE, *(BASELINES if baselines else ())]
+    with _working():
+        job = Job(builder(model), names, others, steps, workers, report)
+        job.run()
+    if as_json:
+        record = {"model": model, "steps": job.steps, "subsystems": job.subsystems}
+        _print_json(record | {"runs": job.runs})
+    else:
+        show(job)
+    sys.exit(job.status)
+
+
+@contextmanager
+def _working() -> Iterator[None]:
+    """Keep standard output for the results, and show input errors without a traceback."""
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except (ValueError, TypeError, ImportError, RuntimeError) as error:
+        raise click.ClickException(str(error)) from error
+
+
+def _print_json(record: dict[str, Any]) -> None:
+    # JSON has no NaN or infinity.
+    click.echo(json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None), indent=2))

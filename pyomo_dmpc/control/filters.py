@@ -1,0 +1,181 @@
+"""The extended Kalman filter and moving-horizon estimation, on arrays."""
+
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.optimize import least_squares
+
+from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
+from pyomo_dmpc.control.observed import Conditions, Observed
+from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import Horizon
+
+#: Least squares cannot weigh a noise of zero. This share of the quantity stands for it.
+_LEAST_NOISE = 1e-7
+_LARGEST_DENSE_FIT = 1000
+
+
+def start_filter(horizon: Horizon, options: Any, tracking: bool) -> "Kalman":
+    if not isinstance(options, ExtendedKalmanFilter):
+        raise TypeError(
+            "estimator= takes an ExtendedKalmanFilter or a MovingHorizonEstimator, as in "
+            f"ExtendedKalmanFilter(outputs=[m.level]), not {options!r}."
+        )
+    try:
+        model = Observed(horizon, options, tracking)
+    except Unsolvable as error:
+        raise ValueError(
+            f"The estimator cannot simulate the model from its start: {error}. Check the initial "
+            "states, and give the inputs their starting values."
+        ) from None
+    if not isinstance(options, MovingHorizonEstimator):
+        return Kalman(model)
+    if not isinstance(options.window, int | np.integer) or options.window < 1:
+        raise ValueError(f"window must be a whole number of samples, but is {options.window!r}.")
+    return MovingHorizon(model, int(options.window))
+
+
+class Kalman:
+    """Each step calls ``update``, and then ``note`` with the inputs that it applies."""
+
+    def __init__(self, model: Observed) -> None:
+        self.model = model
+        self.reset()
+
+    def reset(self) -> None:
+        self.mean, self.covariance = self.model.first.copy(), np.diag(self.model.error**2)
+        self._during: Conditions | None = None
+
+    def note(self, inputs: Array) -> None:
+        self._during = self.model.during(inputs)
+
+    def update(self, outputs: Array, inputs: Array) -> None:
+        """NaN marks a missing output, and ``inputs`` are those of the sample that has ended."""
+        model = self.model
+        if self._during is not None:
+            self._during.inputs = inputs
+            self.mean, slopes = model.advance(self.mean, self._during)
+            self.covariance = slopes @ self.covariance @ slopes.T + np.diag(model.drift**2)
+        self.mean = np.clip(self.mean, *model.bounds())
+        self._correct(outputs, model.now(inputs))
+
+    def _correct(self, outputs: Array, conditions: Conditions) -> None:
+        model, known = self.model, ~np.isnan(outputs)
+        if not known.any():
+            return
+        expected, slopes = model.observe(self.mean, conditions)
+        # Whitened, so that outputs in unlike units do not spoil the factorisation.
+        innovation = ((outputs - expected) / model.noise)[known]
+        slopes = (slopes / model.noise[:, None])[known]
+        spread = slopes @ self.covariance @ slopes.T + np.eye(len(slopes))
+        gain = np.linalg.solve(spread, slopes @ self.covariance).T
+        if not np.isfinite(gain).all():
+            raise Unsolvable("an output has no finite slope at the estimate")
+        self.mean = np.clip(self.mean + gain @ innovation, *model.bounds())
+        # Joseph's form keeps the covariance positive.
+        rest = np.eye(len(self.mean)) - gain @ slopes
+        self.covariance = rest @ self.covariance @ rest.T + gain @ gain.T
+
+
+@dataclass
+class _Stage:
+    """One measurement time. ``before`` is the sample that led to it."""
+
+    before: Conditions | None
+    conditions: Conditions
+    outputs: Array
+    prior: Array
+    covariance: Array
+    estimate: Array
+
+
+class MovingHorizon(Kalman):
+    """The filter runs along: it gives the arrival cost, and the fit's first guess."""
+
+    def __init__(self, model: Observed, window: int) -> None:
+        self._stages: deque[_Stage] = deque(maxlen=window + 1)
+        super().__init__(model)
+
+    def reset(self) -> None:
+        super().reset()
+        self._stages.clear()
+
+    def update(self, outputs: Array, inputs: Array) -> None:
+        try:
+            super().update(outputs, inputs)
+        except Unsolvable:
+            self._stages.clear()
+            raise
+
+    def _correct(self, outputs: Array, conditions: Conditions) -> None:
+        prior = (self.mean, self.covariance)
+        super()._correct(outputs, conditions)
+        self._stages.append(_Stage(self._during, conditions, outputs, *prior, self.mean))
+        for stage, estimate in zip(self._stages, self._fit(), strict=True):
+            stage.estimate = self.mean = estimate
+
+    def _fit(self) -> Array:
+        stages, sizes = self._stages, self.model.sizes
+        lower, upper = (np.tile(bound / sizes, len(stages)) for bound in self.model.bounds())
+        upper = np.maximum(upper, lower + 1e-12)
+        start = np.clip(np.concatenate([stage.estimate / sizes for stage in stages]), lower, upper)
+        scaled = stages[0].covariance / np.outer(sizes, sizes)
+        variances, axes = linalg.eigh(scaled)
+        arrival = axes.T / np.sqrt(np.maximum(variances, _LEAST_NOISE**2))[:, None] / sizes
+        residuals, jacobian = self._residuals(start.reshape(-1, len(sizes)) * sizes, arrival)
+
+        def evaluate(point: Array) -> Array:
+            nonlocal jacobian
+            if np.array_equal(point, start):
+                return residuals
+            with suppress(Unsolvable):
+                found, jacobian = self._residuals(point.reshape(-1, len(sizes)) * sizes, arrival)
+                return found
+            return np.full(len(residuals), np.inf)
+
+        dense = len(start) <= _LARGEST_DENSE_FIT
+        fit = least_squares(
+            evaluate,
+            start,
+            # SciPy asks for the Jacobian only at the point that it has just evaluated.
+            lambda _: jacobian.toarray() if dense else jacobian,
+            (lower, upper),
+            x_scale="jac",
+            ftol=1e-10,
+            max_nfev=30,
+        )
+        return np.asarray(fit.x.reshape(-1, len(sizes)) * sizes)
+
+    def _residuals(self, path: Array, arrival: Array) -> tuple[Array, sparse.csr_array]:
+        """In standard deviations, with their Jacobian in the scaled ``path``."""
+        model, sizes = self.model, self.model.sizes
+        drift = np.maximum(model.drift, _LEAST_NOISE * sizes)
+        residuals, blocks = [arrival @ (path[0] - self._stages[0].prior)], [(0, arrival * sizes)]
+        for k, stage in enumerate(self._stages):
+            if k > 0 and stage.before is not None:
+                predicted, slopes = model.advance(path[k - 1], stage.before)
+                residuals.append((path[k] - predicted) / drift)
+                blocks.append(
+                    (k - 1, np.hstack([-slopes * sizes, np.diag(sizes)]) / drift[:, None])
+                )
+            known = ~np.isnan(stage.outputs)
+            if known.any():
+                expected, slopes = model.observe(path[k], stage.conditions)
+                residuals.append(((expected - stage.outputs) / model.noise)[known])
+                blocks.append((k, (slopes * sizes / model.noise[:, None])[known]))
+        rows, columns, top = [], [], 0
+        for k, block in blocks:
+            row, column = np.indices(block.shape)
+            rows.append(top + row.ravel())
+            columns.append(k * len(sizes) + column.ravel())
+            top += len(block)
+        entries = np.concatenate([block.ravel() for _, block in blocks])
+        if not np.isfinite(entries).all():
+            raise Unsolvable("the model has no finite slope at the estimate")
+        where = (np.concatenate(rows), np.concatenate(columns))
+        return np.concatenate(residuals), sparse.csr_array((entries, where), (top, path.size))

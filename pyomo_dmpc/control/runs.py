@@ -1,0 +1,116 @@
+"""The results of closed loops."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.plugins.inspection import inspect_subsystems, subsystem_graph
+from pyomo_dmpc.report.trace import Trace, summary
+
+INTERRUPTED = "Interrupted."
+
+
+class _Shown:
+    """What one run and a comparison can both show. Matplotlib loads at first use."""
+
+    _horizon: Horizon
+    _traces: list[Trace]
+
+    def plot(self, variables: Any = None) -> Any:
+        """A matplotlib Figure of the trajectories, against their set points and bounds.
+
+        ``variables`` lists components or names. By default the outputs and inputs are shown.
+        """
+        from pyomo_dmpc.report.plots import trajectories
+
+        names = None
+        if variables is not None:
+            keys = variables if isinstance(variables, list | tuple) else [variables]
+            names = [series.name for key in keys for series in self._horizon.catalogue.all(key)]
+        return trajectories(self._traces, names)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write one HTML file that needs nothing else, and return its path."""
+        from pyomo_dmpc.report.page import closed_loop_page, write_page
+
+        graph = subsystem_graph(inspect_subsystems(self._horizon.model))
+        return write_page(path, closed_loop_page(self._traces, graph))
+
+    def _repr_html_(self) -> str:
+        from pyomo_dmpc.report.page import notebook_view
+
+        return notebook_view(self._traces)
+
+    def __repr__(self) -> str:
+        return str(summary(self._traces).to_string())
+
+
+class Run(_Shown):
+    """The record of a closed loop. ``run[variable]`` is that variable's column.
+
+    Attributes
+    ----------
+    stopped : str or None
+        Why the run ended early, if it did.
+    """
+
+    def __init__(self, trace: Trace, horizon: Horizon) -> None:
+        self._trace, self._traces, self._horizon = trace, [trace], horizon
+
+    @property
+    def stopped(self) -> str | None:
+        return self._trace.stopped
+
+    @stopped.setter
+    def stopped(self, reason: str) -> None:
+        self._trace.stopped = reason
+
+    @property
+    def cost(self) -> float:
+        """The sum, over the steps, of the objective's terms that lie in the first sample."""
+        return float(np.sum(self._trace.column("cost")))
+
+    @property
+    def step_times(self) -> Array:
+        """The seconds that the controller took in each step."""
+        return self._trace.column("step_time")
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each step, indexed by its time.
+
+        The columns are the variables at that time and the inputs applied from it, by name; then
+        ``NAME setpoint``, ``NAME measured``, ``NAME estimate`` and ``NAME bias`` where there
+        are any; then ``cost``, ``step_time``, ``rounds``, ``kkt_error``, ``optimal`` and ``flags``.
+        """
+        return self._trace.frame()
+
+    def __getitem__(self, key: Any) -> pd.Series:
+        return self.to_frame()[self._horizon.catalogue.name_or_key(key)]
+
+
+class Comparison(_Shown):
+    """Several controllers in one scenario.
+
+    Attributes
+    ----------
+    runs : dict
+        Label -> ``Run``.
+    """
+
+    def __init__(self, runs: dict[Any, Run]) -> None:
+        self.runs = runs
+        self._traces = [run._trace for run in runs.values()]
+        self._horizon = next(iter(runs.values()))._horizon
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each controller.
+
+        The columns are ``steps``, ``cost``, ``excess`` (its rise over the first controller's, as
+        a share), the mean ``rounds`` and ``step_time``, and the number of ``flagged`` steps.
+        """
+        return summary(self._traces)

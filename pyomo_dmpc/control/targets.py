@@ -1,0 +1,64 @@
+"""From set points to the steady states on which the objective is centred."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.control.schedule import Signal, signals
+from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.steady import SteadyState
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.series import Series
+
+logger = logging.getLogger("pyomo.dmpc")
+
+
+class Targets:
+    def __init__(self, horizon: Horizon, setpoints: Any, preview: bool) -> None:
+        self._horizon = horizon
+        self.signals: dict[Series, Signal] = {
+            series: signal
+            for key, signal in signals(setpoints, "setpoints")
+            for series in horizon.output(key, "setpoints")
+        }
+        for series, signal in self.signals.items():
+            if np.isnan(signal.at(np.array([horizon.start]))[0]):
+                raise ValueError(
+                    f"The set point of '{series.name}' starts after time {horizon.start:g}. "
+                    "Give it a value from the start."
+                )
+        self._steady = SteadyState(horizon, list(self.signals))
+        self._ahead = np.array(horizon.edges[:-1] if preview else [horizon.start]) - horizon.start
+        sample_of = {t: k for k, interval in enumerate(horizon.intervals) for t in interval}
+        samples = np.array([sample_of.get(t, 0) for t in horizon.times.tolist()])
+        self._sample = np.minimum(samples, len(self._ahead) - 1)
+        self._centred = np.isin(horizon.trajectory, self._steady.physical)
+        self._known: dict[bytes, tuple[Array, bool]] = {}
+
+    def reset(self) -> None:
+        self._known = {}
+        self._steady.forget()
+
+    def compute(self, now: float, biases: dict[Series, float]) -> tuple[Array | None, bool]:
+        """Each variable's target or NaN, and whether the present set points can be met."""
+        wanted = np.column_stack(
+            [
+                signal.at(now + self._ahead) - biases.get(s, 0.0)
+                for s, signal in self.signals.items()
+            ]
+        )
+        situation, known = self._steady.situation(), self._known
+        self._known, found = {}, []
+        try:
+            for setpoints in wanted:
+                key = setpoints.tobytes() + situation
+                known[key] = self._known[key] = known.get(key) or self._steady.solve(setpoints)
+                found.append(known[key])
+        except Unsolvable as error:
+            logger.warning("The last target stays, because %s.", error)
+            return None, False
+        states = np.array([state for state, _ in found])
+        targets = states[self._sample, self._horizon.trajectory]
+        return np.where(self._centred, targets, np.nan), found[0][1]

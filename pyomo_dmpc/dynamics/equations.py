@@ -1,0 +1,150 @@
+"""Solve as many equations as unknowns, and differentiate the solution."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyomo_dmpc.dynamics.excerpt import Excerpt
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.structure import square_system
+from pyomo_dmpc.nlp.functions import Buffered, Pattern
+from pyomo_dmpc.nlp.presolve import presolve
+from pyomo_dmpc.nlp.scaling import Scaling
+from pyomo_dmpc.nlp.strategy import Ipopt, Task
+
+_NEWTON_STEPS = 12
+#: Newton's error is about the square of its last step.
+_LAST_STEP = 1e-7
+
+
+class Unsolvable(RuntimeError):
+    """The equations have no solution near the guess."""
+
+
+def with_timeless(horizon: Horizon, rows: Mask, candidates: Mask) -> tuple[Mask, Mask]:
+    """Add the equations that hold at no particular time, and the variables that they determine."""
+    timeless = np.flatnonzero(horizon.is_equation & np.isnan(horizon.row_times[0]))
+    used, unknown = square_system(
+        horizon.algebra, timeless, horizon.free() & np.isnan(horizon.times)
+    )
+    rows = rows.copy()
+    rows[used] = True
+    return rows, candidates | unknown
+
+
+class Equations(Excerpt):
+    """The equations among ``rows`` that determine some of ``candidates``, and those unknowns.
+
+    Inequalities and bounds are a controller's wishes, and do not bind a process. Nor do
+    equations that are left over, such as a control law.
+    """
+
+    def __init__(
+        self, horizon: Horizon, rows: Mask, candidates: Mask, terms: Indices | None = None
+    ) -> None:
+        rows, candidates = with_timeless(horizon, rows & horizon.is_equation, candidates)
+        chosen, unknown = square_system(horizon.algebra, np.flatnonzero(rows), candidates)
+        #: The candidates, among the horizon's variables, that the equations leave open.
+        self.undetermined = candidates & ~unknown
+        super().__init__(horizon, chosen if terms is None else np.append(chosen, terms), unknown)
+        self._instance = self.compile(constraints=True, cost=False)
+        self._program, self._functions = self._instance.program, self._instance.functions
+        self._scaling: Scaling | None = None
+        self._last: Array | None = None
+
+    def solve(self, values: Array) -> Array:
+        """``values`` with the unknowns solved for, starting from the last solution."""
+        values, unknown = values.copy(), self._program.variables
+        if len(unknown) == 0:
+            return values
+        if self._last is not None:
+            values[unknown] = self._last
+        solution = self._newton(values)
+        if solution is None:
+            values[unknown] = self._from_afar(values)
+            solution = self._newton(values)
+        self._last = values[unknown] = values[unknown] if solution is None else solution
+        return values
+
+    def forget(self) -> None:
+        self._last = self._scaling = None
+
+    def scales(self, values: Array) -> Array:
+        """The size of each unknown, by trajectory; NaN for the others."""
+        scales = np.full(self.horizon.trajectory.max() + 1, np.nan)
+        view = self.load(self._instance, values, bounded=False)
+        scales[self.trajectory[self._program.variables]] = view.scales
+        return scales
+
+    def differentiator(self, causes: Sequence[Indices]) -> Callable[[Array, Indices], Array]:
+        """A function that gives d(values[effects]) / d(causes) at a solution.
+
+        Each cause lists the positions of given values that move together.
+        """
+        program, count = self._program, len(causes)
+        positions = np.concatenate([np.zeros(0, np.intp), *causes])
+        columns = np.repeat(np.arange(count), [len(cause) for cause in causes])
+        shape = (len(self.read()), count)
+        direct = sparse.csr_array((np.ones(len(columns)), (positions, columns)), shape=shape)
+        x, p = ca.MX.sym("x", len(program.variables)), ca.MX.sym("p", len(program.parameters))
+        change = ca.MX.sym("change", count)
+        pattern = Pattern(*direct[program.parameters].nonzero(), (p.numel(), count))
+        moved = p + ca.mtimes(ca.DM(pattern.sparsity(), 1), change)
+        slopes = ca.densify(ca.jacobian(self._functions.values.function(x, moved), change))
+        row_slopes = Buffered(ca.Function("slopes", [x, p, change], [slopes]))
+
+        def differentiate(values: Array, effects: Indices) -> Array:
+            total: Array = direct[effects].toarray()
+            if len(program.variables):
+                x, p = values[program.variables], values[program.parameters]
+                rows = row_slopes(x, p, 0)[0].reshape(count, -1).T[:-1]
+                solved = np.zeros(shape)
+                solved[program.variables] = -self._factorised(x, p)(rows)
+                total += solved[effects]
+            return total
+
+        return differentiate
+
+    def _factorised(self, x: Array, p: Array) -> Callable[[Array], Array]:
+        assert self._scaling is not None
+        pattern, rows = self._functions.jacobian_pattern, self._scaling.rows
+        entries = self._functions.jacobian(x, p)[0] / rows[pattern.rows]
+        try:
+            factors = splu(sparse.csc_array((entries, pattern.rows, pattern.starts), (len(x),) * 2))
+        except RuntimeError:
+            raise Unsolvable("the equations are singular there") from None
+        return lambda right: factors.solve((right.T / rows).T)
+
+    def _newton(self, values: Array) -> Array | None:
+        if self._scaling is None:
+            return None
+        x, p = values[self._program.variables], values[self._program.parameters]
+        with suppress(Unsolvable):
+            for _ in range(_NEWTON_STEPS):
+                step = self._factorised(x, p)(self._functions.values(x, p)[0][:-1])
+                if not np.isfinite(step).all():
+                    break
+                x = x - step
+                if np.all(np.abs(step) <= _LAST_STEP * (self._scaling.variables + np.abs(x))):
+                    return x
+        return None
+
+    def _from_afar(self, values: Array) -> Any:
+        """The bounds guide a rough guess to the physical root, but the root may lie beyond them."""
+        for bounded in (True, False):
+            guess = self.load(self._instance, values, bounded, warm=self._last is not None)
+            view = presolve(guess, np.zeros(len(guess.x), bool))
+            attempt = Ipopt().solve(Task(view, None, 1.0, 1e-9, guess=guess, max_iter=400))[-1]
+            view = self._instance.at(attempt.point.x)
+            if attempt.status is Status.SOLVED:
+                self._scaling = view.scaling(by_user=False)
+                return view.x
+        row = self._program.constraints[min(view.worst_violation[1], len(view.x) - 1)]
+        detail = self._instance.describe(attempt.message)
+        raise Unsolvable(f"'{self.algebra.row_name(row)}' cannot be met ({detail})")

@@ -1,0 +1,92 @@
+"""Some rows of a horizon, compiled on their own."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import Objective
+from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
+from pyomo.core.expr.relational_expr import EqualityExpression
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.numbers import read_numbers
+from pyomo_dmpc.modeling.values import number_of, read_values
+from pyomo_dmpc.nlp.instance import Instance, View
+from pyomo_dmpc.nlp.program import cut_programs
+
+
+class Excerpt:
+    """``rows`` may include terms of the cost, and ``unknown`` is over the horizon's variables.
+
+    Right-hand sides move into the equations, so one array of *values* holds every number:
+    the variables, then the Params, then the constants.
+    """
+
+    def __init__(self, horizon: Horizon, rows: Indices, unknown: Mask) -> None:
+        whole, count = horizon.algebra, horizon.algebra.n_constraints
+        self.horizon, self.rows = horizon, rows[rows < count]
+        objective = None
+        if terms := [whole.cost_terms[row - count] for row in rows[rows >= count]]:
+            objective = Objective(expr=SumExpression(terms), name=whole.problem.objective.name)
+            objective.construct()
+        constraints = [whole.problem.constraints[row] for row in self.rows]
+        problem = replace(whole.problem, constraints=constraints, stated=[], objective=objective)
+        problem.relations = [_homogeneous(horizon, row) for row in self.rows]
+        self.algebra = algebra = Algebra(problem)
+        #: For each variable, its position in the horizon.
+        self.origin = np.array([whole.position[id(v)] for v in algebra.variables], np.intp)
+        self.trajectory, self.times = horizon.trajectory[self.origin], horizon.times[self.origin]
+        self.unknown = unknown[self.origin]
+        self._numbers = read_numbers(algebra)
+
+    def read(self) -> Array:
+        """The model's current numbers. A variable that has none keeps its first guess."""
+        algebra, first = self.algebra, self._numbers.values
+        parameters = [number_of(parameter) for parameter in algebra.parameters]
+        values = np.concatenate([read_values(algebra.variables), parameters, algebra.constants])
+        return np.where(np.isnan(values), first, values)
+
+    def where(self, components: Iterable[Any]) -> Indices:
+        """The positions of those of the variables and Params that the rows use."""
+        found = (self.algebra.position.get(id(component)) for component in components)
+        return np.array([position for position in found if position is not None], np.intp)
+
+    def spread(self, values: Array, snapshot: Array, chosen: Mask) -> None:
+        """Give the chosen variables the values that ``snapshot`` has for their trajectories."""
+        positions = np.flatnonzero(chosen & ~np.isnan(snapshot[self.trajectory]))
+        values[positions] = snapshot[self.trajectory[positions]]
+
+    def snapshot(self, values: Array, *points: float) -> Array:
+        """Each trajectory's value at the first of ``points`` that it has here, or NaN."""
+        snapshot = np.full(self.horizon.trajectory.max() + 1, np.nan)
+        for chosen in [np.isnan(self.times), *(self.times == t for t in reversed(points))]:
+            snapshot[self.trajectory[chosen]] = values[np.flatnonzero(chosen)]
+        return snapshot
+
+    def compile(self, constraints: Mask | bool, cost: bool) -> Instance:
+        part = np.full(self.algebra.n_rows, 0 if cost else -1)
+        part[: self.algebra.n_constraints] = np.where(constraints, 0, -1)
+        return Instance(cut_programs(self.algebra, self.unknown, part, 1)[0])
+
+    def load(self, instance: Instance, values: Array, bounded: bool, warm: bool = True) -> View:
+        """``bounded`` adds the variables' bounds. If not ``warm``, defaults give way to feeds."""
+        numbers = replace(self._numbers, values=values)
+        numbers.lower, numbers.upper = np.full((2, len(self.unknown)), [[-np.inf], [np.inf]])
+        if bounded:
+            numbers.lower, numbers.upper = variable_bounds(self.algebra.variables, self.unknown)
+            numbers.row_lower, numbers.row_upper = row_bounds(self.algebra)
+        data = instance.program.data(numbers)
+        data.start = np.clip(data.start, data.lower, data.upper)
+        return instance.load(data, warm)
+
+
+def _homogeneous(horizon: Horizon, row: int) -> Any:
+    algebra = horizon.algebra
+    if not horizon.is_equation[row]:
+        return algebra.problem.relations[row]
+    body = SumExpression([algebra.body(row), NegationExpression((algebra.bounds[0][row],))])
+    return EqualityExpression((body, 0))

@@ -1,0 +1,92 @@
+"""The discretised model over its first sample, and at single instants."""
+
+import numpy as np
+
+from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.values import read_values
+
+
+class Driven(Equations):
+    """Equations that are given the states at ``point``, and inputs that do not change."""
+
+    def __init__(
+        self, horizon: Horizon, rows: Mask, within: Mask, point: float, terms: Indices | None = None
+    ) -> None:
+        states = horizon.trajectory[horizon.initial]
+        given = horizon.is_input | (np.isin(horizon.trajectory, states) & (horizon.times == point))
+        super().__init__(horizon, rows, horizon.free() & within & ~given, terms)
+        #: For each state, its position here if it has one.
+        self.states = [self.where([series.at[point]]) for series in horizon.states]
+        self._inputs = [self.where(series.at.values()) for series in horizon.inputs]
+
+    def place(self, values: Array, states: Array, inputs: Array) -> Array:
+        values = values.copy()
+        for positions, number in zip(self.states + self._inputs, [*states, *inputs], strict=True):
+            values[positions] = number
+        return values
+
+
+class Sample(Driven):
+    """From the states at the first time point and held inputs, to the states a sample later."""
+
+    def __init__(self, horizon: Horizon, terms: Indices | None = None) -> None:
+        rows, within = horizon.row_times[1] <= horizon.next, horizon.times <= horizon.next
+        super().__init__(horizon, rows, within, horizon.start, terms)
+        ends = horizon.successor[horizon.initial]
+        if self.undetermined[ends].any():
+            raise ValueError(
+                f"Model '{horizon.model.name}' cannot be simulated: its inputs do not determine "
+                f"its states. Perhaps {listed(_likely_inputs(horizon, self.undetermined), 3)} "
+                "should be in inputs=, or fixed."
+            )
+        self.ends = self.where(horizon.algebra.variables[i] for i in ends)
+
+
+def instant(horizon: Horizon, point: float) -> Driven:
+    """The algebraic variables at one time point, as functions of the states and inputs."""
+    return Driven(horizon, horizon.rows_at(point), horizon.times == point, point)
+
+
+def starting_point(horizon: Horizon) -> Array:
+    """The model's initial states, by trajectory. A steady start is solved for, and is complete."""
+    variables, at_start = horizon.algebra.variables, horizon.times == horizon.start
+    snapshot = np.full(horizon.trajectory.max() + 1, np.nan)
+    inputs = np.array([horizon.number(series) for series in horizon.inputs])
+    snapshot[inputs] = resting_inputs(horizon)
+    if len(horizon.released):
+        unknown = horizon.algebra.free() & at_start & ~horizon.is_input
+        steady = Equations(horizon, horizon.rows_at(horizon.start), unknown)
+        values = steady.read()
+        steady.spread(values, snapshot, horizon.is_input[steady.origin])
+        try:
+            solved = steady.snapshot(steady.solve(values), horizon.start)
+        except Unsolvable as error:
+            raise ValueError(
+                f"Model '{horizon.model.name}' starts from a steady state, but none was found: "
+                f"{error}. Initialise the model, and give its inputs their starting values."
+            ) from None
+        snapshot = np.where(np.isnan(snapshot), solved, snapshot)
+    states = horizon.trajectory[horizon.initial]
+    given = np.nan_to_num(read_values([variables[i] for i in horizon.initial]))
+    snapshot[states] = np.where(np.isnan(snapshot[states]), given, snapshot[states])
+    return snapshot
+
+
+def resting_inputs(horizon: Horizon) -> Array:
+    """The inputs before the first move: their values at the first time point, or zero."""
+    first = [series.at[horizon.start] for series in horizon.inputs]
+    lower, upper = np.array([variable.bounds for variable in first], float).T
+    return np.asarray(np.fmin(np.fmax(np.nan_to_num(read_values(first)), lower), upper))
+
+
+def _likely_inputs(horizon: Horizon, undetermined: Mask) -> list[str]:
+    """A forgotten input is in few equations, and is no derivative."""
+    algebra = horizon.algebra
+    uses = algebra.incidence(undetermined)[np.flatnonzero(horizon.is_equation)].sum(axis=0)
+    suspects = np.flatnonzero(undetermined & (horizon.state_of == -1) & (uses > 0))
+    suspects = suspects[~np.isin(horizon.trajectory[suspects], horizon.trajectory[horizon.initial])]
+    suspects = sorted(suspects, key=lambda i: (algebra.variables[i].ub is None, uses[i]))
+    return [s.name for s in horizon.catalogue.distinct(algebra.variables[i] for i in suspects)]

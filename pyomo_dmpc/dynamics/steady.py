@@ -1,0 +1,81 @@
+"""The steady state that comes closest to the set points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
+from pyomo_dmpc.dynamics.excerpt import Excerpt
+from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.nlp.instance import Pull
+from pyomo_dmpc.nlp.strategy import Ipopt, Task
+
+#: The weight of the set points over the stage cost, which only settles the freedom left over.
+_PRIORITY = 1e8
+_REACHED = 1e-4
+
+
+class SteadyState(Excerpt):
+    """The rows and the cost of one time point, with the derivatives in time at zero."""
+
+    def __init__(self, horizon: Horizon, outputs: Sequence[Series]) -> None:
+        self._point = point = horizon.points[-1]
+        states = np.isin(horizon.trajectory, horizon.trajectory[horizon.initial])
+        at_point = horizon.times == point
+        unknown = (horizon.free() | states) & at_point & (horizon.state_of == -1)
+        rows, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
+        rows &= np.diff(horizon.algebra.incidence(unknown).indptr) > 0
+        super().__init__(horizon, np.flatnonzero(rows), unknown)
+        self._rates = np.flatnonzero(horizon.state_of[self.origin] != -1)
+        self._instance = self.compile(constraints=True, cost=True)
+        variables = self._instance.program.variables.tolist()
+        self._outputs = []
+        for series in outputs:
+            found = self.where([series.at[point]]).tolist()
+            if not found or found[0] not in variables:
+                raise ValueError(
+                    f"setpoints= names '{series.name}', which is fixed, or in neither the "
+                    "steady-state equations nor the objective. Name a variable that is."
+                )
+            self._outputs.append(variables.index(found[0]))
+        equations = np.flatnonzero(horizon.is_equation[self.rows])
+        modelled = self.algebra.incidence(self.unknown)[equations].sum(axis=0) > 0
+        #: The trajectories of the process itself, as opposed to slacks.
+        self.physical = np.union1d(self.trajectory[modelled], horizon.trajectory[horizon.initial])
+        self._last: Any = None
+
+    def solve(self, setpoints: Array) -> tuple[Array, bool]:
+        """The steady state by trajectory, and whether it meets the set points."""
+        values, instance = self._at_rest(), self._instance
+        if self._last is not None:
+            values[instance.program.variables] = self._last.x
+        view = self.load(instance, values, bounded=True)
+        scales = np.maximum(view.scales[self._outputs], np.abs(setpoints))
+        priority = _PRIORITY * max(view.cost.typical, view.cost.stiffest)
+        pull = Pull(*np.zeros((2, len(view.x))))
+        pull.weight[self._outputs], pull.target[self._outputs] = priority / scales**2, setpoints
+        attempt = Ipopt().solve(Task(view, self._last, priority / 1e4, 1e-10, pull))[-1]
+        if attempt.status is not Status.SOLVED:
+            self._last = None
+            raise Unsolvable(f"no steady state lies within the bounds ({attempt.message})")
+        self._last = attempt.point
+        values[instance.program.variables] = attempt.point.x
+        reached = np.abs(attempt.point.x[self._outputs] - setpoints) <= _REACHED * scales
+        return self.snapshot(values, self._point), bool(reached.all())
+
+    def situation(self) -> bytes:
+        """Equal as long as the same set points give the same steady state."""
+        data = self.load(self._instance, self._at_rest(), bounded=True).instance.data
+        parts = (data.parameters, data.lower, data.upper, data.row_lower, data.row_upper)
+        return np.concatenate(parts).tobytes()
+
+    def _at_rest(self) -> Array:
+        values = self.read()
+        values[self._rates] = 0
+        return values
+
+    def forget(self) -> None:
+        self._last = None

@@ -1,0 +1,115 @@
+"""A model's quantities over time, found by component, slice or name."""
+
+import re
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+from pyomo.core import ComponentUID, Param, Var
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.dae import DerivativeVar
+from pyomo.util.slices import slice_component_along_sets
+
+from pyomo_dmpc.modeling.names import inert
+from pyomo_dmpc.modeling.trajectories import Trajectories
+
+
+class Series:
+    """One quantity: its name, such as ``tank.level[*]``, and its members by time.
+
+    A quantity that has no time index has one member, at None.
+    """
+
+    def __init__(self, catalogue: "Catalogue", member: Any) -> None:
+        self.member, self.key = member, catalogue.trajectories.locate(member)[0]
+        points = catalogue.trajectories.series(member)
+        self.at: dict[Any, Any] = {p[0] if p else None: data for p, data in points.items()}
+        whole = member if None in self.at else slice_component_along_sets(member, (catalogue.time,))
+        self.name = inert(str(ComponentUID(whole, context=catalogue.model)))
+
+    @property
+    def unit(self) -> str:
+        return unit_of(self.member.parent_component())
+
+
+class Catalogue:
+    def __init__(self, model: Any, time: Any) -> None:
+        self.model, self.time, self.trajectories = model, time, Trajectories([time])
+        self._series: dict[Any, Series] = {}
+        self._named: dict[str, Series] = {}
+
+    def distinct(self, members: Iterable[Any]) -> list[Series]:
+        first = {self.trajectories.locate(member)[0]: member for member in members}
+        for key in first.keys() - self._series.keys():
+            series = self._series[key] = Series(self, first[key])
+            self._named[series.name] = series
+        return [self._series[key] for key in first]
+
+    def all(self, key: Any) -> list[Series]:
+        """The quantities that a component, a slice or a name stands for."""
+        if isinstance(key, str) and key in self._named:
+            return [self._named[key]]
+        return self.distinct(members_of(self.model, key, self._named))
+
+    def one(self, key: Any) -> Series:
+        found = self.all(key)
+        if len(found) != 1:
+            raise ValueError(
+                f"'{key}' stands for {len(found)} trajectories. Name one, such as "
+                f"'{found[0].name}'."
+            )
+        return found[0]
+
+    def name_or_key(self, key: Any) -> Any:
+        """The name of one quantity. What is none, or several, stays as it is."""
+        try:
+            return self.one(key).name
+        except ValueError:
+            return key
+
+    def data(self, key: Any, option: str) -> list[Series]:
+        """The same for Params and fixed variables, whose values can be set."""
+        found = self.all(key)
+        for series in found:
+            members = series.at.values()
+            if series.member.is_variable_type() and not all(member.fixed for member in members):
+                raise ValueError(
+                    f"{option} names '{series.name}', which is a free variable. Name a mutable "
+                    "Param, or a variable that is fixed at all times."
+                )
+        return found
+
+
+def members_of(model: Any, item: Any, known: Iterable[str] = ()) -> list[Any]:
+    try:
+        found = model.find_component(item) if isinstance(item, str | ComponentUID) else item
+    except (OSError, TypeError, ValueError, KeyError):
+        found = None
+    members = []
+    if isinstance(found, IndexedComponent_slice):
+        members = [data for part in found for data in members_of(model, part)]
+    elif getattr(found, "ctype", None) in (Var, DerivativeVar, Param):
+        members = list(found.values()) if found.is_indexed() else [found]
+        if found.ctype is Param and not found.parent_component().mutable:
+            raise ValueError(f"The Param '{item}' cannot change. Declare it with mutable=True.")
+    if not members or any(member.model() is not model.model() for member in members):
+        close = get_close_matches(item, list(known), n=1) if isinstance(item, str) else []
+        raise ValueError(
+            f"'{item}' is not a variable of model '{model.name}', nor a mutable Param. "
+            + (f"Did you mean '{close[0]}'? " if close else "")
+            + "Give a component, a slice such as m.tank.level[:], or a name such as "
+            "'tank.level[*]'."
+        )
+    return members
+
+
+def unit_of(component: Any) -> str:
+    """Pyomo's units, or IDAES's of time, or else what ends the ``doc`` in square brackets."""
+    if hasattr(component, "get_units"):
+        units = component.get_units()
+    else:
+        units = getattr(component.parent_block(), "time_units", None)
+    if units is not None and str(units) != "dimensionless":
+        return str(units)
+    documented = re.search(r"\[([^\[\]]+)\]\s*$", component.doc or "")
+    return documented[1] if documented else ""
