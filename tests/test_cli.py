@@ -79,3 +79,40 @@ def test_a_wrong_model_argument(model, message, file):
     assert result.exit_code == 1
     assert message in result.stderr
     assert "Traceback" not in result.stderr
+
+
+CONTROLLER_FILE = """
+import pyomo_dmpc as dmpc
+from dmpc_flowsheets import quadruple_tank
+
+def build():
+    return dmpc.Controller(quadruple_tank(100, 10), realtime=True, rate_limit=0.01)
+"""
+
+
+def test_the_comparison_with_the_baselines_from_one_command(tmp_path):
+    report = tmp_path / "tank.html"
+    arguments = ["--baselines", "--steps", "12", "--report", str(report), "--json"]
+    result = dmpc("run", "quadruple_tank(200, 20)", *arguments)
+    ellada, central, *baselines = json.loads(result.stdout)["runs"]
+    assert result.exit_code == 0
+    assert ellada["cost"] == pytest.approx(central["cost"], rel=1e-6)
+    assert [run["cost"] > 1.2 * central["cost"] for run in baselines] == [True, True]
+    assert "dmpc.noncooperative" in report.read_text("utf-8")
+
+
+def test_run_a_users_controller(tmp_path):
+    (tmp_path / "control.py").write_text(CONTROLLER_FILE)
+    model = f"{tmp_path / 'control.py'}:build"
+    own, central = json.loads(dmpc("run", model, "--steps", "5", "--json").stdout)["runs"]
+    free = json.loads(dmpc("run", "quadruple_tank(100, 10)", "--steps", "5", "--json").stdout)
+    assert own["solver"] == "dmpc.newton in real time"
+    assert own["cost"] == pytest.approx(central["cost"], rel=1e-2)
+    assert central["cost"] > 1.02 * free["runs"][1]["cost"]
+
+
+def test_the_report_of_a_single_solve(file, tmp_path):
+    assert dmpc("run", f"{file}:build", "--report", str(tmp_path / "out.html")).exit_code == 0
+    assert "Convergence" in (tmp_path / "out.html").read_text("utf-8")
+    result = dmpc("run", f"{file}:build", "--report", str(tmp_path / "absent" / "out.html"))
+    assert (result.exit_code, "building" in result.stderr) == (1, False)

@@ -3,7 +3,9 @@
 import copy
 import logging
 import time
+from difflib import get_close_matches
 from functools import cached_property
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import unknown_option
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.modeling.values import read_values, write_values
@@ -98,6 +101,10 @@ class Controller:
         **options: Any,
     ) -> None:
         require_concrete(model)
+        own = list(signature(Controller).parameters)
+        for name in options:
+            if get_close_matches(name, own, cutoff=0.85):
+                raise unknown_option(name, own, "Controller")
         self._solving, self._preview = Solving(solver, realtime, options), preview
         self._deadline = None if deadline is None else positive(deadline, "deadline")
         # Expanded for good: otherwise every step would make new rows, and compile them again.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.plugins.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.report.trace import Trace, summary
 
@@ -90,7 +91,18 @@ class Run(_Shown):
         return self._trace.frame()
 
     def __getitem__(self, key: Any) -> pd.Series:
-        return self.to_frame()[self._horizon.catalogue.name_or_key(key)]
+        frame, name = self.to_frame(), self._horizon.catalogue.name_or_key
+        if isinstance(key, str) and key not in frame:
+            quantity, _, kind = key.rpartition(" ")
+            if f"{name(quantity)} {kind}" in frame:
+                return frame[f"{name(quantity)} {kind}"]
+        column = key if isinstance(key, str) and key in frame else name(key)
+        if not isinstance(column, str) or column not in frame:
+            raise KeyError(
+                f"'{column}' was not recorded. Pass a variable to simulate in watch=, or choose "
+                f"from {listed(frame.columns, 12)}."
+            )
+        return frame[column]
 
 
 class Comparison(_Shown):

@@ -12,8 +12,8 @@ from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.recorder import Recorder
 from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
 from pyomo_dmpc.control.scenario import Process, Sensors
+from pyomo_dmpc.control.schedule import overridden
 from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.modeling.values import read_values, write_values
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
 from pyomo_dmpc.nlp.threads import blas_threads
 from pyomo_dmpc.report.terminal import progress_bar
@@ -129,10 +129,9 @@ def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: An
 def _from_the_start(controller: Controller) -> Iterator[None]:
     algebra = controller._horizon.algebra
     variables = algebra.variables + [copy.variable for copy in algebra.problem.copies]
-    before = read_values(variables)
     controller._restart()
     try:
-        yield
+        with overridden([(variable, variable.value) for variable in variables]):
+            yield
     finally:
-        write_values(variables, before)
         controller._restart()

@@ -67,10 +67,13 @@ class Excerpt:
             snapshot[self.trajectory[chosen]] = values[np.flatnonzero(chosen)]
         return snapshot
 
-    def compile(self, constraints: Mask | bool, cost: bool) -> Instance:
+    def compile(
+        self, constraints: Mask | bool, cost: bool, unknown: Mask | None = None
+    ) -> Instance:
         part = np.full(self.algebra.n_rows, 0 if cost else -1)
         part[: self.algebra.n_constraints] = np.where(constraints, 0, -1)
-        return Instance(cut_programs(self.algebra, self.unknown, part, 1)[0])
+        unknown = self.unknown if unknown is None else unknown
+        return Instance(cut_programs(self.algebra, unknown, part, 1)[0])
 
     def load(self, instance: Instance, values: Array, bounded: bool, warm: bool = True) -> View:
         """``bounded`` adds the variables' bounds. If not ``warm``, defaults give way to feeds."""

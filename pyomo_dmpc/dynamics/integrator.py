@@ -117,8 +117,9 @@ class Integrator:
             if not component.local_name.endswith(("_disc_eq", "_cont_eq")):
                 raise NotDifferential(f"'{component.name}' links different times")
         points = [t for t in horizon.points if t > horizon.start or horizon.forward]
+        unknown = sample.unknown | np.isin(sample.origin, horizon.initial)
         instances = {
-            t: sample.compile((earliest == t) & (latest == t) | np.isnan(latest), cost=False)
+            t: sample.compile((earliest == t) & (latest == t) | np.isnan(latest), False, unknown)
             for t in points
         }
         first, *others = instances.values()

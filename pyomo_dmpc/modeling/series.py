@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from pyomo.core import ComponentUID, Param, Var
+from pyomo.core import ComponentUID, Param, Var, is_constant
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
 from pyomo.util.slices import slice_component_along_sets
@@ -83,14 +83,15 @@ class Catalogue:
 def members_of(model: Any, item: Any, known: Iterable[str] = ()) -> list[Any]:
     try:
         found = model.find_component(item) if isinstance(item, str | ComponentUID) else item
-    except (OSError, TypeError, ValueError, KeyError):
+    except (AssertionError, OSError, TypeError, ValueError, KeyError):
+        # Pyomo's parser of names raises all of these.
         found = None
     members = []
     if isinstance(found, IndexedComponent_slice):
         members = [data for part in found for data in members_of(model, part)]
     elif getattr(found, "ctype", None) in (Var, DerivativeVar, Param):
         members = list(found.values()) if found.is_indexed() else [found]
-        if found.ctype is Param and not found.parent_component().mutable:
+        if found.ctype is Param and any(is_constant(member) for member in members):
             raise ValueError(f"The Param '{item}' cannot change. Declare it with mutable=True.")
     if not members or any(member.model() is not model.model() for member in members):
         close = get_close_matches(item, list(known), n=1) if isinstance(item, str) else []

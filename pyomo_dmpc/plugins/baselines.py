@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.algorithms.best_responses import BestResponses
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Reply, Request, Status
 from pyomo_dmpc.exchange.optimality import Verdict
@@ -54,7 +55,9 @@ class _Selfish(DistributedSession):
         values[program.variables] = presolve(view, np.zeros(len(view.x), bool)).x
         return values
 
-    def _respond(self, views: list[Numbers], config: Any, tally: Tally) -> list[Reply]:
+    def _respond(
+        self, views: list[Numbers], config: Any, tally: Tally, distance: float = 1.0
+    ) -> list[Reply]:
         """One round: each subsystem solves with its own view of the numbers."""
         if time.monotonic() > tally.deadline:
             raise Ending(Status.TIME_LIMIT)
@@ -68,7 +71,8 @@ class _Selfish(DistributedSession):
             requests = {}
             for i, start in self.placement.call("load", loads).items():
                 nothing, tolerance = np.zeros(len(start.shared)), min(config.tol / 1e3, 1e-8)
-                requests[i] = (Request(nothing, nothing, nothing, start.cost.typical, tolerance),)
+                request = Request(nothing, nothing, nothing, start.cost.typical, tolerance)
+                requests[i] = (replace(request, distance=distance),)
             replies: list[Reply] = list(self.placement.call("solve", requests).values())
         for i, reply in enumerate(replies):
             if reply.status is not Status.SOLVED:
@@ -181,19 +185,18 @@ class NoncooperativeSession(_Selfish):
             )
             for foreign in unbounded
         ]
-        share, last_change = config.damping or 1.0, np.inf
+        stepper, change = BestResponses(config.damping), 1.0
         for _ in range(config.max_iter):
             wanted, scale = values.copy(), np.ones(len(values))
-            replies = self._respond(views, config, tally)
+            replies = self._respond(views, config, tally, distance=change)
             for i, (program, reply) in enumerate(zip(self.programs, replies, strict=True)):
                 own = self._owner[program.variables] == i
                 wanted[program.variables[own]] = reply.shared[own]
                 scale[program.variables[own]] = reply.scale[own]
             change = float(np.abs((wanted - values) / scale).max(initial=0))
-            if config.damping is None and change > 0.9 * last_change:
-                share = max(share / 2, 1 / 16)
-            values += share * (wanted - values)
-            last_change, verdict = change, self._verdict(numbers, values)
+            ends = change <= config.tol or len(tally.history) + 1 == config.max_iter
+            values[:] = stepper.next(values, wanted, scale, extrapolate=not ends)
+            verdict = self._verdict(numbers, values)
             tally.record(verdict.cost, (change, np.nan), 0.0, "best response")
             if change <= config.tol:
                 message = (
@@ -204,7 +207,7 @@ class NoncooperativeSession(_Selfish):
             if tally.stopped:
                 return self.outcome(Status.STOPPED, "The callback stopped the run.", verdict, tally)
         message = (
-            f"The best responses still changed by {last_change:.1e} after max_iter="
+            f"The best responses still changed by {change:.1e} after max_iter="
             f"{config.max_iter} rounds. The result is neither a Nash point nor an optimum."
         )
         return self.outcome(Status.UNSETTLED, message, self._verdict(numbers, values), tally)

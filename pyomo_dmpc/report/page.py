@@ -163,7 +163,7 @@ def _subsystems(graph: nx.DiGraph) -> list[str]:
 def _legend(traces: Sequence[Trace], marks: set[str]) -> str:
     lines, labels = plots.legend(traces, marks)
     figure = Figure((0.1, 0.1))
-    figure.legend(lines, labels, loc="center", ncols=4)
+    figure.legend(lines, labels, loc="center", ncols=7)
     return _image(figure, "legend: " + ",".join(labels), bbox_inches="tight", pad_inches=0)
 
 

@@ -129,7 +129,7 @@ def draw_panel(axes: Any, traces: Sequence[Trace], panel: Panel) -> set[str]:
             marks.add("estimate")
     for column, mark in ((f"{name} setpoint", "set point"), (f"{name} measured", "measured")):
         if column in first.columns and (mark == "set point" or len(traces) == 1):
-            draw(first, first.column(column), mark == "set point", zorder=1.5, **_MARKS[mark])
+            draw(first, first.column(column), mark == "set point", zorder=1.7, **_MARKS[mark])
             marks.add(mark)
     low, high = _with_margin(*axes.get_ylim())
     limits = [("soft bound", np.full(len(first.rows), v)) for v in panel.soft if v is not None]
@@ -139,7 +139,7 @@ def draw_panel(axes: Any, traces: Sequence[Trace], panel: Panel) -> set[str]:
         # A distant bound would flatten the curves.
         reach = (high - low) * (1 if mark == "bound" else 5)
         if np.any((side > low - reach) & (side < high + reach)):
-            draw(first, side, True, zorder=1.4, **_MARKS[mark])
+            draw(first, side, True, zorder=1.6, **_MARKS[mark])
             marks.add(mark)
     axes.set_ylim(_with_margin(*axes.get_ylim()))
     if len(traces) == 1 and _mark_flags(axes, first):

@@ -1,0 +1,37 @@
+"""The steps of a game in which all players answer each other at once."""
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.anderson import Anderson
+from pyomo_dmpc.exchange.messages import Array
+
+
+class BestResponses:
+    """With a ``damping``, that share of each response is taken, and nothing more is done.
+
+    Without, Anderson acceleration seeks the same fixed point. Whenever it strays, it starts
+    again with half the share.
+    """
+
+    def __init__(self, damping: float | None) -> None:
+        self._share, self._accelerated = damping or 1.0, damping is None
+        self._anderson = Anderson(memory=30, regularisation=1e-3, independence=1e-3)
+        self._scale: Array | None = None
+        self._last: tuple[Array, Array] | None = None
+        self._least = np.inf
+
+    def next(self, values: Array, wanted: Array, scale: Array, extrapolate: bool) -> Array:
+        if not (self._accelerated and extrapolate):
+            return values + self._share * (wanted - values)
+        if self._scale is None or np.any(scale > 10 * self._scale):
+            self._scale, self._last, self._least = scale, None, np.inf
+            self._anderson.restart()
+        point, residual = values / self._scale, (values - wanted) / self._scale
+        size = float(np.linalg.norm(residual))
+        if size > 3 * self._least:
+            self._share, self._least = max(self._share / 2, 1 / 16), size
+            self._anderson.restart()
+        elif self._last is not None:
+            self._anderson.learn(point - self._last[0], self._share * (residual - self._last[1]))
+        self._last, self._least = (point, residual), min(self._least, size)
+        return values + self._scale * self._anderson.move(self._share * residual)
