@@ -39,6 +39,10 @@ def decompose(model, **options):
 
 def snapshot(model):
     """Everything that a user can see of a model."""
+    # Pyomo prints a Param's default only once it has been read.
+    for parameter in model.component_objects(pyo.Param):
+        if not parameter.is_indexed():
+            pyo.value(parameter, exception=False)
     text = io.StringIO()
     model.pprint(ostream=text)
     # Any solve of any model changes the Stale column, which follows the Fixed column.

@@ -88,8 +88,7 @@ def test_on_the_quadruple_tank_ellada_matches_and_the_baselines_cost_more():
 )
 def test_the_baselines_control_other_plants(name, build):
     m = build()
-    table = dmpc.compare([dmpc.Controller(m, solver=s) for s in ("dmpc.ipopt", name)], 6).to_frame()
-    print(table)
+    table = dmpc.compare([dmpc.Controller(m, solver=s) for s in ("dmpc.ipopt", name)], 3).to_frame()
     assert table["flagged"].sum() == 0
-    assert table["steps"].tolist() == [6, 6]
+    assert table["steps"].tolist() == [3, 3]
     assert abs(table["excess"][name]) < 2

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from dynamic_models import GAIN, RICCATI, double_integrator, lag
+from dynamic_models import GAIN, RICCATI, A, B, double_integrator, lag
 from pyomo.contrib import mpc
 from scipy.optimize import LinearConstraint, minimize
 from support import decompose, snapshot
@@ -34,7 +34,12 @@ def test_the_distributed_closed_loop_matches_the_centralised_one():
 def test_a_linear_plant_gets_the_lqr_law_and_its_cost(solver):
     m = double_integrator()
     controller = dmpc.Controller(m, inputs=[m.motor.u], solver=solver)
-    assert dmpc.simulate(controller, steps=30).cost == pytest.approx(RICCATI[0, 0], rel=1e-5)
+
+    def euler(_, state, moves):
+        x = A @ [state[m.mass.x], state[m.motor.x]] + B[:, 0] * moves[m.motor.u]
+        return {m.mass.x: x[0], m.motor.x: x[1]}
+
+    assert dmpc.simulate(controller, 30, euler).cost == pytest.approx(RICCATI[0, 0], rel=1e-5)
     moves = controller.step({"mass.x[*]": 2, m.motor.x: -1})
     assert moves == {"motor.u[*]": pytest.approx(-GAIN @ [2, -1], abs=1e-5)}
     assert moves[m.motor.u] == moves[m.motor.u[:]] == moves["motor.u"]
@@ -62,6 +67,7 @@ def test_the_default_plant_sees_a_changed_param():
     controller = dmpc.Controller(m, [m.motor.u])
     frame = dmpc.simulate(controller, 3, callback=lambda _: m.wind.set_value(4)).to_frame()
     drift = frame["mass.x[*]"].diff().shift(-1) / 0.5 - frame["motor.x[*]"]
+    drift -= frame["motor.u[*]"] * 0.5 / 2
     assert drift.tolist()[:2] == pytest.approx([0, 4], abs=1e-7)
 
 

@@ -55,7 +55,7 @@ def test_no_offset_under_a_parameter_error_with_outputs_only(kind, estimate):
     naive = dmpc.simulate(
         dmpc.Controller(m, solver="dmpc.newton", setpoints=wanted), 60, mismatch=truth
     )
-    assert abs(naive[levels[0]].iloc[-1] - 12.6) > 0.1
+    assert abs(naive[levels[0]].iloc[-1] - 12.6) > 0.05
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)

@@ -74,7 +74,6 @@ def test_a_thousand_steps_of_faults():
     assert moves.diff().abs().max(axis=None) <= 0.2 + 1e-12
     assert set(np.flatnonzero(frame["flags"].str.contains("failed"))) == set(faults)
     assert set(np.flatnonzero(frame["flags"].str.contains("missing"))) == blind
-    print((used[999] - used[750]) / 249)
     # A row is a tuple of about 25 numbers.
     assert (used[999] - used[750]) / 249 < 1200
 

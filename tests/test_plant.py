@@ -224,7 +224,9 @@ def test_the_reactor_separator_gives_the_published_indices():
 
     def indices(solver):
         run = dmpc.simulate(dmpc.Controller(reactor_separator(), solver=solver), 80)
-        assert run.to_frame()["optimal"].all()
+        assert run["optimal"].all()
+        # The derivatives die away near the set point, which must not slow the solves.
+        assert run["rounds"].max() < 25
         moves = np.array([run[name] for name in inputs]).T
         path = np.array([run[f"{unit}.{state}"] for unit in units for state in states]).T
         x = np.append(path[0], 0)
@@ -234,6 +236,5 @@ def test_the_reactor_separator_gives_the_published_indices():
         return x[-1], 0.025 * np.sum((moves - steady_inputs) ** 2 * np.tile([100, 100, 1e3], 3))
 
     central = indices("dmpc.ipopt")
-    print(central)
     assert central == pytest.approx((4132.8, 1411.5), rel=1e-2)
     assert indices("dmpc.ellada") == pytest.approx(central, rel=1e-3)

@@ -5,6 +5,8 @@ import numpy as np
 from pyomo_dmpc.algorithms.anderson import Anderson
 from pyomo_dmpc.exchange.messages import Array
 
+_LEAST_SHARE = 1 / 16
+
 
 class BestResponses:
     """With a ``damping``, that share of each response is taken, and nothing more is done.
@@ -19,8 +21,18 @@ class BestResponses:
         self._scale: Array | None = None
         self._last: tuple[Array, Array] | None = None
         self._least = np.inf
+        self._answered: tuple[Array, Array] | None = None
+
+    def retreat(self) -> Array | None:
+        """A shorter step from the last point that all could answer, if one is left to try."""
+        if self._answered is None or not self._accelerated or self._share <= _LEAST_SHARE:
+            return None
+        self._share, self._scale = self._share / 2, None
+        values, wanted = self._answered
+        return values + self._share * (wanted - values)
 
     def next(self, values: Array, wanted: Array, scale: Array, extrapolate: bool) -> Array:
+        self._answered = (values.copy(), wanted)
         if not (self._accelerated and extrapolate):
             return values + self._share * (wanted - values)
         if self._scale is None or np.any(scale > 10 * self._scale):
@@ -29,7 +41,7 @@ class BestResponses:
         point, residual = values / self._scale, (values - wanted) / self._scale
         size = float(np.linalg.norm(residual))
         if size > 3 * self._least:
-            self._share, self._least = max(self._share / 2, 1 / 16), size
+            self._share, self._least = max(self._share / 2, _LEAST_SHARE), size
             self._anderson.restart()
         elif self._last is not None:
             self._anderson.learn(point - self._last[0], self._share * (residual - self._last[1]))

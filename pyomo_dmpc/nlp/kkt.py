@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.nlp.functions import Functions, Pattern
 from pyomo_dmpc.nlp.instance import View
+from pyomo_dmpc.nlp.scaling import footing
 
 # In scaled terms: what stands for a rigid constraint, and what keeps the matrix regular when
 # rows are dependent or a variable has no effect.
@@ -37,7 +38,9 @@ class KktSystem:
         entries *= self._scales[pattern.rows] * self._scales[pattern.columns]
         with np.errstate(divide="ignore"):
             diagonal = np.concatenate([stiffness, 1 / row_stiffness]) * self._scales**2
-        diagonal = np.clip(diagonal, _REGULARISATION, _RIGID)
+        of_rows = pattern.rows >= functions.n
+        least = _REGULARISATION * footing(entries[of_rows], pattern.columns[of_rows], len(diagonal))
+        diagonal = np.clip(diagonal, least, _RIGID)
         #: What the variables' stiffnesses became.
         self.stiffness = (diagonal / self._scales**2)[: functions.n]
         diagonal[functions.n :] *= -1

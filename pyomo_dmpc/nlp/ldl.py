@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.nlp.functions import Functions, Pattern
+from pyomo_dmpc.nlp.scaling import footing
 
 # QDLDL does not pivot, so no diagonal entry may be zero.
 _REGULARISATION = 1e-8
@@ -40,6 +41,8 @@ class Ldl:
         self._source = sources[np.argsort(pattern.position)]
         self.rows, self.columns = pattern.rows, pattern.columns
         self._diagonal = np.flatnonzero(pattern.rows == pattern.columns)
+        self._slopes = np.flatnonzero((pattern.rows < n) & (pattern.columns >= n))
+        self._sloped = pattern.rows[self._slopes]
         entries = (np.zeros(len(pattern.rows)), pattern.rows, pattern.starts)
         self._upper = sparse.csc_matrix(entries, shape=pattern.shape)
         self._solver: qdldl.Solver | None = None
@@ -48,12 +51,12 @@ class Ldl:
         """``factors`` scales each entry, in the order of ``rows`` and ``columns``."""
         self._upper.data[:] = np.concatenate([hessian, jacobian])[self._source] * factors
         self._curvature = self._upper.data[self._diagonal[: self._n]]
+        slopes = self._upper.data[self._slopes]
+        self._curvature += _REGULARISATION * footing(slopes, self._sloped, self._n)
 
     def factorise(self, stiffness: Array, compliance: Array) -> bool:
         """Whether the matrix has the inertia of a minimum."""
-        diagonal = np.append(
-            self._curvature + stiffness + _REGULARISATION, -compliance - _REGULARISATION
-        )
+        diagonal = np.append(self._curvature + stiffness, -compliance - _REGULARISATION)
         self._upper.data[self._diagonal] = self._diagonal_entries = diagonal
         self._refinements: int | None = None
         if not np.isfinite(self._upper.data).all():

@@ -40,6 +40,16 @@ def largest(values: Array, groups: Indices, count: int) -> Array:
     return result
 
 
+def footing(slopes: Array, variables: Indices, count: int) -> Array:
+    """What to multiply each variable's regularisation by, given the scaled Jacobian.
+
+    A derivative that dies away has a tiny scale, yet its rows may move it far. A fixed
+    regularisation would then act as a stiff spring, and spoil Newton's steps.
+    """
+    strongest = largest(np.abs(slopes), variables, count)
+    return np.where(strongest > 0, np.clip(strongest, 1e-12, 1), 1) ** 2
+
+
 class Scaler:
     """Reads scales off the magnitudes and the Jacobian at a point."""
 

@@ -188,7 +188,14 @@ class NoncooperativeSession(_Selfish):
         stepper, change = BestResponses(config.damping), 1.0
         for _ in range(config.max_iter):
             wanted, scale = values.copy(), np.ones(len(values))
-            replies = self._respond(views, config, tally, distance=change)
+            try:
+                replies = self._respond(views, config, tally, distance=change)
+            except Ending as ending:
+                shorter = stepper.retreat() if ending.failure else None
+                if shorter is None:
+                    raise
+                values[:] = shorter
+                continue
             for i, (program, reply) in enumerate(zip(self.programs, replies, strict=True)):
                 own = self._owner[program.variables] == i
                 wanted[program.variables[own]] = reply.shared[own]
