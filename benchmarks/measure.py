@@ -12,8 +12,7 @@ import pyomo_pounce  # noqa: F401
 
 import pyomo_dmpc as dmpc
 
-logging.getLogger("pyomo").setLevel(logging.ERROR)
-logging.getLogger("idaes").setLevel(logging.ERROR)
+logging.disable(logging.WARNING)
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from measure import Compiled, Loop, medians, optimum, run_sections, seconds, table
 
@@ -107,10 +108,13 @@ def footprint(units: int, solver: str) -> None:
 
 
 def growth() -> None:
+    def measured(solver: str) -> list[list[float]]:
+        commands = ([sys.executable, __file__, "--footprint", n, solver] for n in ("64", "640"))
+        return [json.loads(subprocess.check_output(command)) for command in commands]
+
     def rows() -> Iterator[list[Any]]:
         for solver in ("dmpc.newton", "dmpc.ellada"):
-            commands = ([sys.executable, __file__, "--footprint", n, solver] for n in ("64", "640"))
-            small, large = (json.loads(subprocess.check_output(command)) for command in commands)
+            small, large = np.median([measured(solver) for _ in range(3)], axis=0).tolist()
             for quantity, a, b in zip(("seconds", "peak GB"), small, large, strict=True):
                 yield [f"`{solver}`, {quantity}", a, b, b / a]
 

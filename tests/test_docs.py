@@ -17,7 +17,8 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("code", EXAMPLES)
-def test_an_example_runs_without_a_warning(code, caplog):
+def test_an_example_runs_without_a_warning(code, caplog, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(code, {"__name__": "example"})
     assert [r.getMessage() for r in caplog.records if r.name == "pyomo.dmpc"] == []
 
@@ -28,7 +29,7 @@ def test_links_lead_to_pages(page):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", [*SOLVERS, "dmpc.decentralized", "dmpc.noncooperative"])
 def test_every_option_is_documented(name):
     from pyomo.contrib.solver.common.config import SolverConfig
 

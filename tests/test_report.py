@@ -62,6 +62,7 @@ def oddly_named():
     return m
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")
 def test_names_stay_text(tmp_path):
     m = oddly_named()
     controllers = {label: dmpc.Controller(m) for label in NAMES[:2]}

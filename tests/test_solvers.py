@@ -33,7 +33,15 @@ from dmpc_flowsheets import quadruple_tank
 
 
 def test_the_public_names():
-    assert pyomo_dmpc.__all__ == ["Controller", "hold_input", "quadrature", "simulate"]
+    assert pyomo_dmpc.__all__ == [
+        "Controller",
+        "ExtendedKalmanFilter",
+        "MovingHorizonEstimator",
+        "compare",
+        "hold_input",
+        "quadrature",
+        "simulate",
+    ]
     for package in (pyomo_dmpc, dmpc_flowsheets):
         assert all(callable(getattr(package, name)) for name in package.__all__)
 
@@ -272,8 +280,8 @@ def test_a_failed_subproblem_is_retried_and_reported():
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_tighter_tolerance_gives_more_digits(name):
     def residuals(u):
-        y = [fsolve(lambda y: y + 0.1 * y**3 - 0.8 - u[0], 1, xtol=1e-13)[0]]
-        y.append(fsolve(lambda z: z + 0.1 * z**3 - 0.8 * y[0] - u[1], 1, xtol=1e-13)[0])
+        y = [fsolve(lambda y: y + 0.1 * y**3 - 0.8 - u[0], 1, xtol=1e-11)[0]]
+        y.append(fsolve(lambda z: z + 0.1 * z**3 - 0.8 * y[0] - u[1], 1, xtol=1e-11)[0])
         second = 2 * (y[1] - 1.5) / (1 + 0.3 * y[1] ** 2)
         return [u[0] + (2 * (y[0] - 1) + 0.8 * second) / (1 + 0.3 * y[0] ** 2), u[1] + second]
 

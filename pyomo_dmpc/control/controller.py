@@ -82,6 +82,11 @@ class Controller:
         The states, and the estimator's parameters and biases, that the latest step used.
     """
 
+    _plan: Array | None
+    #: The unfinished work of a late solve, from which the next one starts.
+    _draft: Array | None
+    _previous: Array | None
+
     def __init__(
         self,
         model: Any,
@@ -179,10 +184,7 @@ class Controller:
     def _restart(self) -> None:
         """Forget the past, so that the next step starts from the model's own values."""
         self._steps = 0
-        self._plan: Array | None = None
-        #: The unfinished work of a late solve, from which the next one starts.
-        self._draft: Array | None = None
-        self._previous: Array | None = None
+        self._plan = self._draft = self._previous = None
         self._held: dict[Series, float] = {}
         self.estimates = Named(self._horizon.catalogue)
         self._solving.restart()

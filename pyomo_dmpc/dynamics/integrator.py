@@ -17,7 +17,7 @@ from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 
 _QUIET = {"show_eval_warnings": False}
-_METHODS = {
+_METHODS: dict[str, dict[str, Any]] = {
     "idas": {"reltol": 1e-10, "abstol": 1e-11, "max_num_steps": 100_000}
     | {"disable_internal_warnings": True, "suppress_algebraic": True},
     "collocation": {"number_of_finite_elements": 24, "interpolation_order": 3}
@@ -124,9 +124,8 @@ class Integrator:
         }
         first, *others = instances.values()
         for other in others:
-            if other.functions is not first.functions or not np.array_equal(
-                *(sample.trajectory[i.program.variables] for i in (first, other))
-            ):
+            ours, theirs = (sample.trajectory[i.program.variables] for i in (first, other))
+            if other.functions is not first.functions or not np.array_equal(ours, theirs):
                 raise NotDifferential("its equations differ between time points")
         if points[0] != horizon.points[0]:
             raise NotDifferential("it uses central differences")

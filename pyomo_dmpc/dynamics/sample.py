@@ -88,5 +88,5 @@ def _likely_inputs(horizon: Horizon, undetermined: Mask) -> list[str]:
     uses = algebra.incidence(undetermined)[np.flatnonzero(horizon.is_equation)].sum(axis=0)
     suspects = np.flatnonzero(undetermined & (horizon.state_of == -1) & (uses > 0))
     suspects = suspects[~np.isin(horizon.trajectory[suspects], horizon.trajectory[horizon.initial])]
-    suspects = sorted(suspects, key=lambda i: (algebra.variables[i].ub is None, uses[i]))
-    return [s.name for s in horizon.catalogue.distinct(algebra.variables[i] for i in suspects)]
+    ranked = sorted(suspects, key=lambda i: (algebra.variables[i].ub is None, uses[i]))
+    return [s.name for s in horizon.catalogue.distinct(algebra.variables[i] for i in ranked)]

@@ -34,7 +34,7 @@ class KktSystem:
         hessian = view.hessian(y)
         mirrored = np.delete(hessian, functions.diagonal)
         entries = np.concatenate([hessian, mirrored, jacobian, jacobian, np.zeros(functions.m)])
-        entries = np.bincount(pattern.position, entries)
+        entries = np.bincount(pattern.position, entries).astype(float, copy=False)
         entries *= self._scales[pattern.rows] * self._scales[pattern.columns]
         with np.errstate(divide="ignore"):
             diagonal = np.concatenate([stiffness, 1 / row_stiffness]) * self._scales**2

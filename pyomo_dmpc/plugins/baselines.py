@@ -138,14 +138,13 @@ class DecentralizedSession(_Selfish):
 class NoncooperativeSession(_Selfish):
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
         super().__init__(algebra, numbers)
-        self._inputs: Mask | None = None
         self._asked: Any = None
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         asked = [str(key) for key in as_list(config.inputs or [])]
         if asked != self._asked:
-            self._inputs = self._find_inputs(numbers, config.inputs)
-            self.programs = [self._view_of(i, numbers) for i in range(len(self.names))]
+            inputs = self._find_inputs(numbers, config.inputs)
+            self.programs = [self._view_of(i, numbers, inputs) for i in range(len(self.names))]
             self._asked, self._successors, self._warm = asked, {}, False
             self.close()
         return super().solve(numbers, config, deadline)
@@ -162,13 +161,13 @@ class NoncooperativeSession(_Selfish):
             chosen[self._whole.program.variables[likely_decisions(self._whole)]] = True
         return chosen & numbers.free
 
-    def _view_of(self, part: int, numbers: Numbers) -> Program:
+    def _view_of(self, part: int, numbers: Numbers, inputs: Mask) -> Program:
         """Its own rows and cost, and the equations by which the others react to it."""
         algebra, own_rows = self.algebra, self.split.row_part == part
         own = self._owner == part
         is_equation = numbers.row_lower == numbers.row_upper
         foreign = np.flatnonzero(is_equation & ~own_rows[: algebra.n_constraints])
-        rows, reacting = square_system(algebra, foreign, numbers.free & ~own & ~self._inputs)
+        rows, reacting = square_system(algebra, foreign, numbers.free & ~own & ~inputs)
         own_rows[rows] = True
         return self._program(own | reacting, own_rows)
 

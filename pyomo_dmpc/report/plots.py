@@ -29,7 +29,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "estimate": {"color": "#555555", "linestyle": ":", "linewidth": 1.5},
     "flagged step": {"color": "#B2182B", "linestyle": "", "marker": "|", "markersize": 7},
 }
-_STYLE = {
+_STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
     "axes.formatter.useoffset": False,
@@ -249,8 +249,8 @@ def subsystem_graph(graph: nx.DiGraph) -> Any:
         else:
             axes.plot(*place, "o", color=_COLOURS[0], markersize=4)
     for source, reader in graph.edges:
-        arrow = {"arrowstyle": "-|>", "color": "#555555", "connectionstyle": "arc3,rad=-0.12"}
-        arrow |= {"patchA": nodes.get(source), "patchB": nodes.get(reader)}
+        arrow: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=-0.12"}
+        arrow |= {"color": "#555555", "patchA": nodes.get(source), "patchB": nodes.get(reader)}
         arrow |= {"shrinkA": 7 if labelled else 2, "shrinkB": 7 if labelled else 2}
         axes.annotate("", places[reader], places[source], arrowprops=arrow, zorder=4)
     axes.set(xlim=(-1.5, 1.5) if count > 1 else (-2, 0), ylim=(-1.3, 1.3))
