@@ -313,3 +313,19 @@ def test_a_wrong_option_leaves_the_model_as_it_was(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dmpc.Controller(m, **options)
     assert snapshot(m) == before
+
+
+@pytest.mark.parametrize("solver", ["dmpc.ellada", "dmpc.newton", "pounce"])
+@pytest.mark.parametrize("kind", ["bound", "row on the output", "row on the state"])
+def test_a_plant_just_beyond_a_hard_limit_is_brought_back(kind, solver):
+    m = lag("BACKWARD")
+    if kind == "bound":
+        m.y.setub(0.25)
+    else:
+        limited, most = (m.y, 0.25) if "output" in kind else (m.x, 0.5)
+        m.limit = pyo.Constraint(m.time, rule=lambda m, t: limited[t] <= most)
+    controller = dmpc.Controller(m, solver=solver)
+    for x in (0.5, 0.52, 0.49, 0.6):
+        moves = controller.step({m.x: x})
+        assert (moves[m.u], moves.flags) == (pytest.approx(1 - x, abs=1e-5), ())
+    assert m.y[0].ub == 0.25 if kind == "bound" else m.limit[0].active

@@ -15,6 +15,7 @@ from pyomo_dmpc.control.additions import Additions
 from pyomo_dmpc.control.estimators import ExtendedKalmanFilter
 from pyomo_dmpc.control.filters import Kalman, start_filter
 from pyomo_dmpc.control.named import Moves, Named
+from pyomo_dmpc.control.present import Present
 from pyomo_dmpc.control.schedule import Schedule, Settings, overridden, pairs, positive, throughout
 from pyomo_dmpc.control.solving import Solving
 from pyomo_dmpc.control.targets import Targets
@@ -117,6 +118,7 @@ class Controller:
         try:
             self._horizon = horizon = Horizon(Algebra(read_problem(model)), inputs, sample_time)
             self._schedule = Schedule.read(horizon, schedule, "schedule")
+            self._present = Present(horizon)
             self._targets: Targets | None = None
             self._filter: Kalman | None = None
             with overridden(self._schedule.settings(horizon.start, preview)):
@@ -188,6 +190,7 @@ class Controller:
         self._held: dict[Series, float] = {}
         self.estimates = Named(self._horizon.catalogue)
         self._solving.restart()
+        self._present.forget()
         for part in (self._filter, self._targets):
             if part is not None:
                 part.reset()
@@ -310,8 +313,8 @@ class Controller:
 
         def solve() -> bool:
             write_values(variables, start)
-            seconds = None if first or self._deadline is None else left()
-            with self._additions.attached(previous):
+            with self._additions.attached(previous), self._present.waived():
+                seconds = None if first or self._deadline is None else left()
                 return self._solving.solve(horizon, seconds, first)
 
         solved = solve()
