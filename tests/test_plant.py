@@ -195,6 +195,15 @@ def test_the_cstr_train_tracks_a_set_point_change(split):
     assert snapshot(m) == before
 
 
+def test_a_train_rides_the_bound_of_its_property_package():
+    m = cstr_train(5, simulated=True)
+    outlet = m.fs.cstr[4].outlet.temperature
+    run = dmpc.simulate(dmpc.Controller(m), 7, watch=[outlet])
+    assert run["optimal"].all()
+    assert run["rounds"].max() <= 20
+    assert run[outlet].iloc[-1] == pytest.approx(outlet[0].ub, abs=0.05)
+
+
 def test_the_reactor_separator_gives_the_published_indices():
     """The moves are replayed through the published equations, written here from scratch."""
     units, states = ("reactor1", "reactor2", "separator"), ("V", "T", "xA", "xB")

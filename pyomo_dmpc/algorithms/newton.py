@@ -23,6 +23,7 @@ _MOST_REJECTIONS = 6
 _DROWNING = 1e8
 #: Iterations without a better point, before the method's own steps get a turn.
 _PATIENCE = 30
+_STIFFEN_AFTER, _CLOSE = (3, 8), 1e-3
 #: Iterations in which the model finds no way to agree, before the coupling counts as infeasible.
 _HOPELESS = 4
 
@@ -40,6 +41,8 @@ def accelerate(network: Network, iterate: Iterate) -> Iterate:
     while waited < _PATIENCE and newton.advance():
         error = max(network.measure(newton.answers))
         best, waited = (error, 0) if error < 0.9 * best else (best, waited + 1)
+        if waited in _STIFFEN_AFTER and error < _CLOSE:
+            newton.stiffen()
     return Iterate(
         network.layout.mean(newton.answers.shared), newton.prices, newton.answers.penalty
     )
@@ -92,6 +95,10 @@ class _Newton:
         except np.linalg.LinAlgError:
             pass
         return False
+
+    def stiffen(self) -> None:
+        """With more active bounds than freedom, a soft pull lets the steps circle the optimum."""
+        self._least_penalty = 30 * self.answers.penalty
 
     def _force(self, scaled_prices: Array) -> float:
         return max(float(np.abs(scaled_prices).max()), self.answers.cost.typical)

@@ -41,7 +41,7 @@ class Present:
 
     @contextmanager
     def waived(self) -> Iterator[None]:
-        """Lift those limits. A bound that is met stays, since it keeps solvers to the right root."""
+        """Lift those limits. A bound that is met stays, to keep solvers to the right root."""
         rows = [row for row in self._inequalities if row.active]
         bounds = [(v, v._lb, v._ub, v._domain) for v in self._at_or_beyond_a_bound()]
         try:

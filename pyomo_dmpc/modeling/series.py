@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from pyomo.core import ComponentUID, Param, Var, is_constant
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
 from pyomo.util.slices import slice_component_along_sets
@@ -89,6 +90,9 @@ def members_of(model: Any, item: Any, known: Iterable[str] = ()) -> list[Any]:
     members = []
     if isinstance(found, IndexedComponent_slice):
         members = [data for part in found for data in members_of(model, part)]
+    elif getattr(found, "ctype", None) is IndexedComponent:
+        # A wildcard that ends at indexed components gives a Reference to them.
+        members = [data for part in found.values() for data in members_of(model, part)]
     elif getattr(found, "ctype", None) in (Var, DerivativeVar, Param):
         members = list(found.values()) if found.is_indexed() else [found]
         if found.ctype is Param and any(is_constant(member) for member in members):

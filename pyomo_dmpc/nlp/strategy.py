@@ -105,7 +105,7 @@ def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:
         warm = {f"warm_start_{name}": max(first_barrier / 100, 1e-11) for name in _PUSHES}
         warm |= {"warm_start_mult_init_max": 1e20, "max_iter": _WARM_ITERATIONS}
         warm["mu_init"] = barrier or max(first_barrier, tolerance / 10)
-        if task.distance < 1e-3 and not barrier:
+        if task.distance <= 1e-2 and not barrier:
             # A bound that is only just active stays sqrt(mu / penalty) away from its variable.
             warm["compl_inf_tol"] = max(1e-4 * tolerance, 1e-14)
             warm["acceptable_compl_inf_tol"] = 10 * warm["compl_inf_tol"]
