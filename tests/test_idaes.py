@@ -63,6 +63,12 @@ def test_pounce_agrees_from_its_own_start(name):
     assert cost(outcome(name)[0]) == close(reference(CASES[name]()))
 
 
+def test_a_long_train_with_many_bounds_that_are_only_just_active():
+    m = cstr_train(8, simulated=True)
+    assert solve(m, max_iter=30).dmpc.rounds <= 25
+    assert cost(m) == close(reference(cstr_train(8, simulated=True)))
+
+
 def test_the_units_are_the_subsystems():
     m = flash_recycle()
     freedom = degrees_of_freedom(m)

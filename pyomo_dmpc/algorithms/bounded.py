@@ -51,6 +51,8 @@ def _interior_point(model: InterfaceModel, terms: Terms) -> Step:
     force = np.abs(model.force).max() + np.abs(terms.prices).max() + 1e-6 * model.penalty
     slack = np.maximum(room, 1e-2)
     multiplier, remaining = 1e-2 * force / slack, 1.0
+    # At a bound that is only just active, a subsystem leaves the step by sqrt(gap / penalty).
+    harmless = model.penalty * max(1e-2 * np.abs(model.mismatch).max(), 1e-10) ** 2
     for _ in range(_INTERIOR_STEPS):
         weight = np.minimum(multiplier / slack, 1e2 * _rigid(model, terms))
         system = Factorised(model, terms, np.bincount(at, weight, size).astype(float))
@@ -70,7 +72,8 @@ def _interior_point(model: InterfaceModel, terms: Terms) -> Step:
                 product = gap * (reached / len(at) / gap) ** 3 - length * changes[0] * changes[1]
         slack, multiplier = slack + length * changes[0], multiplier + length * changes[1]
         remaining *= 1 - length
-        if gap < 1e-7 * force * max(step.length, 1e-6) and remaining < 1e-6 and length > 0.5:
+        closed = gap < min(1e-7 * force * max(step.length, 1e-6), harmless)
+        if closed and remaining < 1e-6 and length > 0.5:
             break
     terms.side = np.sign(np.bincount(at, sign * (multiplier > 1e2 * force * slack), size))
     return step

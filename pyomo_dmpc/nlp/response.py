@@ -10,7 +10,7 @@ from pyomo_dmpc.nlp.kkt import KktSystem
 
 # Each guard costs a back-solve. Bounds that are left out still hold in the next solve.
 _MOST_GUARDS = 400
-_NEAR = 0.5
+_NEAR, _TOUCHING = 0.5, 1e-6
 
 
 class Linearised:
@@ -45,7 +45,9 @@ class Linearised:
         would pass for curvature in the response, and for an error in the KKT check.
         """
         shared, request = self._shared, self._request
-        stiffness = self._stiffness.copy()
+        # A bound that is only just active has no multiplier yet, but can take one.
+        touched = np.minimum(self._below, self._above) < _TOUCHING
+        stiffness = np.maximum(self._stiffness, 1e4 * request.penalty * touched)
         stiffness[shared] += request.penalty
         excess = np.zeros(len(stiffness))
         excess[shared] = request.weight * (self._view.x[shared] - request.target) - expected
