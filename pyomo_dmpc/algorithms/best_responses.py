@@ -17,6 +17,9 @@ class BestResponses:
 
     def __init__(self, damping: float | None) -> None:
         self._share, self._accelerated = damping or 1.0, damping is None
+        #: Keeps a player from wandering where the others' equations are singular, such as an
+        #: empty vessel. As a proximal term, it moves no fixed point.
+        self.caution = 3e-4 if self._accelerated else 0.0
         self._anderson = Anderson(memory=30, regularisation=1e-3, independence=1e-3)
         self._scale: Array | None = None
         self._last: tuple[Array, Array] | None = None

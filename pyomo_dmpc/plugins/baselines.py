@@ -56,9 +56,17 @@ class _Selfish(DistributedSession):
         return values
 
     def _respond(
-        self, views: list[Numbers], config: Any, tally: Tally, distance: float = 1.0
+        self,
+        views: list[Numbers],
+        config: Any,
+        tally: Tally,
+        distance: float = 1.0,
+        caution: float = 0.0,
     ) -> list[Reply]:
-        """One round: each subsystem solves with its own view of the numbers."""
+        """One round: each subsystem solves with its own view of the numbers.
+
+        ``caution`` weighs the squared distance from the start, relative to the cost.
+        """
         if time.monotonic() > tally.deadline:
             raise Ending(Status.TIME_LIMIT)
         subsolver, seconds = subsolver_of(config), tally.deadline - time.monotonic()
@@ -70,8 +78,9 @@ class _Selfish(DistributedSession):
         with tally.round():
             requests = {}
             for i, start in self.placement.call("load", loads).items():
-                nothing, tolerance = np.zeros(len(start.shared)), min(config.tol / 1e3, 1e-8)
-                request = Request(nothing, nothing, nothing, start.cost.typical, tolerance)
+                typical, tolerance = start.cost.typical, min(config.tol / 1e3, 1e-8)
+                weight, no_scale = caution * typical / start.scale**2, np.zeros(len(start.scale))
+                request = Request(start.shared, weight, no_scale, typical, tolerance)
                 requests[i] = (replace(request, distance=distance),)
             replies: list[Reply] = list(self.placement.call("solve", requests).values())
         for i, reply in enumerate(replies):
@@ -188,7 +197,7 @@ class NoncooperativeSession(_Selfish):
         for _ in range(config.max_iter):
             wanted, scale = values.copy(), np.ones(len(values))
             try:
-                replies = self._respond(views, config, tally, distance=change)
+                replies = self._respond(views, config, tally, change, stepper.caution)
             except Ending as ending:
                 shorter = stepper.retreat() if ending.failure else None
                 if shorter is None:
