@@ -61,6 +61,10 @@ def two_workers(build: Build) -> list[Any]:
     return row("`dmpc.ellada`, two workers", two, "One worker", one)
 
 
+def ring_workers() -> None:
+    table(["`tank_ring(64)`", *TITLES[1:]], [two_workers(partial(tank_ring, 64)) for _ in range(3)])
+
+
 def plant(name: str, build: Build, steps: int) -> None:
     def rows() -> Iterator[list[Any]]:
         yield from real_time(build, steps)
@@ -125,6 +129,7 @@ SECTIONS = {
     "ring": partial(plant, "`tank_ring(64)`", partial(tank_ring, 64), 30),
     "train": partial(plant, "`cstr_train(16)`", partial(cstr_train, 16, True), 10),
     "tank": small_plant,
+    "workers": ring_workers,
     "crossover": crossover,
     "growth": growth,
 }
