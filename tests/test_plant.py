@@ -204,14 +204,6 @@ def test_a_train_rides_the_bound_of_its_property_package():
     assert run[outlet].iloc[-1] == pytest.approx(outlet[0].ub, abs=0.05)
 
 
-def test_an_input_that_settles_near_zero_does_not_stall_the_check():
-    m = cstr_train(6, simulated=True)
-    run = dmpc.simulate(dmpc.Controller(m, max_iter=40), 6)
-    assert run["optimal"].all()
-    central = dmpc.simulate(dmpc.Controller(m, solver="dmpc.ipopt"), 6)
-    assert run.cost == pytest.approx(central.cost, rel=1e-4)
-
-
 def test_the_reactor_separator_gives_the_published_indices():
     """The moves are replayed through the published equations, written here from scratch."""
     units, states = ("reactor1", "reactor2", "separator"), ("V", "T", "xA", "xB")

@@ -267,3 +267,26 @@ def test_ctrl_c_while_decomposing(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         decompose(m)
     assert snapshot(m) == before
+
+
+@pytest.mark.parametrize("solver", SPLITTING)
+def test_a_warm_solve_still_resolves_a_term_that_has_become_dwarfed(solver):
+    m = pyo.ConcreteModel()
+    m.target = pyo.Param(initialize=1000, mutable=True)
+    m.unit = pyo.Block(range(2))
+    first, second = m.unit.values()
+    for unit in (first, second):
+        unit.u = pyo.Var(bounds=(-2e3, 2e3), initialize=1)
+        unit.y = pyo.Var(bounds=(-5e3, 5e3), initialize=1)
+    second.slack = pyo.Var(initialize=1)
+    first.row = pyo.Constraint(expr=first.y == first.u)
+    second.row = pyo.Constraint(expr=second.y == first.y + second.u)
+    second.unavoidable = pyo.Constraint(expr=second.slack >= 1)
+    m.objective = pyo.Objective(
+        expr=(second.y - m.target) ** 2 + first.u**2 + second.u**2 + 1e8 * second.slack**2
+    )
+    warm = pyo.SolverFactory(solver)
+    warm.solve(m)
+    m.target = 1
+    pyo.assert_optimal_termination(warm.solve(m))
+    assert first.u.value == pytest.approx(1 / 3, rel=1e-3)

@@ -184,8 +184,7 @@ class View:
         relative = np.abs(self.excess) / np.where(sizes > 0, sizes, 1e-2)
         return float(relative.max()), int(np.argmax(relative))
 
-    def residuals(self, y: Array, used: Array | float = 0.0) -> Residuals:
-        """``used`` is how far each variable is known to range, for the size of its cost term."""
+    def residuals(self, y: Array) -> Residuals:
         data, rows = self._data, self.values[:-1]
         bound = np.where(y > 0, data.row_upper, data.row_lower)
         y = np.where(np.isfinite(bound), y, 0)
@@ -196,8 +195,7 @@ class View:
         bending = np.bincount(pattern.rows, curvature * magnitude[pattern.columns], len(self.x))
         bending += np.bincount(pattern.columns, curvature * magnitude[pattern.rows], len(self.x))
         terms = self._column_sums(np.abs(self.jacobian), np.append(np.abs(y), 1))
-        scales, (slope, bend) = self.scales, self._cost_terms
-        wider = np.maximum(used / scales, 1)
+        scales = self.scales
         return Residuals(
             self.x,
             y,
@@ -205,7 +203,7 @@ class View:
             *self.worst_violation,
             gradient=self.gradient(y),
             cancellation=1e-2 * terms + 1e-3 * bending,
-            own_cost=self._scaler.over_trajectory(np.maximum(slope * wider, bend * wider**2)),
+            own_cost=self._scaler.over_trajectory(np.maximum(*self._cost_terms)),
             scales=scales,
             reach=np.clip(np.maximum(self.instance.history.widest, 1), scales, 1e4 * scales),
             violation_cost=float(y @ self.excess),

@@ -37,18 +37,10 @@ class Subproblem:
         self._shared = shared
         self._solution: Point | None = None
         self._linearised: Linearised | None = None
-        #: Each bounded variable's largest magnitude in the earlier solutions of a warm series.
-        self._used: Array = np.zeros(len(program.variables))
 
     def load(self, data: Data, subsolver: Subsolver, seconds: float, warm: bool) -> Reply:
         """Take new numbers, and describe the start. If ``warm``, the multipliers stay."""
         self._subsolver, self._deadline = subsolver, time.monotonic() + seconds
-        # An input that settles near zero must not pass for a dwarfed term of the cost, which
-        # would sharpen the KKT check beyond rounding.
-        width, used = data.upper - data.lower, np.zeros(len(data.lower))
-        if warm and self._solution is not None:
-            used = np.maximum(self._used, np.abs(self._solution.x))
-        self._used = np.where(np.isfinite(width), np.minimum(used, width), 0)
         self._view = self._instance.load(data, warm)
         self._solution = (
             self._solution.shifted(data.successors) if warm and self._solution else None
@@ -111,7 +103,7 @@ class Subproblem:
         y = np.zeros(self._instance.functions.m)
         if priced and self._solution is not None:
             y = self._solution.y
-        return self._instance.at(x).residuals(y, self._used)
+        return self._instance.at(x).residuals(y)
 
     def _task(self, request: Request) -> Task:
         view, guess, shared = self._view, None, self._shared
