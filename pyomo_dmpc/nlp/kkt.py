@@ -13,6 +13,8 @@ from pyomo_dmpc.nlp.scaling import footing
 # rows are dependent or a variable has no effect.
 _RIGID = 1e14
 _REGULARISATION = 1e-14
+#: The scaled distance within which a bound counts as active.
+TOUCHING = 1e-6
 
 
 class KktSystem:

@@ -8,13 +8,12 @@ import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array, Indices
 from pyomo_dmpc.nlp.instance import Point, Pull, View
-from pyomo_dmpc.nlp.kkt import KktSystem
+from pyomo_dmpc.nlp.kkt import TOUCHING, KktSystem
 from pyomo_dmpc.nlp.strategy import Task
 
 _STEPS = 8
 # In scaled terms. A longer step would be a new solve, which is the subsolver's job.
 _LONGEST_STEP = 1e-2
-_TOUCHING = 1e-6
 
 
 def polish(task: Task, x: Array) -> Point:
@@ -28,8 +27,8 @@ def polish(task: Task, x: Array) -> Point:
     lower = np.concatenate([data.lower, data.row_lower])
     upper = np.concatenate([data.upper, data.row_upper])
     values = _stacked(view)
-    side: Indices = (upper - values < _TOUCHING * sizes).astype(np.intp)
-    side[values - lower < _TOUCHING * sizes] = -1
+    side: Indices = (upper - values < TOUCHING * sizes).astype(np.intp)
+    side[values - lower < TOUCHING * sizes] = -1
     side[lower == upper] = -1
 
     penalty = max(task.cost_scale, float(np.max(pull.weight * scaling.variables**2)))

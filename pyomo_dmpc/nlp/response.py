@@ -6,11 +6,11 @@ from scipy.linalg import lapack
 
 from pyomo_dmpc.exchange.messages import Array, Indices, Request, Response
 from pyomo_dmpc.nlp.instance import Point, View
-from pyomo_dmpc.nlp.kkt import KktSystem
+from pyomo_dmpc.nlp.kkt import TOUCHING, KktSystem
 
 # Each guard costs a back-solve. Bounds that are left out still hold in the next solve.
 _MOST_GUARDS = 400
-_NEAR, _TOUCHING = 0.5, 1e-6
+_NEAR = 0.5
 
 
 class Linearised:
@@ -46,7 +46,7 @@ class Linearised:
         """
         shared, request = self._shared, self._request
         # A bound that is only just active has no multiplier yet, but can take one.
-        touched = np.minimum(self._below, self._above) < _TOUCHING
+        touched = np.minimum(self._below, self._above) < TOUCHING
         stiffness = np.maximum(self._stiffness, 1e4 * request.penalty * touched)
         stiffness[shared] += request.penalty
         excess = np.zeros(len(stiffness))

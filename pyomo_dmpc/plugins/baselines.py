@@ -80,8 +80,9 @@ class _Selfish(DistributedSession):
             for i, start in self.placement.call("load", loads).items():
                 typical, tolerance = start.cost.typical, min(config.tol / 1e3, 1e-8)
                 weight, no_scale = caution * typical / start.scale**2, np.zeros(len(start.scale))
-                request = Request(start.shared, weight, no_scale, typical, tolerance)
-                requests[i] = (replace(request, distance=distance),)
+                requests[i] = (
+                    Request(start.shared, weight, no_scale, typical, tolerance, distance=distance),
+                )
             replies: list[Reply] = list(self.placement.call("solve", requests).values())
         for i, reply in enumerate(replies):
             if reply.status is not Status.SOLVED:
