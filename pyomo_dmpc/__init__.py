@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyomo.environ  # noqa: F401  (loads the dae and network transformations)
 
+import pyomo_dmpc.lyapunov.plugins
 import pyomo_dmpc.plugins.solvers
 import pyomo_dmpc.transform.plugin  # noqa: F401
 from pyomo_dmpc.modeling.collocation import hold_input, quadrature
@@ -17,10 +18,12 @@ if TYPE_CHECKING:
     from pyomo_dmpc.control.controller import Controller
     from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
     from pyomo_dmpc.control.simulation import compare, simulate
+    from pyomo_dmpc.lyapunov.function import Lyapunov
 
 __all__ = [
     "Controller",
     "ExtendedKalmanFilter",
+    "Lyapunov",
     "MovingHorizonEstimator",
     "compare",
     "hold_input",
@@ -31,6 +34,7 @@ __all__ = [
 _DEFERRED = {
     "Controller": "control.controller",
     "ExtendedKalmanFilter": "control.estimators",
+    "Lyapunov": "lyapunov.function",
     "MovingHorizonEstimator": "control.estimators",
     "compare": "control.simulation",
     "simulate": "control.simulation",

@@ -29,6 +29,19 @@ def test_links_lead_to_pages(page):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.parametrize(
+    ("name", "pages"),
+    [("bilevel", ["lyapunov", "flexibility"]), ("stochastic", ["lyapunov-design"])],
+)
+def test_every_lyapunov_option_is_documented(name, pages):
+    from pyomo.contrib.solver.common.config import SolverConfig
+
+    ours = set(pyo.SolverFactory(f"dmpc.lyapunov_{name}").config) - set(SolverConfig())
+    text = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in pages)
+    listed = " ".join(re.findall(r"^\| (.*?) \|", text, re.M))
+    assert [option for option in ours if f"`{option}`" not in listed] == []
+
+
 @pytest.mark.parametrize("name", [*SOLVERS, "dmpc.decentralized", "dmpc.noncooperative"])
 def test_every_option_is_documented(name):
     from pyomo.contrib.solver.common.config import SolverConfig

@@ -36,6 +36,7 @@ def test_the_public_names():
     assert pyomo_dmpc.__all__ == [
         "Controller",
         "ExtendedKalmanFilter",
+        "Lyapunov",
         "MovingHorizonEstimator",
         "compare",
         "hold_input",

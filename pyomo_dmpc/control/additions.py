@@ -10,11 +10,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from pyomo_dmpc.control.schedule import pairs, positive
 from pyomo_dmpc.dynamics.excerpt import Excerpt
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.nlp.instance import View
@@ -24,7 +24,13 @@ class Additions:
     """Everything is built once, so the solver compiles once. Only Params change afterwards."""
 
     def __init__(
-        self, horizon: Horizon, move_penalty: Any, rate_limit: Any, soft_bounds: Any, tilted: bool
+        self,
+        horizon: Horizon,
+        move_penalty: Any,
+        rate_limit: Any,
+        soft_bounds: Any,
+        tilted: bool,
+        decay: Any,
     ) -> None:
         self._horizon = horizon
         self._block = block = pyo.Block(concrete=True)
@@ -45,7 +51,9 @@ class Additions:
                 expr=(0 if own is None else own) + sign * pyo.quicksum(terms),
                 sense=pyo.minimize if sign == 1 else pyo.maximize,
             )
-        self._is_empty = not (terms or len(block.held) or len(block.rate))
+        if decay is not None:
+            decay.add_to(block)
+        self._is_empty = not (terms or decay or len(block.held) or len(block.rate))
 
     def limits(self, previous: Array) -> tuple[Array, Array]:
         """The range of the next move. Where a rate limit and a bound conflict, the bound wins."""

@@ -6,7 +6,7 @@ import time
 from difflib import get_close_matches
 from functools import cached_property
 from inspect import signature
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,8 @@ import pandas as pd
 from pyomo_dmpc.control.additions import Additions
 from pyomo_dmpc.control.estimators import ExtendedKalmanFilter
 from pyomo_dmpc.control.filters import Kalman, start_filter
-from pyomo_dmpc.control.named import Moves, Named
 from pyomo_dmpc.control.present import Present
-from pyomo_dmpc.control.schedule import Schedule, Settings, overridden, pairs, positive, throughout
+from pyomo_dmpc.control.schedule import Schedule, throughout
 from pyomo_dmpc.control.solving import Solving
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.dynamics.equations import Unsolvable
@@ -25,11 +24,15 @@ from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.options import unknown_option
+from pyomo_dmpc.modeling.options import pairs, positive, unknown_option
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import read_values, write_values
+from pyomo_dmpc.modeling.values import Settings, overridden, read_values, write_values
+
+if TYPE_CHECKING:
+    from pyomo_dmpc.control.decay import Decay
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -74,6 +77,11 @@ class Controller:
         With one, ``step`` takes its outputs instead of the states.
     deadline : float, optional
         Seconds for a step. The first step, which compiles, is not cut short.
+    lyapunov : Lyapunov, optional
+        Adds ``V(x_1) <= exp(-rate sample_time) V(x_0)``. A step without such a plan falls back on
+        Sontag's law.
+    decay : float, or pairs (level, rate)
+        The rate. With pairs, it is that of the lowest level that holds the state.
     **options
         Options of the solver.
 
@@ -104,6 +112,8 @@ class Controller:
         preview: bool = True,
         estimator: ExtendedKalmanFilter | None = None,
         deadline: float | None = None,
+        lyapunov: Any = None,
+        decay: Any = None,
         **options: Any,
     ) -> None:
         require_concrete(model)
@@ -125,8 +135,9 @@ class Controller:
                 if setpoints is not None:
                     self._targets = Targets(horizon, setpoints, preview)
                 tracking = self._targets is not None
+                self._decay = _decay_of(horizon, lyapunov, decay, tracking)
                 self._additions = Additions(
-                    horizon, move_penalty, rate_limit, soft_bounds, tracking
+                    horizon, move_penalty, rate_limit, soft_bounds, tracking, self._decay
                 )
                 if estimator is not None:
                     self._filter = start_filter(horizon, estimator, tracking)
@@ -149,8 +160,8 @@ class Controller:
         really applied. One that is NaN, None or left out is replaced by its prediction.
 
         If the solve fails or is late, the previous plan goes on. The result's ``flags`` hold
-        ``"failed"``, ``"late"``, ``"missing NAME"``, ``"clipped"``, ``"unreachable"`` or
-        ``"estimator failed"``.
+        ``"failed"``, ``"late"``, ``"missing NAME"``, ``"clipped"``, ``"unreachable"``,
+        ``"estimator failed"``, ``"sontag"`` or ``"outside"``.
         """
         started, horizon = time.perf_counter(), self._horizon
         readings = self._read(measurements)
@@ -166,7 +177,11 @@ class Controller:
             parameters, biases = self._estimate(plan, given, previous, flags)
             with overridden(parameters):
                 self._aim(biases, flags)
+                if self._decay is not None:
+                    self._decay.aim(plan, previous, flags)
                 self._plan = self._improve(plan, previous, started, flags)
+                if self._decay is not None:
+                    self._decay.safeguard(self._plan, flags)
                 write_values(horizon.algebra.variables, self._plan)
                 planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
                 planned = np.where(np.isfinite(planned), planned, previous)
@@ -191,6 +206,8 @@ class Controller:
         self.estimates = Named(self._horizon.catalogue)
         self._solving.restart()
         self._present.forget()
+        if self._decay is not None:
+            self._decay.restart()
         for part in (self._filter, self._targets):
             if part is not None:
                 part.reset()
@@ -336,3 +353,18 @@ class Controller:
             for series, level in zip(horizon.inputs, previous, strict=True):
                 plan[(horizon.trajectory == horizon.number(series)) & horizon.free()] = level
         return plan
+
+
+def _decay_of(horizon: Horizon, lyapunov: Any, decay: Any, tracking: bool) -> "Decay | None":
+    if lyapunov is None:
+        if decay is not None:
+            raise ValueError("decay= is the rate of a Lyapunov function. Pass that in lyapunov=.")
+        return None
+    if tracking:
+        raise ValueError(
+            "setpoints= moves the steady state, but lyapunov= steers to the function's centre. "
+            "Give one of them."
+        )
+    from pyomo_dmpc.control.decay import Decay
+
+    return Decay(horizon, lyapunov, decay)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.estimators import ExtendedKalmanFilter
-from pyomo_dmpc.control.schedule import pairs, positive
 from pyomo_dmpc.dynamics.sample import Driven, Sample, instant, resting_inputs, starting_point
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.series import Series
 
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.named import Moves, Named
-from pyomo_dmpc.control.schedule import Schedule, Settings, overridden, pairs
+from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.integrator import Integrator, NotDifferential
 from pyomo_dmpc.dynamics.sample import Sample, resting_inputs, starting_point
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import number_of
+from pyomo_dmpc.modeling.values import Settings, number_of, overridden
 
 _DESCRIPTIONS = {"idas": "SUNDIALS IDAS", "collocation": "finer Radau collocation"}
 

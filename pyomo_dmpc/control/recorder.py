@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.controller import Controller
-from pyomo_dmpc.control.named import Moves
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.references import References
 from pyomo_dmpc.control.runs import Run
-from pyomo_dmpc.control.schedule import overridden
 from pyomo_dmpc.control.solving import report_of
 from pyomo_dmpc.modeling.horizon import as_list
+from pyomo_dmpc.modeling.named import Moves
 from pyomo_dmpc.modeling.series import Series, unit_of
-from pyomo_dmpc.modeling.values import number_of
+from pyomo_dmpc.modeling.values import number_of, overridden
 from pyomo_dmpc.report.trace import Panel, Trace
 
 

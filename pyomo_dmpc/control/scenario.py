@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.controller import Controller
-from pyomo_dmpc.control.named import Moves, Named
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
-from pyomo_dmpc.control.schedule import Schedule, pairs, positive
+from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 
 

@@ -1,7 +1,6 @@
 """Values that change over time, and how they reach a model for a while."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,34 +9,9 @@ import pandas as pd
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.collocation import ROUNDING
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.series import Series
-
-#: Pairs of a Param or variable, and its value.
-Settings = list[tuple[Any, float]]
-
-
-def pairs(given: Any, option: str) -> list[tuple[Any, Any]]:
-    """The items of a mapping. Scalar components are no dict keys, so a list of pairs will do."""
-    if given is None:
-        return []
-    if hasattr(given, "items") and not hasattr(given, "ctype"):
-        return list(given.items())
-    if isinstance(given, list) and all(isinstance(p, tuple) and len(p) == 2 for p in given):
-        return given
-    raise TypeError(
-        f"{option} takes a dict from names or components to values, not {type(given).__name__}."
-    )
-
-
-def positive(number: Any, what: str, or_zero: bool = False) -> float:
-    if not (
-        isinstance(number, int | float | np.number)
-        and (number >= 0 if or_zero else number > 0)
-        and np.isfinite(number)
-    ):
-        kind = "zero or a positive number" if or_zero else "a positive number"
-        raise ValueError(f"{what} is {number!r}. Give {kind}.")
-    return float(number)
+from pyomo_dmpc.modeling.values import Settings
 
 
 class Signal:
@@ -114,16 +88,3 @@ class Schedule:
 
 def throughout(series: Series, number: float) -> Settings:
     return [(member, number) for member in series.at.values()]
-
-
-@contextmanager
-def overridden(settings: Settings) -> Iterator[None]:
-    """Set the values for the duration of the block. Later settings win."""
-    before = [(member, member._value) for member, _ in settings]
-    try:
-        for member, number in settings:
-            member._value = number
-        yield
-    finally:
-        for member, number in before:
-            member._value = number

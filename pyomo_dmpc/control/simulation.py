@@ -12,8 +12,8 @@ from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.recorder import Recorder
 from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
 from pyomo_dmpc.control.scenario import Process, Sensors
-from pyomo_dmpc.control.schedule import overridden
 from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.modeling.values import overridden
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
 from pyomo_dmpc.nlp.threads import blas_threads
 from pyomo_dmpc.report.terminal import progress_bar

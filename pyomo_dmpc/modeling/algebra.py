@@ -106,7 +106,7 @@ class Algebra:
         return any(name in ("if", "min", "max") or detail == "abs" for name, _, detail in tokens)
 
     def body(self, row: int) -> Any:
-        return _bounded(self.problem.relations[row])[1]
+        return sides_of(self.problem.relations[row])[1]
 
     def free(self) -> Mask:
         return ~np.fromiter(attributes(self.variables, "_fixed"), bool, len(self.variables))
@@ -125,7 +125,7 @@ class Algebra:
         return matrix
 
     def _read_constraint(self, row: int, relation: Any) -> None:
-        lower, body, upper = _bounded(relation)
+        lower, body, upper = sides_of(relation)
         self.bounds[0].append(lower)
         self.bounds[1].append(upper)
         if not (_is_data(lower) and _is_data(upper)):
@@ -197,7 +197,7 @@ def _is_data(node: Any) -> bool:
     return node.__class__ in native_types or not node.is_potentially_variable()
 
 
-def _bounded(relation: Any) -> tuple[Any, Any, Any]:
+def sides_of(relation: Any) -> tuple[Any, Any, Any]:
     """(lower, body, upper), with the sides chosen as Pyomo does: the signs of duals follow."""
     if isinstance(relation, RangedExpression):
         lower, body, upper = relation.args

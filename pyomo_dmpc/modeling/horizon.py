@@ -41,7 +41,7 @@ class Horizon:
                 f"Model '{self.model.name}' has no inputs to move. List them in inputs=, "
                 "or declare them with hold_input."
             )
-        self.time = _time_set(algebra, members)
+        self.time = time_set(self.model, members, "input")
         self.catalogue = Catalogue(self.model, self.time)
         self.intervals = hold_intervals(self.time, sample_time)
         edges = self.time.get_finite_elements()
@@ -178,8 +178,8 @@ def _is_tie(algebra: Algebra, row: int) -> bool:
     return lower is not None and lower is upper
 
 
-def _time_set(algebra: Algebra, members: list[Any]) -> Any:
-    """The ContinuousSet of the inputs. If they vary in space too, the one that they all have."""
+def time_set(model: Any, members: list[Any], kind: str) -> Any:
+    """The ContinuousSet of the members. If they vary in space too, the one that they all have."""
     axes = [axis for axis in find_axes(members) if isinstance(axis, ContinuousSet)]
     lacking = [[m for m in members if not Trajectories([axis]).locate(m)[1]] for axis in axes]
     common = [axis for axis, without in zip(axes, lacking, strict=True) if not without]
@@ -188,7 +188,7 @@ def _time_set(algebra: Algebra, members: list[Any]) -> Any:
     if len(common) != 1:
         culprits = min(lacking, key=len, default=members) or members
         raise ValueError(
-            f"The time of model '{algebra.problem.model.name}' cannot be told from the input "
-            f"{listed(culprits, 1)}. Index every input by one ContinuousSet, named 'time'."
+            f"The time of model '{model.name}' cannot be told from the {kind} "
+            f"{listed(culprits, 1)}. Index every {kind} by one ContinuousSet, named 'time'."
         )
     return common[0]

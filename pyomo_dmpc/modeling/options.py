@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from math import isfinite
+from numbers import Real
 from typing import Any
 
 
@@ -24,3 +26,27 @@ def unknown_option(name: str, known: Iterable[str], owner: str, kind: str = "opt
     close = get_close_matches(str(name), names, n=1)
     advice = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(names[:40])}."
     return ValueError(f"{owner} has no {kind} '{name}'. {advice}")
+
+
+def pairs(given: Any, option: str) -> list[tuple[Any, Any]]:
+    """The items of a mapping. Scalar components are no dict keys, so a list of pairs will do."""
+    if given is None:
+        return []
+    if hasattr(given, "items") and not hasattr(given, "ctype"):
+        return list(given.items())
+    if isinstance(given, list) and all(isinstance(p, tuple) and len(p) == 2 for p in given):
+        return given
+    raise TypeError(
+        f"{option} takes a dict from names or components to values, not {type(given).__name__}."
+    )
+
+
+def positive(number: Any, what: str, or_zero: bool = False) -> float:
+    if not (
+        isinstance(number, Real)
+        and (float(number) >= 0 if or_zero else float(number) > 0)
+        and isfinite(number)
+    ):
+        kind = "zero or a positive number" if or_zero else "a positive number"
+        raise ValueError(f"{what} is {number!r}. Give {kind}.")
+    return float(number)

@@ -4,7 +4,8 @@ Pyomo's accessors validate each value, which takes longer than a warm solve of a
 plant. Solver results need no validation, so these use the variables' slots directly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any
 
@@ -13,6 +14,9 @@ from pyomo.common.numeric_types import native_types, value
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_dmpc.exchange.messages import Array
+
+#: Pairs of a Param or variable, and its value.
+Settings = list[tuple[Any, float]]
 
 
 def attributes(components: Sequence[Any], name: str) -> list[Any]:
@@ -37,3 +41,16 @@ def write_values(variables: Sequence[Any], values: Array) -> None:
     for variable, number in zip(variables, values.tolist(), strict=True):
         variable._value = number if number == number else None
         variable._stale = fresh
+
+
+@contextmanager
+def overridden(settings: Settings) -> Iterator[None]:
+    """Set the values for the duration of the block. Later settings win."""
+    before = [(member, member._value) for member, _ in settings]
+    try:
+        for member, number in settings:
+            member._value = number
+        yield
+    finally:
+        for member, number in before:
+            member._value = number

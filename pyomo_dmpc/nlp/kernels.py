@@ -1,9 +1,7 @@
 """Differentiate one shape: its value, gradient and Hessian as small CasADi functions."""
 
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -13,6 +11,7 @@ from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.modeling.external import External
 from pyomo_dmpc.modeling.shapes import Shape, rebuild
 from pyomo_dmpc.nlp.interrupt import note_interrupt
+from pyomo_dmpc.symbolic.operations import OPERATIONS
 
 
 @dataclass
@@ -59,33 +58,6 @@ def kernel(shape: Shape, free: tuple[bool, ...]) -> Kernel:
     )
 
 
-def _ordered(strict: tuple[bool, ...], *terms: Any) -> Any:
-    steps = zip(strict, terms, terms[1:], strict=False)
-    return reduce(ca.logic_and, (a < b if is_strict else a <= b for is_strict, a, b in steps))
-
-
-def _folded(combine: Callable) -> Callable:
-    return lambda _, *terms: reduce(combine, terms)
-
-
-_OPERATIONS: dict[str, Callable] = {
-    "sum": lambda _, *terms: reduce(operator.add, terms, ca.SX(0)),
-    "multiply": _folded(operator.mul),
-    "divide": _folded(operator.truediv),
-    "negate": lambda _, term: -term,
-    "raised": lambda exponent, base: base**exponent,
-    "function": lambda name, term: getattr(ca, "fabs" if name == "abs" else name)(term),
-    "if": lambda _, condition, then, otherwise: ca.if_else(condition, then, otherwise),
-    "max": _folded(ca.fmax),
-    "min": _folded(ca.fmin),
-    "equal": _folded(ca.eq),
-    "ordered": _ordered,
-    "and": _folded(ca.logic_and),
-    "or": _folded(ca.logic_or),
-    "not": lambda _, term: ca.logic_not(term),
-}
-
-
 class _Translator:
     """The operations that need to know which slots are free.
 
@@ -98,7 +70,7 @@ class _Translator:
         self._expansions: list[tuple[External, ca.SX, ca.SX, bool]] = []
         self.callbacks: list[_Call] = []
         self.operations: dict[str, Any] = dict(
-            _OPERATIONS, power=self._power, external=self._external
+            OPERATIONS, power=self._power, external=self._external
         )
 
     def _power(self, _: None, base: ca.SX, exponent: ca.SX) -> ca.SX:

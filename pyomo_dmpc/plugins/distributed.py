@@ -81,7 +81,8 @@ class DistributedSession(Session):
         assert self._method is not None
         ending, self._memory = coordinate(network, self._method(config), memory, config.rho)
         message = self.explain(ending, tally, config, network)
-        return self.outcome(ending.status, message, ending.verdict, tally)
+        outcome = self.outcome(ending.status, message, ending.verdict, tally)
+        return replace(outcome, failures=sum(network.failures.values()))
 
     def loaded_network(self, numbers: Numbers, config: Any, tally: Tally, warm: bool) -> Network:
         bounds, subsolver = (numbers.lower, numbers.upper), subsolver_of(config)

@@ -14,7 +14,7 @@ from pyomo.common.config import (
 from pyomo.contrib.solver.common.config import SolverConfig
 
 
-def _finite_positive(setting: Any) -> float:
+def finite_positive(setting: Any) -> float:
     number = float(PositiveFloat(setting))
     if not number < float("inf"):
         raise ValueError("Expected a finite, positive number")
@@ -33,7 +33,7 @@ def _function(setting: Any) -> Any:
     return setting
 
 
-def _solver(setting: Any) -> Any:
+def solver(setting: Any) -> Any:
     if not isinstance(setting, str) and not hasattr(setting, "solve"):
         raise ValueError("Expected the name of a Pyomo solver, or a solver object")
     return setting
@@ -43,7 +43,7 @@ def _steps(setting: Any) -> int:
     return 2 if setting is True else int(NonNegativeInt(setting))
 
 
-def _executor(setting: Any) -> Any:
+def executor(setting: Any) -> Any:
     if setting not in ("serial", "processes", "mpi") and not hasattr(setting, "wait_for_workers"):
         raise ValueError("Expected 'serial', 'processes', 'mpi' or a dask.distributed Client")
     return setting
@@ -53,7 +53,7 @@ def _common(max_iter: int) -> Any:
     config = SolverConfig()
     config.declare(
         "tol",
-        ConfigValue(1e-6, _finite_positive, "The largest KKT error that counts as optimal."),
+        ConfigValue(1e-6, finite_positive, "The largest KKT error that counts as optimal."),
     )
     config.declare("max_iter", ConfigValue(max_iter, NonNegativeInt, "The most iterations."))
     config.declare(
@@ -72,15 +72,13 @@ def ipopt_options() -> Any:
 
 def subsystem_options(max_iter: int = 2000) -> Any:
     config = _common(max_iter)
-    config.declare("executor", ConfigValue(None, _executor, "Where the subsystems live."))
+    config.declare("executor", ConfigValue(None, executor, "Where the subsystems live."))
     config.declare("workers", ConfigValue(None, PositiveInt, "The number of workers."))
     config.declare(
         "callback",
         ConfigValue(None, _function, "Gets each iteration's record. Returning True stops the run."),
     )
-    config.declare(
-        "subsolver", ConfigValue("dmpc.ipopt", _solver, "Any Pyomo solver, or its name.")
-    )
+    config.declare("subsolver", ConfigValue("dmpc.ipopt", solver, "Any Pyomo solver, or its name."))
     config.declare("subsolver_options", ConfigValue(None, dict, "Options for the subsolver."))
     return config
 
@@ -100,7 +98,7 @@ def _distributed() -> Any:
         "rho",
         ConfigValue(
             None,
-            _finite_positive,
+            finite_positive,
             "The first penalty: the cost of a mismatch as large as the variable, times two.",
         ),
     )

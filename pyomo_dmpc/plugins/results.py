@@ -24,7 +24,7 @@ from pyomo_dmpc.plugins.session import Outcome, Session
 
 logger = logging.getLogger("pyomo.dmpc")
 
-_CONDITION = {
+CONDITION = {
     Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
     Status.APPROXIMATE: TerminationCondition.unknown,
     Status.INACCURATE: TerminationCondition.unknown,
@@ -81,6 +81,7 @@ class Report:
     _records: list[dict[str, Any]] = field(repr=False)
     _message: str = field(repr=False)
     _finished: bool = field(repr=False)
+    _failures: int = field(repr=False)
 
     def _repr_html_(self) -> str:
         from pyomo_dmpc.report.markup import element, table
@@ -161,7 +162,7 @@ def deliver(
     verdict, problem = outcome.verdict, session.algebra.problem
     results = Results()
     results.solver_name, results.solver_config = name, config
-    results.termination_condition = _CONDITION[outcome.status]
+    results.termination_condition = CONDITION[outcome.status]
     results.extra_info.message = outcome.message
     results.extra_info.dmpc = Report(
         outcome.iterations,
@@ -173,6 +174,7 @@ def deliver(
         outcome.history,
         outcome.message,
         outcome.status in _FINISHED and verdict is not None and bool(np.isfinite(verdict.x).all()),
+        outcome.failures,
     )
     if verdict is None or outcome.status not in _WORTH_LOADING or not np.isfinite(verdict.x).all():
         results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)

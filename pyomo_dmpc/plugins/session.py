@@ -31,6 +31,8 @@ class Outcome:
     history: list[dict[str, Any]] = field(default_factory=list)
     #: Seconds spent inside the subsystems.
     subsystem_time: float = 0.0
+    #: The attempts at subproblems that failed.
+    failures: int = 0
 
 
 class Session:

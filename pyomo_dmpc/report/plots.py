@@ -60,6 +60,17 @@ def new_axes(size: tuple[float, float] = PANEL_SIZE) -> Any:
     return Figure(size, layout="constrained").add_subplot()
 
 
+def new_figure(size: tuple[float, float]) -> Any:
+    """One that ``pyplot.show`` shows."""
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    if "ipykernel" in sys.modules and "inline" in mpl.get_backend():
+        # A notebook would show it twice: as the result, and as an open figure.
+        pyplot.close(figure)
+    return figure
+
+
 def trajectories(traces: Sequence[Trace], names: list[str] | None, detached: bool = False) -> Any:
     """``detached`` keeps the figure from pyplot, which would otherwise show it."""
     recorded = {panel.name: panel for panel in traces[0].panels}
@@ -73,15 +84,7 @@ def trajectories(traces: Sequence[Trace], names: list[str] | None, detached: boo
     rows = math.ceil(len(panels) / columns)
     size = (PANEL_SIZE[0] * columns, 0.85 * PANEL_SIZE[1] * rows + 0.5)
     with styled():
-        if detached:
-            figure = Figure(size, layout="constrained")
-        else:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(figsize=size, layout="constrained")
-            if "ipykernel" in sys.modules and "inline" in mpl.get_backend():
-                # A notebook would show it twice: as the result, and as an open figure.
-                pyplot.close(figure)
+        figure = Figure(size, layout="constrained") if detached else new_figure(size)
         marks: set[str] = set()
         for number, panel in enumerate(panels, start=1):
             marks |= draw_panel(figure.add_subplot(rows, columns, number), traces, panel)

@@ -1,0 +1,1 @@
+"""Control-Lyapunov functions: certificates, design and flexibility."""

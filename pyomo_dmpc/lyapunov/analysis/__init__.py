@@ -1,0 +1,1 @@
+"""Worst states of a level set, and proofs that none is worse."""

@@ -1,0 +1,217 @@
+"""One analysis of one system: its searches, its proofs, and all that stands against them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.analysis.inner import Inner
+from pyomo_dmpc.lyapunov.analysis.obstacles import is_enclosed, obstacles
+from pyomo_dmpc.lyapunov.analysis.proof import Proof
+from pyomo_dmpc.lyapunov.analysis.prover import Prover
+from pyomo_dmpc.lyapunov.analysis.region import HOLE, Region, level_around, level_within
+from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.symbolic.export import NotExportable
+from pyomo_dmpc.symbolic.graph import column, is_affine, numeric
+
+#: Radii in scaled states: the range of a scan, and how far a rounded centre may disturb it.
+NEAREST, FARTHEST, NEAR = 1e-5, 1e3, 0.05
+_SMALLEST_HOLE = 1e-10
+
+
+@dataclass
+class Obstacle:
+    """The least level at which something goes wrong is ``worst.value``."""
+
+    cause: str
+    worst: Worst
+
+
+class Examination:
+    def __init__(self, system: System, config: Any, rigorous: bool = True) -> None:
+        self.system, self.prover, self._config = system, Prover(config), config
+        self._rigorous = rigorous
+        self.prover.is_global &= rigorous
+        self.inner = Inner.steepest_descent(system)
+        #: Why the result is no certificate, and what else the user should know.
+        self.doubts: list[str] = []
+        self.notes: list[str] = []
+        #: Whether a doubt also voids the bound.
+        self.unsound = False
+        if not self.prover.is_global:
+            self.doubt(f"{self.prover.name} is a local solver, which can miss the worst state")
+        if (
+            not self.inner.varies
+            and self.inner.best(np.zeros((1, system.point.numel())) + 1e-9)[0] == -np.inf
+        ):
+            names = ", ".join(row.name for row in [*system.input_rows, *system.plant.equalities])
+            raise ValueError(f"No input meets its bounds together with {names}. Relax one of them.")
+
+    def doubt(self, reason: str, unsound: bool = True) -> None:
+        self.unsound |= unsound
+        if reason not in self.doubts:
+            self.doubts.append(reason)
+
+    def say(self, text: str) -> None:
+        for stream in self._config.tee if self._rigorous else []:
+            print(text, file=stream, flush=True)
+
+    @property
+    def floor(self) -> float | None:
+        """The level of the hole that the user asked for."""
+        ball = self._config.ball
+        return None if ball is None else level_within(self.system, ball)
+
+    def region(self, level: float, floor: float | None = None) -> Region:
+        floor = self.floor or floor or HOLE * level
+        if self.floor and not _SMALLEST_HOLE * level <= floor < level:
+            size = "large" if floor >= level else "small"
+            raise ValueError(
+                f"ball={self._config.ball:g} is too {size} for the set V <= {level:g}: give a "
+                f"radius near {Region(self.system, level).ball:.2g}, or leave ball= out."
+            )
+        return Region(self.system, level, floor)
+
+    def prove(self, search: Search, worst: Worst, enough: float | None = None) -> Worst:
+        if search.nonconvexity:
+            self.doubt(search.nonconvexity, unsound="unbounded" in search.nonconvexity)
+        if not self._rigorous or (self.unsound and self.prover.is_global):
+            return worst
+        try:
+            proof = Proof(search, self.prover)
+            worst = proof.prove(worst, enough)
+            if self.prover.is_global and not proof.is_recognised(worst):
+                self.doubt("the global solver denies a state that exists. Give scale=")
+            return worst
+        except NotExportable as operation:
+            self.doubt(f"a global solver cannot take {operation}")
+            return worst
+
+    def settle(self, search: Search, what: str, hints: Sequence[Array] = ()) -> Worst:
+        worst = search.estimate(hints)
+        self.say(f"{what}: the search finds {worst.value:.7g}")
+        worst = self.prove(search, worst)
+        self.say(f"{what}: {worst.value:.7g} is reached, and {worst.bound:.7g} is proven")
+        return worst
+
+    def require_gap(self, value: float, bound: float, size: float) -> None:
+        if not self.doubts and not (value == bound or abs(value - bound) <= self.prover.tol * size):
+            if self.prover.seconds_left <= 0:
+                self.doubt("the time ran out. Raise time_limit= or tol=", unsound=False)
+            else:
+                reason = "the global solver could not close the gap. Raise tol= or ball=, or give"
+                self.doubt(f"{reason} scale=", unsound=False)
+
+    def first_obstacle(self, region: Region) -> Obstacle | None:
+        """Of the states that have no admissible input, or at which the model is undefined."""
+        found = []
+        try:
+            for cause, question in obstacles(region, self.inner):
+                worst = Worst()
+                if question is not None:
+                    search = Search(question, region)
+                    worst = self.prove(search, search.estimate())
+                if worst.value < math.inf:
+                    found.append(Obstacle(cause, worst))
+                elif worst.bound < math.inf and self.prover.is_global:
+                    self.doubt(f"it could not be ruled out that {cause} somewhere in the set")
+            is_sampled = self.system.frame.P is None and self.prover.is_global
+            if is_sampled and not is_enclosed(region, self.prover):
+                self.doubt("V could not be shown to be positive and to rise around the set")
+        except NotExportable as operation:
+            self.doubt(f"a global solver cannot take {operation}")
+        if not found and (undefined := self._undefined(region)).point is not None:
+            found.append(Obstacle("the model cannot be evaluated", undefined))
+        return min(found, key=lambda obstacle: obstacle.worst.value, default=None)
+
+    def scan(self, questions: Sequence[Question], top: float | None) -> float:
+        """About the least level at which an answer is found or the model ends; else infinity."""
+        forgiving = self.floor is None
+        near = level_around(self.system, NEAR)
+        for shell in self._outwards(top):
+            found = [Search(question, shell).estimate(thorough=False) for question in questions]
+            least = min(worst.value for worst in [*found, self._undefined(shell)])
+            if least < math.inf and not (forgiving and shell.level < near):
+                return least
+            forgiving &= least < math.inf
+        return math.inf
+
+    def boundary(self) -> Obstacle | None:
+        """The largest level set within the model's limits on the states: equation (10.7)."""
+        system, found = self.system, []
+        for row in system.limits:
+            at_center = float(system.at_center(row.expression)[0])
+            if at_center >= 0:
+                worst = Worst(0.0, np.zeros(system.point.numel()), bound=0.0)
+                return Obstacle(row.name, worst)
+        plain = system.frame.P is not None and not system.outer.numel()
+        linear = [r for r in system.limits if plain and is_affine(r.expression, system.x)]
+        for row in linear:
+            room, normal = (
+                -system.at_center(row.expression)[0],
+                ca.gradient(row.expression, system.x),
+            )
+            normal = system.at_center(normal)
+            direction = np.linalg.solve(system.frame.matrix, normal)
+            if normal.any():
+                point = room * direction / (normal @ direction)
+                level = float(system.value(point)[0])
+                found.append(Obstacle(row.name, Worst(level, point, bound=level)))
+        others = [row for row in system.limits if not any(row is other for other in linear)]
+        if others:
+            top = min((obstacle.worst.value for obstacle in found), default=None)
+            questions = [Question(None, -row.expression) for row in others]
+            top = min(1.05 * self.scan(questions, top), top or level_around(system, FARTHEST))
+            for row, question in zip(others, questions, strict=True):
+                search = Search(question, Region(system, top, 1e-5 * top))
+                worst = self.prove(search, search.estimate())
+                if worst.value < math.inf or (worst.bound < top and self.prover.is_global):
+                    found.append(Obstacle(row.name, worst))
+                    top = min(top, 1.05 * worst.value)
+        if not found:
+            return None
+        nearest = min(found, key=lambda obstacle: obstacle.worst.value)
+        nearest.worst.bound = min(obstacle.worst.bound for obstacle in found)
+        return nearest
+
+    def explain(self, obstacle: Obstacle) -> str:
+        assert obstacle.worst.point is not None
+        where = self.system.describe(obstacle.worst.point)
+        return f"At V = {obstacle.worst.value:.6g}, {obstacle.cause} ({where})."
+
+    def crossed_limit(self, level: float) -> str | None:
+        """A limit on the states that samples of the set are found to break."""
+        system = self.system
+        limits = numeric(column(row.expression for row in system.limits), system.point)
+        crossed = np.flatnonzero((limits(Region(system, level).samples(4096)) > 1e-9).any(axis=0))
+        return system.limits[crossed[0]].name if len(crossed) else None
+
+    def _outwards(self, top: float | None) -> Iterator[Region]:
+        floor = self.floor or level_within(self.system, NEAREST)
+        top = top or level_around(self.system, FARTHEST)
+        floor = min(floor, top if self.floor else HOLE * top)
+        while floor < top and _is_bounded(self.system, level := min(100 * floor, top)):
+            yield Region(self.system, level, floor)
+            floor = level
+
+    def _undefined(self, region: Region) -> Worst:
+        system, points = self.system, region.samples(256)
+        rest = np.zeros((len(points), system.decision.numel()))
+        values = numeric(system.descent, system.point, system.decision)(points, rest)[:, 0]
+        lost = points[~np.isfinite(values + points.sum(axis=1))]
+        if not len(lost):
+            return Worst()
+        levels = system.value(lost[:, : system.n])
+        return Worst(float(levels.min()), lost[np.argmin(levels)])
+
+
+def _is_bounded(system: System, level: float) -> bool:
+    try:
+        return bool(np.isfinite(Region(system, level).extent).all())
+    except ValueError:
+        return False

@@ -1,0 +1,249 @@
+"""The inner problem: the best that an input can do at a given state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.common.errors import InfeasibleConstraintException, IntervalException
+from pyomo.contrib.fbbt.fbbt import fbbt
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.analysis.norms import Shapes, as_shapes, smooth_rows
+from pyomo_dmpc.lyapunov.analysis.region import Region
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.symbolic.export import Export, NotExportable
+from pyomo_dmpc.symbolic.graph import column, depends, entries, is_affine, numeric, substituted
+from pyomo_dmpc.symbolic.program import Program
+
+_BATCH = 32
+_ELASTIC = 1e4
+_ADMISSIBLE = 1e-6
+#: Stands in for a missing bound on a scaled input, where one is needed to compare states.
+FAR = 1e3
+
+
+@dataclass
+class Inner:
+    """Maximise ``gain`` over ``lower <= decision <= upper``, ``rows <= 0``, ``equalities = 0``."""
+
+    point: ca.SX
+    decision: ca.SX
+    lower: Array
+    upper: Array
+    gain: ca.SX
+    rows: ca.SX
+    equalities: ca.SX
+    _last: Any = None
+
+    @classmethod
+    def steepest_descent(cls, system: System) -> "Inner":
+        free = np.full(system.decision.numel() - system.u.numel(), np.inf)
+        rows = [s for row in system.input_rows for s in smooth_rows(row.expression, system.u)]
+        return cls(
+            system.point,
+            system.decision,
+            np.append(system.lower, -free),
+            np.append(system.upper, free),
+            system.descent,
+            system.normalised(column(rows)),
+            column([system.inner_residuals, system.equalities]),
+        )
+
+    def most_room(self) -> "Inner":
+        """Its gain is negative exactly where this problem has no admissible decision."""
+        room = ca.SX.sym("room")
+        rows = column([self.rows, self.equalities, -self.equalities]) + room
+        bounds = np.append(self.lower, -np.inf), np.append(self.upper, 1.0)
+        return Inner(self.point, column([self.decision, room]), *bounds, room, rows, column([]))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return is_affine(self.gain, self.decision)
+
+    @cached_property
+    def shapes(self) -> Shapes | None:
+        """If the gain is affine, and the rows are separate norm bounds or do not vary."""
+        shapes = as_shapes(self.rows, self.equalities, self.decision) if self.is_affine else None
+        if shapes is None or (self.varies and not shapes.are_separate(self.lower, self.upper)):
+            return None
+        return shapes
+
+    @cached_property
+    def has_closed_form(self) -> bool:
+        return self.shapes is not None and self.shapes.are_separate(self.lower, self.upper)
+
+    def enclosure(self, region: Region) -> Export:
+        """Intervals for the point and the decision, tightened by the rows."""
+        least, most = region.implicit_range
+        lower = np.concatenate([-region.extent, least, self.lower])
+        upper = np.concatenate([region.extent, most, self.upper])
+        export = Export(column([self.point, self.decision]), lower.tolist(), upper.tolist())
+        for row in export.translate(column([self.rows, self.equalities, -self.equalities])):
+            if not isinstance(row, float):
+                export.model.rows.add(row <= 0)
+        before = [variable.bounds for variable in export.model.v.values()]
+        try:
+            fbbt(export.model)
+        except (InfeasibleConstraintException, IntervalException):
+            before += [(None, None)] * len(export.model.part)
+            for variable, bounds in zip(
+                [*export.model.v.values(), *export.model.part.values()], before, strict=True
+            ):
+                variable.bounds = bounds
+        # The states are free: only the decisions may be narrowed.
+        for i in range(self.point.numel()):
+            export.model.v[i].bounds = before[i]
+        return export
+
+    def bounds_in(self, region: Region) -> tuple[Array, Array]:
+        variables = list(self.enclosure(region).model.v.values())[self.point.numel() :]
+        lower, upper = np.array([v.bounds for v in variables], float).reshape(-1, 2).T
+        return np.fmax(lower - 1e-7, self.lower), np.fmin(upper + 1e-7, self.upper)
+
+    def nonconvexity(self, region: Region) -> str | None:
+        """Why the KKT conditions may hold where the gain is not the greatest, if they may."""
+        if not is_affine(self.equalities, self.decision):
+            return "an equation is not linear in the inputs"
+        if not self._is_convex(-self.gain, region):
+            return "dV/dt is not known to be convex in the inputs"
+        if not all(self._is_convex(row, region) for row in entries(self.rows)):
+            return "a constraint on the inputs is not known to be convex"
+        if self.shapes is None and not is_affine(column([self.gain, self.rows]), self.decision):
+            # Room is no real decision: it is greatest where the inputs are best.
+            bounds = np.array(self.bounds_in(region))[:, : self._real_decisions]
+            if not np.isfinite(bounds).all():
+                return "an input is unbounded, so a best one need not exist"
+        return None
+
+    def best(self, points: Array, far: float = FAR) -> tuple[Array, Array]:
+        """The greatest gain and its decision at each point; minus infinity if there is none."""
+        lower, upper = np.nan_to_num([self.lower, self.upper], posinf=far, neginf=-far)
+        if not self.has_closed_form:
+            key = (points.tobytes(), lower.tobytes(), upper.tobytes())
+            if self._last is None or self._last[0] != key:
+                self._last = key, self._numerically(points, lower, upper)
+            decisions, admissible = self._last[1]
+        else:
+            decisions, admissible = self._in_closed_form(points, lower, upper)
+        gains = self._gain(points, decisions)[:, 0]
+        return np.where(admissible, gains, -np.inf), decisions
+
+    def is_cut_short(self, decisions: Array, far: float) -> Any:
+        """Where the stand-in for a missing bound held a decision back."""
+        above = np.isinf(self.upper) & (decisions >= 0.99 * far)
+        return (above | np.isinf(self.lower) & (decisions <= -0.99 * far)).any(axis=1)
+
+    def steepness(self, points: Array) -> Array:
+        slopes = self._slopes(points, np.zeros((len(points), len(self.lower))))
+        return np.asarray(np.linalg.norm(slopes, axis=1))
+
+    def gain_at_rest(self, points: Array) -> Array:
+        return self._gain(points, np.zeros((len(points), len(self.lower))))[:, 0]
+
+    @property
+    def _real_decisions(self) -> int:
+        return len(self.lower) - bool(self.gain.is_symbolic())
+
+    @cached_property
+    def _gain(self) -> Any:
+        return numeric(self.gain, self.point, self.decision)
+
+    @cached_property
+    def _slopes(self) -> Any:
+        return numeric(ca.jacobian(self.gain, self.decision), self.point, self.decision)
+
+    def _is_convex(self, expression: ca.SX, region: Region) -> bool:
+        if is_affine(expression, self.decision):
+            return True
+        try:
+            export = self.enclosure(region)
+            # A kink shows as a sign in the gradient, which cannot be exported.
+            curvature, slope = ca.hessian(expression, self.decision)
+            export.translate(slope)
+            ends = np.array([export.interval(entry) for entry in entries(ca.vec(curvature))])
+        except NotExportable:
+            return False
+        least, most = ends.T.reshape(2, len(self.lower), -1)
+        if np.array_equal(least, most):
+            return bool(np.linalg.eigvalsh(least)[0] >= -1e-12 * np.abs(least).max())
+        beside = np.maximum(np.abs(least), np.abs(most))
+        np.fill_diagonal(beside, 0)
+        return bool(np.all(np.diag(least) >= beside.sum(axis=1)))
+
+    def _in_closed_form(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
+        slopes = self._slopes(points, np.zeros((len(points), len(lower))))
+        decisions = np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
+        admissible = np.ones(len(points), bool)
+        for ellipsoid in self.shapes.ellipsoids if self.shapes else []:
+            room = numeric(ellipsoid.room, self.point)(points)
+            pull = slopes[:, ellipsoid.members] @ ellipsoid.shape
+            pull *= np.sqrt(np.abs(room)) / (np.linalg.norm(pull, axis=1, keepdims=True) + 1e-300)
+            decisions[:, ellipsoid.members] = ellipsoid.middle + pull @ ellipsoid.shape.T
+            admissible &= ~(room[:, 0] < -_ADMISSIBLE)
+        return decisions, admissible
+
+    def _numerically(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
+        """Ipopt takes a batch of points at once. Unless all is linear, from several starts."""
+        middle = np.clip(0.0, lower, upper)
+        starts = [np.tile(middle, (len(points), 1))]
+        if not (self.is_affine and is_affine(self.equalities, self.decision)):
+            random = np.random.default_rng(0)
+            near = np.maximum(lower, -3), np.minimum(upper, 3)
+            starts += [random.uniform(*near, starts[0].shape) for _ in range(3)]
+        rows = column([0, self.rows, ca.fabs(self.equalities)])
+        violation = numeric(rows, self.point, self.decision)
+        best, score = starts[0].copy(), np.full(len(points), -np.inf)
+        for start in starts:
+            sizes = np.linalg.norm(self._slopes(points, start), axis=1)
+            usable = np.flatnonzero(np.isfinite(sizes + violation(points, start).sum(axis=1)))
+            score[np.isnan(sizes) & np.isinf(score)] = np.nan
+            found = start.copy()
+            for first in range(0, len(usable), _BATCH):
+                batch = np.resize(usable[first : first + _BATCH], _BATCH)
+                weights = 1 / np.maximum(sizes[batch], 1e-12)
+                found[batch] = self._solve_batch(points[batch], weights, start[batch], lower, upper)
+            gains = self._gain(points, found)[:, 0]
+            better = (violation(points, found).max(axis=1) <= _ADMISSIBLE) & ~(gains <= score)
+            best[better], score[better] = found[better], gains[better]
+        return best, score != -np.inf
+
+    def _solve_batch(
+        self, points: Array, weights: Array, starts: Array, lower: Array, upper: Array
+    ) -> Array:
+        solver, size = self._batch_solver, len(lower)
+        table = np.zeros((3, _BATCH, len(solver.limits["lbx"]) // _BATCH))
+        table[2] = np.inf
+        table[0, :, :size], table[1, :, :size], table[2, :, :size] = starts, lower, upper
+        solver.limits["lbx"], solver.limits["ubx"] = table[1].ravel(), table[2].ravel()
+        solution = solver(table[0].ravel(), np.column_stack([points, weights]).ravel())
+        return np.asarray(solution.x.reshape(_BATCH, -1)[:, :size])
+
+    @cached_property
+    def _batch_solver(self) -> Any:
+        """Slacks keep one point that admits nothing from failing the whole batch."""
+        program, cost, parameters = Program(), ca.SX(0), []
+        for _ in range(_BATCH):
+            point, weight = ca.SX.sym("q", self.point.numel()), ca.SX.sym("weight")
+            decision = program.variables(self.lower, self.upper)
+            slack = program.variables(0, np.inf)
+            above, below = (
+                program.variables(0, np.inf, size=self.equalities.numel()) for _ in "ab"
+            )
+            gain, rows, equalities = self.at(point, decision)
+            program.at_most_zero(rows - slack)
+            program.zero(equalities - above + below)
+            cost += _ELASTIC * (slack + ca.sum1(column([0, above, below]))) - weight * gain
+            parameters += [point, weight]
+        return program.compile(cost, column(parameters), nlp_scaling_method="none")
+
+    def at(self, point: ca.SX, decision: ca.SX) -> list[ca.SX]:
+        """The gain, the rows and the equalities."""
+        old, new = column([self.point, self.decision]), column([point, decision])
+        return [substituted(part, old, new) for part in (self.gain, self.rows, self.equalities)]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the admissible decisions depend on the state."""
+        return depends(column([self.rows, self.equalities]), self.point)

@@ -1,0 +1,165 @@
+"""Prove that no state is worse than the one that a search found, shell by shell."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.lyapunov.analysis.prover import Prover
+from pyomo_dmpc.lyapunov.analysis.region import Region
+from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst, low_quantile
+from pyomo_dmpc.lyapunov.analysis.single_level import (
+    optimality_conditions,
+    support_function,
+)
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.symbolic.graph import column, is_affine, numeric
+from pyomo_dmpc.symbolic.program import Program
+
+_RESTARTS = 4
+
+
+class Proof:
+    def __init__(self, search: Search, prover: Prover) -> None:
+        self._search, self._prover, self._is_ratio = search, prover, search.is_ratio
+        self._region, self._system = search.region, search.system
+
+    def prove(self, worst: Worst, enough: float | None = None) -> Worst:
+        """Bound the value to the prover's tolerance, or show that it is above ``enough``."""
+        if worst.value == -math.inf:
+            return worst
+        if not self._prover.is_global:
+            return self._by_local_solver(worst)
+        bounds = []
+        # The shell of the worst state takes longest. Last, it leaves a bound if time runs out.
+        for shell in sorted(self._shells, key=lambda shell: self._holds(shell, worst)):
+            for _ in range(_RESTARTS):
+                before = worst.value
+                bound, worst = self._prove_shell(shell, worst, enough)
+                if bound > -math.inf or not -math.inf < worst.value < before:
+                    break
+            bounds.append(bound)
+            if worst.value == -math.inf:
+                return worst
+        if min(bounds) > worst.value + self._prover.tol * abs(worst.value):
+            # A state that was found later refutes an earlier bound.
+            return replace(worst, bound=-math.inf)
+        return replace(worst, bound=min(*bounds, worst.value))
+
+    def is_recognised(self, worst: Worst) -> bool:
+        """Whether the solver admits the worst state. If not, it has solved another problem."""
+        if worst.point is None or not math.isfinite(worst.value) or self._prover.seconds_left <= 0:
+            return True
+        if self._shells[0].floor == self._region.level:
+            edge = self._shells[0].pulled_in(worst.point[None])
+            worst = replace(worst, point=edge[0])
+        shell = max(self._shells, key=lambda shell: self._holds(shell, worst))
+        size = self._search.size(worst.value) if self._is_ratio else worst.value
+        program, _, point = self._posed(shell, worst, worst.value + size / 100, size)
+        away = (point - worst.point)[: self._system.n] / ca.DM(shell.extent)
+        program.at_most_zero(column([away, -away]) - 1e-4)
+        return self._prover.minimise(program, ca.SX(0)).bound < math.inf
+
+    def _prove_shell(
+        self, shell: Region, worst: Worst, enough: float | None
+    ) -> tuple[float, Worst]:
+        """Ask for a state that is worse than a target just below the known value."""
+        size = self._search.size(worst.value) if self._is_ratio else min(worst.value, shell.level)
+        target = worst.value - 0.5 * self._prover.tol * size if enough is None else enough
+        if not self._is_ratio and target < shell.floor:
+            return target, worst
+        if self._is_ratio and target == math.inf:
+            target = size = self._search.huge
+        program, objective, point = self._posed(shell, worst, target, size)
+        finding = self._prover.minimise(program, objective)
+        if finding.x is not None:
+            found = numeric(point, column(program.symbols))(finding.x)[0]
+            worst = min(worst, self._search.improved(found), key=lambda candidate: candidate.value)
+        bound = min(finding.bound * size, target)
+        if not self._is_ratio:
+            return max(bound, shell.floor), worst
+        # The objective's own lower bound would hide anything below it.
+        return (bound if bound > target - size * (1 - 1e-6) else -math.inf), worst
+
+    def _posed(
+        self, shell: Region, worst: Worst, target: float, size: float
+    ) -> tuple[Program, ca.SX, ca.SX]:
+        """The programme, its objective in multiples of ``size``, and its point."""
+        program, unit = Program(), self._unit(shell, worst)
+        point = shell.place(program, ca.SX.zeros(self._system.point.numel()))
+        offset, weight = self._search.terms_at(point)
+        margin = offset / unit + self._greatest_gain(program, point, unit, shell)
+        if self._is_ratio:
+            objective = program.variables(target / size - 1, target / size)
+            program.at_most_zero(margin - objective * (size / unit) * weight)
+        else:
+            objective = program.variables(0, min(target, shell.level) / size)
+            program.at_most_zero(column([margin, weight / size - objective]))
+        return program, objective, point
+
+    def _greatest_gain(self, program: Program, point: ca.SX, unit: float, shell: Region) -> ca.SX:
+        inner = self._search.question.inner
+        if inner is None:
+            return ca.SX(0)
+        if self._prover.complementarity == "auto" and inner.shapes:
+            return support_function(program, inner, point, unit, smooth=False)
+        steepness = low_quantile(inner.steepness(shell.samples(256)), 0.5)
+        return optimality_conditions(program, inner, point, unit, shell, steepness)
+
+    @cached_property
+    def _shells(self) -> list[Region]:
+        region = self._region
+        if self._is_ratio and _is_worst_on_the_edge(self._search.question, self._system):
+            return [Region(self._system, region.level, region.level)]
+        return region.shells()
+
+    def _holds(self, shell: Region, worst: Worst) -> bool:
+        if worst.point is None:
+            return False
+        level = self._system.value(worst.point[: self._system.n])[0]
+        return bool(shell.floor <= level * (1 + 1e-6) and level * (1 - 1e-6) <= shell.level)
+
+    def _unit(self, region: Region, worst: Worst) -> float:
+        """The size of the margin that matters."""
+        sizes, weights = self._search.sizes(region)
+        if not self._is_ratio:
+            return low_quantile(sizes)
+        size = self._search.size(worst.value)
+        unit = low_quantile(sizes + size * weights)
+        if worst.point is not None and self._holds(region, worst):
+            unit = float(np.clip(size * self._search.terms(worst.point)[0, 1], 1e-3 * unit, unit))
+        return unit
+
+    def _by_local_solver(self, worst: Worst) -> Worst:
+        if worst.point is None or self._search.nonconvexity:
+            return worst
+        program, objective, start, outputs = self._search.smooth_program()
+        finding = self._prover.minimise(program, objective, start(worst.point, worst.decision))
+        if finding.x is None:
+            return worst
+        found = self._search.improved(outputs(finding.x)[0, 1:])
+        return min(worst, found, key=lambda candidate: candidate.value)
+
+
+def _is_worst_on_the_edge(question: Question, system: System) -> bool:
+    """So it is for a linear plant: drift and weight grow as the square, the inputs' effect less."""
+    inner, x = question.inner, system.x
+    if inner is None or inner.varies or not inner.is_affine or system.z.numel():
+        return False
+    rest = np.zeros(len(inner.lower))
+    drift, rows, equalities = inner.at(x, ca.SX(rest))
+    effect, forms = (
+        ca.gradient(inner.gain, inner.decision),
+        [drift + question.offset, question.weight],
+    )
+    linear = column([effect, *(ca.gradient(form, x) for form in [*forms, system.V])])
+    if not is_affine(linear, x):
+        return False
+    vanishing = np.abs(system.at_center(column([linear, *forms, equalities])))
+    is_homogeneous = (
+        vanishing.max() <= 1e-13 * np.abs(system.at_center(ca.jacobian(linear, x))).max()
+    )
+    limits = np.concatenate([system.at_center(rows), inner.lower, -inner.upper])
+    return bool(is_homogeneous and np.all(limits <= 0))

@@ -1,0 +1,145 @@
+"""Hand a programme to a Pyomo solver, and read back what it found and what it proved."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common import tee
+from pyomo.common.log import LoggingIntercept
+from pyomo.gdp import Disjunction
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.nlp.outside import named_solver
+from pyomo_dmpc.symbolic.export import Export, interval_of
+from pyomo_dmpc.symbolic.graph import column
+from pyomo_dmpc.symbolic.program import Program
+
+#: Only these bound a nonconvex problem. Others may report a "bound" that assumes convexity.
+_GLOBAL = ("scip", "baron", "couenne", "maingo", "gurobi_direct_minlp")
+_SCIP = {
+    "display/verblevel": 0,
+    "constraints/nonlinear/tightenlpfeastol": False,
+    # Branching closes these small problems sooner than cuts do.
+    "separating/maxrounds": 0,
+    # The search has done their work already.
+    **{f"heuristics/{name}/freq": -1 for name in ("subnlp", "multistart", "mpec", "nlpdiving")},
+}
+
+
+@dataclass
+class Finding:
+    #: No feasible point has a lower objective. Infinite if there is no feasible point.
+    bound: float
+    x: Array | None
+
+
+class Prover:
+    def __init__(self, config: Any) -> None:
+        solver = config.subsolver
+        if solver == "scip_direct" and find_spec("pyscipopt") is None:
+            raise ImportError(
+                "Certificates need the global solver SCIP. In the checkout of pyomo-dmpc, run: "
+                "pip install '.[global]'. Or pass subsolver='dmpc.ipopt' for an estimate."
+            )
+        self._solver = named_solver(solver, "subsolver") if isinstance(solver, str) else solver
+        self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", solver))
+        self._is_scip = "scip_" in self.name
+        self.is_global = any(word in self.name.lower() for word in _GLOBAL)
+        self.tol, self.complementarity = config.tol, config.complementarity
+        self._options = dict(config.subsolver_options or {})
+        self._deadline = time.monotonic() + (config.time_limit or 0)
+        if config.time_limit is None:
+            self._deadline = math.inf
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def minimise(self, program: Program, objective: ca.SX, start: Array | None = None) -> Finding:
+        """Raises NotExportable if the programme holds a function that solvers do not know."""
+        if self.seconds_left <= 0:
+            return Finding(-math.inf, None)
+        model = self._model(program, objective)
+        if model is None:
+            return Finding(math.inf, None)
+        if start is not None:
+            for variable, number in zip(model.v.values(), start.tolist(), strict=True):
+                variable.set_value(number, skip_validation=True)
+        with LoggingIntercept(None, "pyomo"), _silenced(self._is_scip):
+            results = self._solver.solve(model, load_solutions=False, **self._keywords())
+            found = len(results.solution) > 0
+            if found:
+                results.solver.status = pyo.SolverStatus.ok
+                model.solutions.load_from(results)
+        ending, bound = results.solver.termination_condition, results.problem.lower_bound
+        if ending in (ending.userInterrupt, ending.resourceInterrupt):
+            raise KeyboardInterrupt
+        if ending == ending.infeasible:
+            bound = math.inf
+        elif ending not in (ending.optimal, ending.maxTimeLimit, ending.maxIterations):
+            bound = None
+        x = np.array([variable.value or 0.0 for variable in model.v.values()]) if found else None
+        return Finding(float(bound) if self.is_global and bound is not None else -math.inf, x)
+
+    def _keywords(self) -> dict[str, Any]:
+        options = self._options
+        if self._is_scip:
+            options = _SCIP | {"limits/absgap": self.tol / 4} | options
+        keywords: dict[str, Any] = {"options": options} if options else {}
+        if self.is_global and self.seconds_left < math.inf:
+            keywords["timelimit"] = max(self.seconds_left, 0.01)
+        return keywords
+
+    def _model(self, program: Program, objective: ca.SX) -> Any:
+        """None if a constant row cannot be met."""
+        symbols = column(program.symbols)
+        export = Export(symbols, program.lower, program.upper)
+        model = export.model
+        rows = export.translate(column(program.rows))
+        for row, is_equation in zip(rows, program.is_equation, strict=True):
+            if not isinstance(row, float):
+                model.rows.add(row == 0 if is_equation else row <= 0)
+            elif (abs(row) if is_equation else row) > 1e-9:
+                return None
+        model.objective = pyo.Objective(expr=export.translate(objective)[0])
+        pairs = [export.translate(column(triple)) for triple in program.complements]
+        for _, slack, formula in pairs:
+            slack.setub(max(interval_of(formula)[1], 0) * (1 + 1e-6) + 1e-6)
+        if pairs:
+            self._complement(model, [(price, slack) for price, slack, _ in pairs])
+        return model
+
+    def _complement(self, model: Any, pairs: list[tuple[Any, Any]]) -> None:
+        """A big-M is the proven range of its variable. A slack that has none takes SOS1."""
+        by_disjunction = self.complementarity in ("bigm", "hull")
+        bounded = [i for i, (_, slack) in enumerate(pairs) if by_disjunction and slack.has_ub()]
+        if others := [i for i in range(len(pairs)) if i not in bounded]:
+            model.sets = pyo.SOSConstraint(others, rule=lambda _, i: list(pairs[i]), sos=1)
+        if bounded:
+            model.either = Disjunction(bounded, rule=lambda _, i: [[v <= 0] for v in pairs[i]])
+            pyo.TransformationFactory(f"gdp.{self.complementarity}").apply_to(model)
+
+
+@contextmanager
+def _silenced(in_process: bool) -> Iterator[None]:
+    """SCIP holds the interpreter, so Pyomo's pipe would fill with its LP warnings and hang."""
+    if not in_process:
+        yield
+        return
+    mode = tee.OVERRIDE_CAPTURE_OUTPUT
+    for stream in (sys.stdout, sys.stderr):
+        stream.flush()
+    with ExitStack() as stack:
+        stack.callback(setattr, tee, "OVERRIDE_CAPTURE_OUTPUT", mode)
+        tee.OVERRIDE_CAPTURE_OUTPUT = tee.CaptureOutputMode.DISABLE
+        for descriptor in (1, 2):
+            stack.enter_context(tee.redirect_fd(descriptor, synchronize=False))
+        yield

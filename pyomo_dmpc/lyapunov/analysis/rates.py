@@ -1,0 +1,161 @@
+"""Decay rates and domains of attraction: chapter 8."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.lyapunov.analysis.examination import NEAR, Examination, Obstacle
+from pyomo_dmpc.lyapunov.analysis.obstacles import NO_INPUT, lack_of_inputs
+from pyomo_dmpc.lyapunov.analysis.region import HOLE, Region, level_around, level_within
+from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
+from pyomo_dmpc.lyapunov.reports import Certificate
+
+#: The radius that is certified when no state at any distance is found to fail.
+_DEFAULT_REACH = 10
+
+
+def decay_rate(
+    exam: Examination, level: float, alpha: float, floor: float | None = None
+) -> Certificate:
+    """``min over floor <= V <= level, max over u, of -(dV/dt) / V^alpha``: equation (8.9)."""
+    system = exam.system
+    region = exam.region(level) if floor is None else Region(system, level, floor)
+    if obstacle := exam.first_obstacle(region):
+        return obstructed(exam, obstacle, region)
+    question = Question(exam.inner, ca.SX(0), system.V**alpha)
+    search = Search(question, region)
+    worst = exam.settle(search, "decay rate")
+    if not (worst.value == math.inf and worst.bound >= search.huge):
+        exam.require_gap(worst.value, worst.bound, search.size(worst.value))
+    if worst.value == math.inf:
+        exam.notes.append("The inputs have no bounds, and can achieve any rate.")
+    elif worst.value <= 0:
+        exam.notes.append("So V cannot be made to fall everywhere in the set.")
+    if floor is None and math.isfinite(worst.value):
+        hole = Search(question, Region(system, region.floor)).estimate(thorough=False)
+        if hole.value < worst.value - 0.05 * search.size(worst.value):
+            exam.notes.append(f"Inside the ball, the rate falls to {hole.value:.4g} or less.")
+    headline = f"The decay rate on V <= {level:.6g} is {worst.value:.6g}"
+    return conclude(exam, headline, worst, region)
+
+
+def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> Certificate:
+    """The least ``V`` at which no admissible input gives ``-dV/dt > rate V^alpha``: (8.12)."""
+    system = exam.system
+    question = Question(exam.inner, -rate * system.V**alpha)
+    limit = exam.boundary()
+    ends = f"The search ends at level={top:g}." if top else None
+    if limit is not None and limit.worst.value < (top or math.inf):
+        top, ends = limit.worst.value, f"It ends at {limit.cause}."
+    else:
+        limit = None
+    if top == 0:
+        return _no_domain(exam, rate, limit.worst if limit else Worst(), ends or "")
+    found = exam.scan([question, *lack_of_inputs(exam.inner)], top)
+    if top is None and found == math.inf:
+        top = level_around(system, _DEFAULT_REACH)
+        ends = "No state was found to fail at any distance. Give level= to certify a larger set."
+    level = min(1.05 * found, top or math.inf)
+    region = exam.region(level, min(HOLE * level, level_within(system, NEAR)))
+    edge = limit.worst if limit and level == top else Worst(level, bound=level)
+    while obstacle := exam.first_obstacle(region):
+        # The model is singular at the obstacle itself, so the proof stops just short of it.
+        edge, ends = obstacle.worst, exam.explain(obstacle)
+        if 0.998 * edge.value <= region.floor:
+            return _no_domain(exam, rate, edge, ends)
+        region = Region(system, edge.value * (0.998 if edge.bound > 0 else 0.8), region.floor)
+        edge = replace(edge, value=region.level, bound=region.level)
+    worst = exam.settle(Search(question, region), "domain")
+    if worst.value <= 1.01 * region.floor:
+        advice = "The rate fails right at the excluded ball. Ask for a lower rate=, or change V."
+        return _no_domain(exam, rate, worst, advice)
+    if worst.value == math.inf:
+        worst = replace(edge, bound=min(worst.bound, edge.bound))
+        exam.notes += [ends] if ends else []
+    exam.require_gap(worst.value, worst.bound, worst.value)
+    headline = f"V decays at the rate {rate:g} on V <= {worst.value:.6g}"
+    return conclude(exam, headline, worst, Region(system, worst.value, region.floor))
+
+
+def phases(exam: Examination, levels: Any, rates: Any, alpha: float) -> Certificate:
+    """Nested sets, each with its own rate: equation (8.13)."""
+    if rates is None:
+        levels = sorted(set(levels))
+        floors = [None, *levels[:-1]]
+        parts = [
+            decay_rate(exam, top, alpha, floor) for top, floor in zip(levels, floors, strict=True)
+        ]
+    else:
+        rates = sorted(set(rates), reverse=True)
+        parts = [domain(exam, rate, alpha, levels and max(levels)) for rate in rates]
+    values = np.array([part.value for part in parts])
+    bounds = None if any(p.bound is None for p in parts) else np.array([p.bound for p in parts])
+    safe = (values if bounds is None else bounds).tolist()
+    pairs = zip(levels, safe, strict=True) if rates is None else zip(safe, rates, strict=True)
+    failed = next((part for part in parts if part._status is not Status.SOLVED), parts[-1])
+    return replace(
+        failed,
+        value=values,
+        bound=bounds,
+        ball=parts[0].ball,
+        phases=[(level, rate) for level, rate in pairs if level > 0],
+        message="\n".join(part.message for part in parts),
+    )
+
+
+def obstructed(exam: Examination, obstacle: Obstacle, region: Region) -> Certificate:
+    assert obstacle.worst.point is not None
+    return Certificate(
+        value=-math.inf if obstacle.cause == NO_INPUT else math.nan,
+        worst_state=exam.system.named_state(obstacle.worst.point),
+        level=region.level,
+        ball=region.ball,
+        message=f"Nothing holds on V <= {region.level:.6g}. {exam.explain(obstacle)} "
+        "Take a smaller set, or relax the model.",
+        _status=Status.INFEASIBLE,
+        _system=exam.system,
+    )
+
+
+def conclude(exam: Examination, headline: str, worst: Worst, region: Region | None) -> Certificate:
+    """``worst`` holds the value and the bound that the user sees."""
+    system = exam.system
+    bound = None if exam.unsound or math.isnan(worst.bound) else worst.bound
+    status, verdict = Status.SOLVED, f"{headline}: certified, with the bound {bound or 0:.6g}."
+    if exam.doubts:
+        out_of_time = exam.prover.is_global and exam.prover.seconds_left <= 0
+        status = Status.TIME_LIMIT if out_of_time else Status.APPROXIMATE
+        verdict = f"{headline}. This is an estimate, not a certificate: {'; '.join(exam.doubts)}."
+        verdict += f" The proven bound is {bound:.6g}." if bound and math.isfinite(bound) else ""
+    notes, exam.notes = exam.notes, []
+    if region is not None:
+        notes.insert(0, f"Nothing is claimed within {region.ball:.3g} scales of the centre.")
+    decision = worst.decision if worst.decision is not None and worst.decision.size else None
+    return Certificate(
+        value=worst.value,
+        bound=bound,
+        certified=not exam.doubts,
+        worst_state=None if worst.point is None else system.named_state(worst.point),
+        worst_input=None if decision is None else system.named_inputs(decision),
+        level=None if region is None else region.level,
+        ball=None if region is None else region.ball,
+        message=" ".join([verdict, *notes, *filter(None, [system.unsteady])]),
+        _status=status,
+        _system=system,
+    )
+
+
+def _no_domain(exam: Examination, rate: float, worst: Worst, cause: str) -> Certificate:
+    system = exam.system
+    return Certificate(
+        value=0.0,
+        bound=0.0,
+        worst_state=None if worst.point is None else system.named_state(worst.point),
+        message=f"No domain has the rate {rate:g}. {cause} {system.unsteady or ''}".strip(),
+        _status=Status.INFEASIBLE,
+        _system=system,
+    )

@@ -1,0 +1,167 @@
+"""Level sets with a hole around the centre: their extent, and samples of them."""
+
+from functools import cache, cached_property
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.symbolic.graph import column, substituted
+from pyomo_dmpc.symbolic.program import Program
+
+#: The level of the default hole, over that of the set: a twentieth of a quadratic's radius.
+HOLE = 0.0025
+#: The most that the level may vary within one global solve, whose tolerances are absolute.
+_SHELL = 25
+_FARTHEST = 1e6
+_SHARES = (1.0, 1.0, 0.85, 0.65, 1.0, 0.45, 0.2, 0.0)
+
+
+@cache
+def directions(n: int, count: int, seed: int = 0) -> Array:
+    """Unit vectors that are evenly spread, also in any run of consecutive ones."""
+    if n == 1:
+        return np.where(np.arange(count) * 0.618034 % 1 < 0.5, 1.0, -1.0)[:, None]
+    if n == 2:
+        angles = np.arange(count) * np.pi * (3 - np.sqrt(5))
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    normal = ndtri(qmc.Halton(n, seed=seed).random(count))
+    return np.asarray(normal / np.linalg.norm(normal, axis=1, keepdims=True))
+
+
+def ball_samples(n: int, count: int, seed: int = 0) -> Array:
+    """Points of the unit ball that each stand for an equal volume."""
+    radii = ((np.arange(count) + 0.5) / count) ** (1 / n)
+    return np.asarray(radii[:, None] * directions(n, count, seed))
+
+
+def level_around(system: System, radius: float) -> float:
+    """The level of the smallest set that holds a ball."""
+    if system.frame.P is not None:
+        return float(np.linalg.eigvalsh(system.frame.P)[-1] * radius**2)
+    return float(np.nanmax(system.value(radius * directions(system.n, 4096))))
+
+
+def level_within(system: System, radius: float) -> float:
+    """The level of a set, about the largest, that a ball holds."""
+    if system.frame.P is not None:
+        return float(np.linalg.eigvalsh(system.frame.P)[0] * radius**2)
+    return 0.8 * float(np.nanmin(system.value(radius * directions(system.n, 4096))))
+
+
+class Region:
+    """The states with ``floor <= V <= level``, around the centre.
+
+    If ``V`` is not quadratic, its extent comes from samples, and a certificate must check it.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        level: float,
+        floor: float | None = None,
+        whole: "Region | None" = None,
+    ) -> None:
+        self.system, self.level, self._whole = system, level, whole or self
+        self.floor = HOLE * level if floor is None else floor
+        self._samples: dict[int, Array] = {}
+
+    def shells(self) -> list["Region"]:
+        count = max(1, int(np.ceil(np.log(self.level / self.floor) / np.log(_SHELL))))
+        levels = np.geomspace(self.level, self.floor, count + 1).tolist()
+        return [Region(self.system, upper, lower, self) for upper, lower in pairwise(levels)]
+
+    def samples(self, count: int) -> Array:
+        """Points, of which many lie on the two edges."""
+        if count not in self._samples:
+            rays, shares = self._rays(count), np.resize(_SHARES, count)
+            inner, outer = (self._reach(rays, level) for level in (self.floor, self.level))
+            radii = inner + shares * (outer - inner)
+            self._samples[count] = self.system.complete(rays * radii[:, None])
+        return self._samples[count]
+
+    def pulled_in(self, states: Array) -> Array:
+        """Each state, or the nearest one of the region on its ray."""
+        inner, outer = (self._reach(states, level) for level in (self.floor, self.level))
+        return np.asarray(states * np.clip(1, inner, outer)[:, None])
+
+    @cached_property
+    def ball(self) -> float:
+        """The radius of a ball that holds the hole."""
+        if (matrix := self.system.frame.P) is not None:
+            return float(np.sqrt(self.floor / np.linalg.eigvalsh(matrix)[0]))
+        return 1.05 * float(self._reach(directions(self.system.n, 2048), self.floor).max())
+
+    @cached_property
+    def extent(self) -> Array:
+        """Half the widths of a box around it. Unless ``V`` is quadratic, of an ellipsoid too."""
+        if (matrix := self.system.frame.P) is not None:
+            return np.asarray(np.sqrt(self.level * np.diag(np.linalg.inv(matrix))))
+        if self._whole is not self:
+            return self._whole.extent
+        rays = self._rays(2048)
+        edge = rays * self._reach(rays, self.level)[:, None]
+        widths = np.abs(edge).max(axis=0)
+        return np.asarray(1.1 * widths * np.linalg.norm(edge / widths, axis=1).max())
+
+    @cached_property
+    def implicit_range(self) -> tuple[Array, Array]:
+        """A generous range of the implicit variables. A certificate checks that they stay in it."""
+        if self._whole is not self:
+            return self._whole.implicit_range
+        if not self.system.outer.numel():
+            return np.zeros(0), np.zeros(0)
+        values = np.nan_to_num(self.samples(512)[:, self.system.n :])
+        lower, upper = values.min(axis=0), values.max(axis=0)
+        margin = 0.25 * (upper - lower) + 1e-6
+        return lower - margin, upper + margin
+
+    def place(self, program: Program, seed: ca.SX) -> ca.SX:
+        """Add a point of the region to a programme. It starts at ``seed``."""
+        system, n = self.system, self.system.n
+        normalised = program.variables(-1, 1, seed[:n] / ca.DM(self.extent), n)
+        lower, upper = self.implicit_range
+        implicit = program.variables(lower, upper, seed[n:, 0])
+        point = column([normalised * ca.DM(self.extent), implicit])
+        program.zero(substituted(system.outer_residuals, system.point, point))
+        if system.frame.P is None:
+            program.at_most_zero(ca.sumsqr(normalised) - 1)
+        value = substituted(system.V, system.point, point)
+        if self.floor == self.level:
+            program.zero(value / self.level - 1)
+        else:
+            program.at_most_zero(column([value / self.level - 1, 1 - value / self.floor]))
+        return point
+
+    def _rays(self, count: int) -> Array:
+        system = self.system
+        matrix = system.frame.P
+        if matrix is None:
+            axes = np.eye(system.n)
+            widths = self._reach(axes, self.level) + self._reach(-axes, self.level)
+            return np.asarray(directions(system.n, count) * widths)
+        return np.asarray(directions(system.n, count) @ np.linalg.inv(np.linalg.cholesky(matrix)))
+
+    def _reach(self, rays: Array, level: float) -> Array:
+        """How far along each ray ``V`` first gets to ``level``, in lengths of the ray."""
+        value = self.system.value
+        if self.system.frame.P is not None:
+            return np.asarray(np.sqrt(level / value(rays)))
+        lengths = np.linalg.norm(rays, axis=1)
+        near, far = np.zeros(len(rays)), 1e-7 / lengths
+        while (inside := value(rays * far[:, None]) < level).any():
+            if (far * lengths)[inside].max() > _FARTHEST:
+                raise ValueError(
+                    f"The set V <= {level:g} is unbounded, so V is not positive definite, or "
+                    "levels off. Correct V, or give a lower level=."
+                )
+            near, far = np.where(inside, far, near), np.where(inside, 1.3 * far, far)
+        for _ in range(40):
+            middle = (near + far) / 2
+            inside = value(rays * middle[:, None]) < level
+            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+        return near

@@ -1,0 +1,204 @@
+"""The worst state of a region, by samples and Ipopt. It can refute a claim, never prove one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
+from pyomo_dmpc.lyapunov.analysis.region import Region, directions
+from pyomo_dmpc.lyapunov.analysis.single_level import (
+    dual_form,
+    support_function,
+)
+from pyomo_dmpc.symbolic.graph import column, numeric, substituted
+from pyomo_dmpc.symbolic.program import Program
+
+_STARTS = 6
+
+
+@dataclass
+class Question:
+    """With ``margin = offset + the greatest gain of inner``, at each point.
+
+    With a ``weight``, it asks for the least ``margin / weight``. Without, it asks for the least
+    ``V`` at which ``margin <= 0``.
+    """
+
+    inner: Inner | None
+    offset: ca.SX
+    weight: ca.SX | None = None
+
+
+@dataclass
+class Worst:
+    """``value`` is reached at ``point``. Nothing is below ``bound``."""
+
+    value: float = math.inf
+    point: Array | None = None
+    decision: Array | None = None
+    bound: float = -math.inf
+
+
+class Search:
+    def __init__(self, question: Question, region: Region) -> None:
+        self.question, self.region, self.system = question, region, region.system
+        self._inner = question.inner
+        self.is_ratio = question.weight is not None
+        self._weight = question.weight if self.is_ratio else self.system.V
+        self.terms = numeric(column([question.offset, self._weight]), self.system.point)
+        self._cheap = self._inner is None or self._inner.has_closed_form
+        self._count = 4096 if self._cheap else 256
+        #: Local minima that were met, the worst first.
+        self.minima: list[Worst] = []
+
+    @cached_property
+    def nonconvexity(self) -> str | None:
+        return None if self._inner is None else self._inner.nonconvexity(self.region)
+
+    def estimate(self, hints: Sequence[Array] = (), thorough: bool = True) -> Worst:
+        """``hints`` are states that were bad in a similar search. They may stand in for starts."""
+        points = self.region.samples(self._count)
+        starts = [np.asarray(hint) for hint in hints]
+        worst, scores = self._evaluate(points)
+        starts += self._spread(points, scores)[: _STARTS if thorough else 1]
+        if thorough and self._inner is not None:
+            # Valleys in which the inputs have no effect are too narrow for samples to hit.
+            starts += self._spread(points, self._evaluate(points, emphasis=0.1)[1])[:3]
+            starts += self._spread(points, self._evaluate(points, emphasis=10)[1])[:3]
+        found = [worst, *(self.improved(start) for start in starts)]
+        self.minima = sorted(found, key=lambda candidate: candidate.value)
+        return self.minima[0]
+
+    def size(self, ratio: float) -> float:
+        """What a tolerance is relative to. A ratio of zero has the size of its terms."""
+        if math.isfinite(ratio) and abs(ratio) > 0.01 * self._usual_ratio:
+            return abs(ratio)
+        return 0.01 * self._usual_ratio
+
+    @property
+    def huge(self) -> float:
+        """Inputs without bounds may beat any ratio. Then the proof is of this one."""
+        return 1e3 * self._usual_ratio
+
+    @cached_property
+    def _usual_ratio(self) -> float:
+        sizes, weights = self.sizes(self.region)
+        with np.errstate(all="ignore"):
+            return low_quantile(sizes / weights)
+
+    def sizes(self, region: Region) -> tuple[Array, Array]:
+        points = region.samples(256)
+        offsets, weights = np.abs(self.terms(points)).T
+        if self._inner is not None:
+            offsets = offsets + np.abs(self._inner.gain_at_rest(points))
+        return offsets, weights
+
+    def terms_at(self, point: ca.SX) -> list[ca.SX]:
+        """The offset and the weight."""
+        return [
+            substituted(e, self.system.point, point) for e in (self.question.offset, self._weight)
+        ]
+
+    def _evaluate(self, points: Array, emphasis: float = 1) -> tuple[Worst, Array]:
+        """The worst of some points, and scores in which the inputs' effect has ``emphasis``."""
+        margins, weights = self.terms(points).T
+        decisions, exact = np.zeros((len(points), 0)), np.ones(len(points), bool)
+        if self._inner is not None:
+            far = FAR if emphasis >= 1 else 10 * float(self.region.extent.max())
+            gains, decisions = self._inner.best(points, far)
+            if emphasis != 1:
+                gains = emphasis * gains + (1 - emphasis) * self._inner.gain_at_rest(points)
+            margins, exact = margins + gains, ~self._inner.is_cut_short(decisions, far)
+        with np.errstate(all="ignore"):
+            if self.is_ratio:
+                scores = values = margins / weights
+            else:
+                values = np.where(margins <= 0, weights, np.inf)
+                scores = np.where(margins <= 0, -1 / weights, margins / weights)
+        values = np.where(exact & ~np.isnan(values), values, np.inf)
+        i = int(np.argmin(values))
+        worst = Worst(float(values[i]), points[i], decisions[i]) if values[i] < np.inf else Worst()
+        return worst, np.where(np.isnan(scores), np.inf, scores)
+
+    def _spread(self, points: Array, scores: Array) -> list[Array]:
+        """The worst points that lie well apart."""
+        scores, chosen = scores.copy(), list[Array]()
+        states = points[:, : self.system.n] / self.region.extent
+        while len(chosen) < _STARTS and scores.min() < np.inf:
+            i = int(np.argmin(scores))
+            chosen.append(points[i])
+            apart = np.linalg.norm(states - states[i], axis=1)
+            scores[apart <= 0.4 * np.linalg.norm(states[i])] = np.inf
+        return chosen
+
+    def _within(self, points: Array) -> Array:
+        states = np.atleast_2d(points)[:, : self.system.n]
+        return self.system.complete(self.region.pulled_in(states))
+
+    def improved(self, point: Array) -> Worst:
+        point = self._within(point)[0]
+        own = self._evaluate(point[None])[0]
+        if own.value == -math.inf or np.isnan(point).any():
+            return own
+        if not self._cheap and self.nonconvexity:
+            return self._zoomed(point, own)
+        solver, start, outputs = self._polisher
+        decision = np.zeros(0) if self._inner is None else self._inner.best(point[None], 1.0)[1][0]
+        solution = solver(start(point, decision))
+        found = outputs(solution.x)[0]
+        # Ipopt may have stopped anywhere, so its point counts only once it is back in the region.
+        polished = self._evaluate(self._within(found[1:]))[0]
+        if solution.solved and not polished.value <= found[0] + 1e-6 * abs(found[0]):
+            # On the edge of a margin, or where an unbounded input just has no effect.
+            best = np.zeros(0) if self._inner is None else self._inner.best(found[None, 1:])[1][0]
+            polished = Worst(
+                float(found[0]), found[1:], np.where(np.abs(best) < 0.9 * FAR, best, 0)
+            )
+        return min(own, polished, key=lambda candidate: candidate.value)
+
+    def _zoomed(self, point: Array, worst: Worst) -> Worst:
+        """Ever finer samples, which need no optimality conditions."""
+        n = self.system.n
+        for radius in np.geomspace(0.2, 2e-3, 5):
+            around = point[:n] + radius * self.region.extent * directions(n, 32)
+            found = self._evaluate(self._within(around))[0]
+            if found.point is not None and found.value < worst.value:
+                worst, point = found, found.point
+        return worst
+
+    def smooth_program(self) -> tuple[Program, ca.SX, Any, Any]:
+        program, system = Program(), self.system
+        seed = ca.SX.sym("seed", system.point.numel())
+        decision = ca.SX.sym("decision", 0 if self._inner is None else len(self._inner.lower))
+        point, unit = self.region.place(program, seed), low_quantile(self.sizes(self.region)[0])
+        offset, weight = self.terms_at(point)
+        margin = offset / unit
+        if self._inner is not None and self._cheap:
+            margin += support_function(program, self._inner, point, unit, smooth=True)
+        elif self._inner is not None:
+            margin += dual_form(program, self._inner, point, unit, decision)
+        if self.is_ratio:
+            value = margin * unit / weight
+            objective = value / self._usual_ratio
+        else:
+            program.at_most_zero(margin)
+            value, objective = weight, ca.log(weight)
+        outputs = numeric(column([value, point]), column(program.symbols))
+        return program, objective, program.starts(seed, decision), outputs
+
+    @cached_property
+    def _polisher(self) -> tuple[Any, Any, Any]:
+        program, objective, start, outputs = self.smooth_program()
+        nearby = {"mu_init": 1e-3, "bound_push": 1e-4, "max_iter": 80, "acceptable_iter": 0}
+        return program.compile(objective, **nearby), start, outputs
+
+
+def low_quantile(sizes: Array, quantile: float = 0.2) -> float:
+    usable = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(np.quantile(usable, quantile)) if len(usable) else 1.0

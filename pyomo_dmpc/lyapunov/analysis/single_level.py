@@ -1,0 +1,115 @@
+"""Replace the inner maximum by rows of the outer problem.
+
+Each function returns an expression whose least value, over the variables that it adds, is the
+greatest gain at ``point`` divided by ``unit``. So the outer problem must want it small.
+"""
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.analysis.inner import Inner
+from pyomo_dmpc.lyapunov.analysis.region import Region
+from pyomo_dmpc.symbolic.graph import column, entries, substituted
+from pyomo_dmpc.symbolic.program import Program
+
+
+def support_function(
+    program: Program, inner: Inner, point: ca.SX, unit: float, smooth: bool
+) -> ca.SX:
+    """For a gain that is affine in the inputs, and inputs within ``inner.shapes``.
+
+    A norm bound gives the dual norm: Hölder's inequality, equation (8.20). Where several shapes
+    bind the same input, they share its slope in the cheapest way, which is the dual problem.
+    """
+    shapes, rest = inner.shapes, np.zeros(len(inner.lower))
+    assert shapes is not None
+    total = inner.at(point, ca.SX(rest))[0] / unit
+    slopes = ca.densify(ca.jacobian(inner.gain, inner.decision).T / unit)
+    slopes = substituted(slopes, column([inner.point, inner.decision]), column([point, rest]))
+    for normal, limit, is_equation in shapes.planes:
+        price = program.variables(-np.inf if is_equation else 0, np.inf)
+        total += price * limit
+        slopes -= price * ca.DM(normal)
+    boxed = np.ones(len(rest), bool)
+    for ellipsoid in shapes.ellipsoids:
+        members = ellipsoid.members.tolist()
+        if inner.has_closed_form:
+            own, boxed[members] = slopes[members], False
+        else:
+            own = program.variables(-np.inf, np.inf, size=len(members))
+            slopes[members] -= own
+        pull = ca.mtimes(ca.sparsify(ca.DM(ellipsoid.shape.T)), own)
+        radius = ca.sqrt(substituted(ellipsoid.room, inner.point, point))
+        total += ca.dot(ca.DM(ellipsoid.middle), own) + radius * _norm(program, pull, smooth)
+    for i in np.flatnonzero(boxed).tolist():
+        ends = [float(end) for end in (inner.lower[i], inner.upper[i])]
+        choices = column(slopes[i] * end for end in ends if np.isfinite(end))
+        if choices.numel() == 2:
+            largest = program.variables(-np.inf, np.inf, ca.mmax(choices))
+            program.at_most_zero(choices - largest)
+            total += largest
+        elif choices.numel() == 1:
+            # Elsewhere the input can make the gain as large as it likes.
+            program.at_most_zero(slopes[i] if np.isinf(ends[1]) else -slopes[i])
+            total += choices
+        else:
+            program.zero(slopes[i])
+    return total
+
+
+def _norm(program: Program, vector: ca.SX, smooth: bool) -> ca.SX:
+    if smooth:
+        # The norm has a kink at zero, where the worst state often lies.
+        return ca.sqrt(ca.sumsqr(vector) + 1e-14)
+    parts = program.variables(-np.inf, np.inf, size=vector.numel())
+    length = program.variables(0, np.inf)
+    program.zero(parts - vector)
+    program.at_most_zero(ca.norm_2(parts) - length)
+    return length
+
+
+def dual_form(program: Program, inner: Inner, point: ca.SX, unit: float, seed: ca.SX) -> ca.SX:
+    """The Lagrangian where it is stationary. It is smooth, and exact for a convex inner problem."""
+    decision = program.variables(-np.inf, np.inf, seed, len(inner.lower))
+    gain, rows, equalities = inner.at(point, decision)
+    program.at_most_zero(
+        column([rows, _bound_rows(decision, inner.lower - 1, inner.upper + 1)]) - 1
+    )
+    rows = column([rows, _bound_rows(decision, inner.lower, inner.upper)])
+    slopes = ca.gradient(gain / unit, decision)
+    alignment = ca.mtimes(ca.jacobian(rows, decision), slopes)
+    guess = ca.fmax(alignment, 0) * (rows > -1e-4) + 1e-3
+    prices = program.variables(0, np.inf, guess, rows.numel())
+    free = program.variables(-np.inf, np.inf, size=equalities.numel())
+    lagrangian = gain / unit - ca.dot(prices, rows) - ca.dot(free, equalities)
+    program.zero(ca.gradient(lagrangian, decision))
+    return lagrangian
+
+
+def optimality_conditions(
+    program: Program, inner: Inner, point: ca.SX, unit: float, region: Region, steepness: float
+) -> ca.SX:
+    """Equations (8.15), with a multiplier on the gain too, as Fritz John has them.
+
+    The multipliers then sum to one. So they always exist, and no bound on them can be too small.
+    ``steepness`` is the usual size of the gain's gradient, and only scales the rows.
+    """
+    decision = program.variables(*inner.bounds_in(region))
+    gain, rows, equalities = inner.at(point, decision)
+    rows = column([rows, _bound_rows(decision, inner.lower, inner.upper)])
+    slacks = program.variables(0, np.inf, size=rows.numel())
+    prices = program.variables(0, 1, size=rows.numel())
+    share = program.variables(0, 1)
+    free = program.variables(-np.inf, np.inf, size=equalities.numel())
+    program.zero(column([rows + slacks, equalities, share + ca.sum1(column([0, prices])) - 1]))
+    lagrangian = share * gain / steepness - ca.dot(prices, rows) - ca.dot(free, equalities)
+    program.zero(ca.gradient(lagrangian, decision))
+    program.complements += zip(entries(prices), entries(slacks), entries(-rows), strict=True)
+    return gain / unit
+
+
+def _bound_rows(decision: ca.SX, lower: Array, upper: Array) -> ca.SX:
+    rows = [lower[i] - decision[i] for i in np.flatnonzero(np.isfinite(lower)).tolist()]
+    rows += [decision[i] - upper[i] for i in np.flatnonzero(np.isfinite(upper)).tolist()]
+    return column(rows)

@@ -1,0 +1,133 @@
+"""What a user declares about a Lyapunov function, checked and put in order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import as_list, time_set
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs
+from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
+
+
+@dataclass
+class Frame:
+    """The numbers that place a function. ``inputs`` is NaN where the steady input is not given."""
+
+    center: Array
+    inputs: Array
+    scale: Array
+    #: NaN stands for half the input's range.
+    input_scale: Array
+    disturbance_scale: Array
+    P: Array | None
+
+    @property
+    def matrix(self) -> Array:
+        """``P``, where the function is known to be quadratic."""
+        assert self.P is not None
+        return self.P
+
+
+class Declaration:
+    """The trajectories behind ``members``, as the model has them now."""
+
+    def __init__(self, members: Mapping[str, list[Any]]) -> None:
+        model = members["states"][0].model()
+        self.catalogue = Catalogue(model, time_set(model, members["states"], "state"))
+        self.states, self.inputs, self.disturbances = (
+            self.catalogue.distinct(members[kind]) for kind in ("states", "inputs", "disturbances")
+        )
+        every = self.states + self.inputs + self.disturbances
+        for series in {series for series in every if every.count(series) > 1}:
+            raise ValueError(f"'{series.name}' has two roles. List it in one of them only.")
+        for series in self.states + self.inputs:
+            if not series.member.is_variable_type():
+                raise ValueError(f"'{series.name}' is a Param. States and inputs must be Vars.")
+
+    def numbers(self, given: Any, option: str, among: Sequence[Series]) -> Array:
+        """A list in the order of the states, or a dict, as an array over ``among``; else NaN."""
+        numbers = np.full(len(among), np.nan)
+        if given is None:
+            return numbers
+        is_pairs = isinstance(given, list) and any(isinstance(item, tuple) for item in given)
+        if is_pairs or hasattr(given, "items"):
+            found = [(s, n) for key, n in pairs(given, option) for s in self.catalogue.all(key)]
+        else:
+            count = len(self.states)
+            flat = [given] * count if np.ndim(given) == 0 else list(np.ravel(given))
+            if len(flat) != count:
+                raise ValueError(
+                    f"{option} has {len(flat)} numbers, but the states are {listed(self.states)}. "
+                    "Give one for each, or a dict by name."
+                )
+            found = list(zip(self.states, flat, strict=True))
+        for series, number in found:
+            if series not in among:
+                raise ValueError(f"{option} names '{series.name}'. It takes {listed(among)}.")
+            numbers[among.index(series)] = finite(number, f"The {option} of '{series.name}'")
+        return numbers
+
+    def state(self, given: Any) -> Array:
+        values = self.numbers(given, "state", self.states + self.inputs)[: len(self.states)]
+        for i in np.flatnonzero(np.isnan(values)):
+            raise ValueError(f"The state lacks '{self.states[i].name}'. Give every state a value.")
+        return values
+
+
+def declared_members(**kinds: Any) -> dict[str, list[Any]]:
+    items = {kind: [] if given is None else as_list(given) for kind, given in kinds.items()}
+    if not items["states"]:
+        raise ValueError("A Lyapunov function needs states. List the model's variables in states=.")
+    first = items["states"][0]
+    component: Any = next(iter(first), None) if isinstance(first, IndexedComponent_slice) else first
+    if not hasattr(component, "model"):
+        raise TypeError(
+            f"states= starts with {first!r}. Give the model's own components or slices, such as "
+            "[m.level, m.concentration[:, 'A']]."
+        )
+    if getattr(component, "is_reference", bool)():
+        component = next(iter(component.values()))
+    model = component.model()
+    if model is None or not model.is_constructed():
+        raise ValueError(
+            f"The state '{component}' is not part of a concrete model. Declare the Lyapunov "
+            "function on a ConcreteModel, or on the result of create_instance()."
+        )
+    return {k: [m for item in found for m in members_of(model, item)] for k, found in items.items()}
+
+
+def finite(number: Any, what: str) -> float:
+    try:
+        if not isinstance(number, str) and np.isfinite(float(number)):
+            return float(number)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{what} is {number!r}. Give a finite number.")
+
+
+def definite(given: Any, size: int, what: str, or_singular: bool = False) -> Array:
+    """A symmetric positive definite matrix from a matrix, its diagonal, or a number."""
+    try:
+        matrix = np.array(given, float)
+        if matrix.ndim < 2:
+            matrix = np.diag(np.broadcast_to(matrix, size))
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise ValueError(f"{what} must be a finite {size} by {size} matrix, but is {given!r}.")
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    if np.any(np.abs(matrix - matrix.T) > 1e-8 * np.outer(spread, spread)):
+        raise ValueError(f"{what} is not symmetric. Give ({what} + {what}.T) / 2.")
+    matrix, spread = (matrix + matrix.T) / 2, np.where(spread > 0, spread, 1)
+    least = np.linalg.eigvalsh(matrix / np.outer(spread, spread)).min(initial=1)
+    if least <= (-1e-12 if or_singular else 1e-12):
+        raise ValueError(
+            f"{what} is not positive definite: its least eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix).min():.3g}. Raise its diagonal."
+        )
+    return matrix

@@ -1,0 +1,1 @@
+"""Choosing the function, and the plant with it."""

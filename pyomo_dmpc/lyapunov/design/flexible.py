@@ -1,0 +1,217 @@
+"""Flexible design with the correction loop of section 10.4."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.log import LoggingIntercept
+
+from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.lyapunov.analysis.examination import Examination
+from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
+from pyomo_dmpc.lyapunov.analysis.region import level_within
+from pyomo_dmpc.lyapunov.design.exchange import RobustDesign
+from pyomo_dmpc.lyapunov.design.trials import run_trials
+from pyomo_dmpc.lyapunov.function import Lyapunov
+from pyomo_dmpc.lyapunov.reports import Certificate, Design
+from pyomo_dmpc.lyapunov.steady import Specifications
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.modeling.horizon import as_list
+from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.symbolic.graph import depends, is_affine
+
+_SETTLED = 0.02
+
+
+class Designer:
+    def __init__(self, function: Lyapunov, config: Any) -> None:
+        self._function, self._config = function, config
+        declared = self._declared = function._declaration()
+        self._variables = [s for key in as_list(config.design) for s in declared.catalogue.all(key)]
+        self._variables = list(dict.fromkeys(self._variables))
+        self._check()
+        self._specifications = Specifications(declared, config.specifications, "specifications")
+        costs = {name: config[name] for name in ("capital_cost", "operating_cost")}
+        self._extras = {name: 0 if cost is None else cost for name, cost in costs.items()}
+        self._extras |= self._specifications.extras
+        plant = function._plant(self._extras, self._variables)
+        system = self._given = System(plant, function._frame)
+        system.require_autonomous()
+        exposure(system)
+        if not is_affine(system.rates, system.u) or system.inner_residuals.numel():
+            raise ValueError(
+                "A flexible design needs inputs that enter as x' = f(x) + g(x) u, for its baseline "
+                "law. Declare the terms that do as the inputs."
+            )
+        if depends(plant.extras["capital_cost"], plant.w.symbols):
+            raise ValueError("capital_cost depends on a disturbance. Put that in operating_cost.")
+
+    def run(self) -> Design:
+        config, given = self._config, self._given
+        deadline = time.monotonic() + (config.time_limit or math.inf)
+        level = self._test(given, rigorous=False).level or level_within(given, 0.05)
+        first = _rescaled(given, 1 / level)
+        initial = first.at_center(first.scaled(first.plant.extras["capital_cost"]))[0]
+        initial += self._trials(first)[1]
+        designs = RobustDesign(first, self._specifications, config)
+        corrections, records, last, status = np.array([config.correction, 1.0]), [], None, None
+        for number in range(1, config.max_iter + 1):
+            candidate = designs.solve(*corrections)
+            test = None if candidate is None else self._test(candidate.system, rigorous=False)
+            if candidate is None or test is None or not (test.level and test.boundary):
+                status = Status.FAILED
+                break
+            largest, operating = self._trials(candidate.system)
+            last = candidate, corrections, candidate.capital + operating
+            records.append(
+                {"iteration": number, "cost": last[2], "correction": corrections[0]}
+                | {"cost_correction": corrections[1], **self._design_of(candidate.system)}
+            )
+            for stream in config.tee:
+                print(", ".join(f"{k} = {v:.5g}" for k, v in records[-1].items()), file=stream)
+            ratio = operating / candidate.baseline if candidate.baseline else 1.0
+            observed = np.array(
+                [max(largest / test.level, 1), ratio if 0 < ratio < math.inf else 1]
+            )
+            change = (np.minimum(observed, 1e3 * corrections) - corrections) / number
+            if np.all(np.abs(change) <= _SETTLED * corrections) and largest <= test.boundary:
+                status = Status.SOLVED if candidate.is_settled else Status.INACCURATE
+                break
+            if time.monotonic() > deadline:
+                status = Status.TIME_LIMIT
+                break
+            corrections = corrections + change
+        if last is None:
+            return self._nothing(initial, corrections[0], records)
+        return self._result(*last, status or Status.ITERATION_LIMIT, initial, records)
+
+    def _result(
+        self,
+        candidate: Any,
+        corrections: Any,
+        cost: float,
+        status: Status,
+        initial: float,
+        records: list[Any],
+    ) -> Design:
+        ratio = np.trace(self._given.frame.matrix) / np.trace(candidate.system.frame.matrix)
+        system = _rescaled(candidate.system, ratio)
+        test = self._test(system, rigorous=True, correction=float(corrections[0]))
+        remark = {
+            Status.SOLVED: "",
+            Status.FAILED: " No design was found for the corrections that simulations ask for.",
+            Status.INACCURATE: " The search for worse states did not settle.",
+            Status.ITERATION_LIMIT: " The corrections did not settle. Raise max_iter=.",
+            Status.TIME_LIMIT: " The time ran out before the corrections settled.",
+        }[status]
+        if not test.flexible:
+            status = Status.INFEASIBLE
+        elif status is Status.SOLVED:
+            status = test._status
+        if status not in (Status.INFEASIBLE, Status.FAILED) and self._config.load_solutions:
+            _apply(self._function, self._variables, system)
+        center = system.named_state(np.zeros(system.n))
+        center.update(system.named_inputs(np.zeros(system.u.numel())))
+        return Design(
+            P=system.frame.matrix,
+            cost=cost,
+            initial_cost=float(initial),
+            iterations=len(records),
+            level=test.level or math.nan,
+            design=self._design_of(system),
+            center=center,
+            correction=float(corrections[0]),
+            cost_correction=float(corrections[1]),
+            test=test,
+            message=f"The design costs {cost:.6g}, against {initial:.6g} before.{remark} "
+            f"Its correction, {corrections[0]:.3g}, comes from simulations. {test.message}",
+            _status=status,
+            _records=records,
+        )
+
+    def _nothing(self, initial: float, correction: float, records: list[Any]) -> Design:
+        return Design(
+            P=self._given.frame.matrix,
+            cost=math.nan,
+            initial_cost=float(initial),
+            iterations=len(records),
+            level=math.nan,
+            message=f"No flexible design was found with the correction {correction:.3g}. Widen "
+            "the bounds of the design, relax specifications=, or lower uncertainty=.",
+            _status=Status.INFEASIBLE,
+            _records=records,
+        )
+
+    def _test(self, system: System, rigorous: bool, correction: float = 1.0) -> Certificate:
+        config = self._config
+        exam = Examination(system, config, rigorous)
+        return flexibility_test(exam, config.uncertainty, config.time_constant, correction, None)
+
+    def _trials(self, system: System) -> tuple[float, float]:
+        if self._config.controller is None:
+            return run_trials(system, self._config)
+        model, memo = self._declared.catalogue.model, dict[Any, Any]()
+        twin = model.clone(memo)
+        function = memo.get(id(self._function))
+        if function is None:
+            raise ValueError("controller= needs the Lyapunov function on the model: m.clf = ...")
+        catalogue = function._declaration().catalogue
+        _apply(
+            function, [catalogue.one(series.name) for series in self._variables], system, fix=True
+        )
+        controller = self._config.controller(twin)
+        if not hasattr(controller, "_horizon"):
+            raise TypeError(f"controller= must return a Controller, not {controller!r}.")
+        measured = {
+            f"'{s.name}'": self._declared.catalogue.one(s.name).member for s in controller._measured
+        }
+        plant = self._function._plant(self._extras | measured, self._variables)
+        with LoggingIntercept(None, "pyomo.dmpc"):
+            return run_trials(System(plant, system.frame, system.design), self._config, controller)
+
+    def _design_of(self, system: System) -> Named:
+        values = zip(system.plant.d.names, system.design.tolist(), strict=True)
+        return Named(self._declared.catalogue, values)
+
+    def _check(self) -> None:
+        config, declared = self._config, self._declared
+        if self._function.P is None:
+            raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
+        if config.capital_cost is None and config.operating_cost is None:
+            raise ValueError("A flexible design needs capital_cost=, operating_cost= or both.")
+        if config.controller is not None and not callable(config.controller):
+            raise TypeError(
+                "controller= takes a function that builds one for each design, such as "
+                "lambda m: dmpc.Controller(m)."
+            )
+        for series in self._variables:
+            if series in declared.states + declared.inputs + declared.disturbances:
+                raise ValueError(
+                    f"design= names '{series.name}', which the Lyapunov function declares. The "
+                    "steady state is designed anyway, so leave it out."
+                )
+            if series.member.is_variable_type() and not series.member.is_continuous():
+                raise ValueError(
+                    f"design= names '{series.name}', which is discrete. Try each value."
+                )
+
+
+def flexible_design(function: Lyapunov, config: Any) -> Design:
+    return Designer(function, config).run()
+
+
+def _rescaled(system: System, factor: float) -> System:
+    frame = replace(system.frame, P=factor * system.frame.matrix, inputs=system.steady_inputs)
+    return System(system.plant, frame, system.design)
+
+
+def _apply(function: Lyapunov, variables: list[Series], system: System, fix: bool = False) -> None:
+    function._frame = replace(system.frame, input_scale=function._frame.input_scale)
+    for series, number in zip(variables, system.design.tolist(), strict=True):
+        for member in series.at.values():
+            member.set_value(number)
+            if fix and member.is_variable_type():
+                member.fix()

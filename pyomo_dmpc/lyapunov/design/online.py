@@ -1,0 +1,223 @@
+"""Problem 9.2 by the stochastic proximal algorithm, Algorithm 9.2.
+
+The cost ``c0(P, x)`` is averaged over ``K = {x'Px <= M}``, which moves with ``P``. With
+``g = dc0/dx``, an unbiased gradient is::
+
+    G = dc0/dP + (x'g) d(ln M)/dP / 2 - (x g'inv(P) + inv(P) g x') / 4
+
+The printed equation (9.46) differentiates a matrix function as if it were a product, and is biased.
+"""
+
+import math
+import time
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import minimize
+
+from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.lyapunov.analysis.region import ball_samples
+from pyomo_dmpc.lyapunov.reports import Design
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.symbolic.graph import column, numeric
+from pyomo_dmpc.symbolic.program import Program, Repeated
+
+_STEPS = 16_000
+#: The first step, for a cost of order one. On the thesis's reactor it amounts to the thesis's.
+_FIRST_STEP = 0.034
+_SETTLED, _WINDOW = 1e-4, 1000
+#: The price of missing the rate. It steers P away from states at which no input will do.
+_SHORTFALL = 1e4
+_LEAST_EIGENVALUE = 1e-4
+
+
+class Pointwise:
+    """``c0``, and its proximal points, in coordinates ``y`` where the first ``K`` is the unit ball.
+
+    There the function is ``y'Qy``, and ``Q`` starts as the identity.
+    """
+
+    def __init__(self, system: System, rate: float, radius: float) -> None:
+        self._system, self._rate, n = system, rate, system.n
+        first = system.frame.matrix / np.linalg.eigvalsh(system.frame.matrix)[-1]
+        self._to_y = np.linalg.cholesky(first).T / radius
+        #: The ball of starting states is this matrix times the unit ball.
+        self._ball = radius * self._to_y
+        self._upper = np.triu_indices(n)
+        self._stage_cost = system.scaled(system.plant.extras["stage_cost"])
+        states = ball_samples(n, 256) @ np.linalg.inv(self._to_y).T
+        rest = np.zeros((256, system.u.numel() + system.z.numel()))
+        costs = numeric(self._stage_cost, system.x, system.u, system.z)(states, rest)
+        self.unit = float(np.nanmean(np.abs(costs))) or 1.0
+        self._plain = self._solver(None)
+        self.unit *= abs(self.mean(np.eye(n), 256, capped=True)[0]) or 1.0
+        self._plain, self._in_matrix, self._in_state = map(self._solver, (None, "Q", "y"))
+
+    def matrix(self, shape: Array) -> Array:
+        matrix = self._to_y.T @ shape @ self._to_y
+        return np.asarray((matrix + matrix.T) / (2 * matrix[-1, -1]))
+
+    def level(self, shape: Array) -> tuple[float, Array]:
+        """``M``, and the gradient of its logarithm."""
+        values, vectors = np.linalg.eigh(self._ball.T @ shape @ self._ball)
+        farthest = self._ball @ vectors[:, -1]
+        return values[-1], np.outer(farthest, farthest) / values[-1]
+
+    def proximal(self, shape: Array, state: Array, step: float) -> tuple[Array, Array] | None:
+        """Equations (9.52) and (9.53): the new ``Q``, and ``step`` times the gradient in ``y``."""
+        reach = math.sqrt(step)
+        parameters = np.concatenate([shape[self._upper], state, [reach]])
+        first, second = self._in_matrix(parameters), self._in_state(parameters)
+        if first is None or second is None:
+            return None
+        change = self._symmetric(first[0][: len(self._upper[0])])
+        return shape + reach * change, -reach * second[0][: len(state)]
+
+    def mean(self, factor: Array, count: int, capped: bool = False) -> tuple[float, Array, int]:
+        """The cost of ``factor factor'``, its gradient in ``factor``, and the failed states."""
+        shape, inverse, size = factor @ factor.T, np.linalg.inv(factor), len(self._upper[0])
+        level, growth = self.level(shape)
+        states = math.sqrt(level) * ball_samples(len(shape), count) @ inverse
+        table, failed = np.zeros((count, 1 + size + len(shape) + 1)), 0
+        for row, state in zip(table, states, strict=True):
+            found = self._plain(np.concatenate([shape[self._upper], state, [0.0]]))
+            missed = found is None or found[0][-1] > 1e-6
+            failed += missed
+            if found is not None and not (missed and capped):
+                row[0], row[1:] = found[1:]
+        slopes = table[:, 1 + size : -1]
+        direct = self._symmetric(table[:, 1 : 1 + size].mean(axis=0))
+        direct = (direct + np.diag(np.diag(direct))) / 2
+        stretched = np.mean(np.sum(slopes * states, axis=1)) / 2 * growth
+        gradient = 2 * (direct + stretched) @ factor - states.T @ slopes @ inverse.T / count
+        return float(table[:, 0].mean()), gradient, failed
+
+    def _symmetric(self, entries: Array) -> Array:
+        matrix = np.empty(self._ball.shape)
+        matrix[self._upper] = matrix.T[self._upper] = entries
+        return matrix
+
+    def _solver(self, moving: str | None) -> Repeated:
+        system, program, n = self._system, Program(), self._system.n
+        given = [
+            ca.SX.sym(name, size) for name, size in (("Q", len(self._upper[0])), ("y", n), ("r", 1))
+        ]
+        entries, y, reach = given
+        distance = ca.SX(0)
+        if moving == "Q":
+            change = program.variables(-1, 1, size=entries.numel())
+            counted = 2.0 - (self._upper[0] == self._upper[1])
+            entries, distance = entries + reach * change, ca.dot(counted, change**2)
+        elif moving == "y":
+            change = program.variables(-1, 1, size=n)
+            y, distance = y + reach * change, ca.sumsqr(change)
+        shape = ca.SX(n, n)
+        for k, (i, j) in enumerate(zip(*self._upper, strict=True)):
+            shape[i, j] = shape[j, i] = entries[k]
+        x = ca.mtimes(np.linalg.inv(self._to_y), y)
+        u = program.variables(system.lower, system.upper)
+        rates, cost = system.place(program, x, u, system.rates, self._stage_cost)
+        shortfall = program.variables(0, np.inf)
+        change = 2 * ca.bilin(shape, y, ca.mtimes(self._to_y, rates))
+        program.at_most_zero(change / self._rate + ca.bilin(shape, y, y) - shortfall)
+        objective = cost / self.unit + distance / 2 + _SHORTFALL * shortfall + shortfall**2
+        return Repeated(program, objective, column(given))
+
+
+def design_online(system: System, config: Any) -> Design:
+    deadline = time.monotonic() + (math.inf if config.time_limit is None else config.time_limit)
+    pointwise, n = Pointwise(system, config.rate, config.radius), system.n
+    first_step = _FIRST_STEP if config.step is None else config.step * pointwise.unit
+    random, steps = np.random.default_rng(config.seed), config.max_iter or _STEPS
+    shape = average = earlier = np.eye(n)
+    total, failures, records, status = 0.0, 0, [], Status.SOLVED
+    for number in range(1, steps + 1):
+        step = first_step / math.sqrt(number)
+        moved = _step(pointwise, shape, step, random, config.gradient)
+        failures += moved is None
+        shape = shape if moved is None else moved
+        total += step if number > steps // 16 else 0.0
+        average = average + (shape - average) * step / total if total else shape
+        if number % max(1, steps // 400) == 0:
+            matrix = pointwise.matrix(average)
+            entries = {f"P[{i},{j}]": matrix[i, j] for i in range(n) for j in range(i, n)}
+            records.append({"iteration": number, **entries})
+        if number % _WINDOW == 0:
+            for stream in config.tee:
+                print(
+                    f"step {number}: P = {pointwise.matrix(average).round(4).tolist()}", file=stream
+                )
+            if n == 1 or np.abs(average - earlier).max() < _SETTLED:
+                break
+            earlier = average
+        if time.monotonic() > deadline:
+            status = Status.TIME_LIMIT
+            break
+    factor, matrix = np.asarray(np.linalg.cholesky(average), float), pointwise.matrix(average)
+    cost, _, missed = pointwise.mean(factor, count := 8192 if status is Status.SOLVED else 512)
+    cost *= pointwise.unit
+    message = f"After {number} steps, the mean cost on the level set is {cost:.6g}."
+    if missed:
+        status, cost = Status.INFEASIBLE, math.inf
+        message = (
+            f"After {number} steps, no input was found that achieves the rate in "
+            f"{100 * missed / count:.2g} % of the level set. Lower rate= or radius=."
+        )
+    elif status is Status.TIME_LIMIT:
+        message += " The time ran out."
+    elif (gap := _room_for_improvement(pointwise, factor)) > (config.tol or 1e-3):
+        status = Status.ITERATION_LIMIT if config.gradient == "corrected" else Status.APPROXIMATE
+        advice = "Raise max_iter= or step=" if config.gradient == "corrected" else "It is biased"
+        message += (
+            f" The {config.gradient} gradient ended {100 * gap:.2g} % above a nearby P. {advice}."
+        )
+    if failures:
+        message += f" {failures} samples could not be solved, and were skipped."
+    return Design(
+        P=matrix,
+        cost=cost,
+        iterations=number,
+        level=float(np.linalg.eigvalsh(matrix)[-1] * config.radius**2),
+        failures=failures,
+        message=message,
+        _status=status,
+        _records=records,
+    )
+
+
+def _step(pointwise: Pointwise, shape: Array, step: float, random: Any, kind: str) -> Array | None:
+    level, growth = pointwise.level(shape)
+    values, vectors = np.linalg.eigh(shape)
+    direction = random.standard_normal(len(shape))
+    direction *= random.random() ** (1 / len(shape)) / np.linalg.norm(direction)
+    state = vectors @ (np.sqrt(level / values) * direction)
+    found = pointwise.proximal(shape, state, step)
+    if found is None:
+        return None
+    (moved, slope), inverse = found, vectors / values @ vectors.T
+    if kind == "corrected":
+        half = np.outer(state, slope) @ inverse / 4
+        moved = moved - (state @ slope) / 2 * growth + half + half.T
+    else:
+        half = np.outer(state, slope) @ (growth - inverse) / 4
+        moved = moved - half - half.T
+    values, vectors = np.linalg.eigh(moved)
+    moved = vectors * np.maximum(values, _LEAST_EIGENVALUE * abs(values[-1])) @ vectors.T
+    return np.asarray(moved / moved[-1, -1])
+
+
+def _room_for_improvement(pointwise: Pointwise, factor: Array) -> float:
+    """The relative decrease that quasi-Newton steps find, on fixed quadrature points."""
+    lower, costs = np.tril_indices(len(factor)), list[float]()
+
+    def evaluate(entries: Array) -> tuple[float, Array]:
+        trial = np.zeros_like(factor)
+        trial[lower] = factor[lower] + 0.02 * entries
+        cost, gradient, missed = pointwise.mean(trial, 1024)
+        costs.append(math.inf if missed and costs else cost)
+        return cost, 0.02 * gradient[lower]
+
+    options = {"maxfun": 12, "maxiter": 8, "ftol": 1e-6, "gtol": 1e-7}
+    minimize(evaluate, np.zeros(len(lower[0])), jac=True, method="L-BFGS-B", options=options)
+    return (costs[0] - min(costs)) / max(abs(min(costs)), 1e-12)

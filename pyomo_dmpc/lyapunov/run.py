@@ -1,0 +1,105 @@
+"""One call of a Lyapunov solver, from the options to Pyomo's results."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime, timezone
+from typing import Any
+
+import numpy as np
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
+from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+
+from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.lyapunov.analysis import flexibility, rates
+from pyomo_dmpc.lyapunov.analysis.examination import Examination
+from pyomo_dmpc.lyapunov.analysis.region import level_around
+from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
+from pyomo_dmpc.lyapunov.options import ANALYSES, METHODS, check_choice
+from pyomo_dmpc.lyapunov.reports import Certificate, Design
+from pyomo_dmpc.nlp.threads import blas_threads
+from pyomo_dmpc.plugins.results import CONDITION
+
+logger = logging.getLogger("pyomo.dmpc")
+
+
+def run(name: str, work: Callable[[Lyapunov, Any], Any], model: Any, config: Any) -> Any:
+    results, start = Results(), time.monotonic()
+    results.timing_info.start_timestamp = datetime.now(timezone.utc)
+    with blas_threads(config.threads or 1), np.errstate(all="ignore"):
+        report = work(function_of(model, config.lyapunov), config)
+    results.solver_name, results.solver_config = name, config
+    results.termination_condition = CONDITION[report._status]
+    results.extra_info.message, results.extra_info.dmpc = report.message, report
+    results.solution_loader = NoSolutionSolutionLoader(model, "The results are in results.dmpc.")
+    results.timing_info.wall_time = time.monotonic() - start
+    if report._status is Status.SOLVED:
+        results.solution_status = SolutionStatus.optimal
+    elif config.raise_exception_on_nonoptimal_result:
+        raise NoOptimalSolutionError(f"{name}: {report.message}")
+    else:
+        logger.warning("%s: %s", name, report.message)
+    for stream in config.tee:
+        print(report.message, file=stream)
+    return results
+
+
+def analyse(function: Lyapunov, config: Any) -> Certificate | Design:
+    check_choice(config, "analysis", ANALYSES)
+    analysis, level, rate = config.analysis, config.level, config.rate
+    if analysis != "phases" and list in (type(level), type(rate)):
+        raise ValueError("Give one level= or rate=, or pass several to analysis='phases'.")
+    if analysis == "decay_rate" and (level is None) == (config.radius is None):
+        raise ValueError("analysis='decay_rate' needs its set: give either level= or radius=.")
+    if analysis == "phases" and not (level or rate):
+        raise ValueError("analysis='phases' needs a list in level= or in rate=.")
+    if analysis == "flexible_design":
+        from pyomo_dmpc.lyapunov.design.flexible import flexible_design
+
+        return flexible_design(function, config)
+    system = function._system()
+    system.require_autonomous()
+    exam = Examination(system, config)
+    if analysis == "domain":
+        return rates.domain(exam, rate, config.alpha, level)
+    if analysis == "boundary":
+        return flexibility.boundary(exam)
+    if analysis == "flexibility_test":
+        return flexibility.flexibility_test(
+            exam, config.uncertainty, config.time_constant, config.correction, level
+        )
+    if analysis == "flexibility_index":
+        return flexibility.flexibility_index(exam, config.time_constant, config.correction, level)
+    if analysis == "phases":
+        levels, wanted = (
+            None if given is None else np.ravel(given).tolist() for given in (level, rate)
+        )
+        return _against_limits(exam, rates.phases(exam, levels, wanted, config.alpha))
+    level = level or level_around(system, config.radius)
+    return _against_limits(exam, rates.decay_rate(exam, level, config.alpha))
+
+
+def design(function: Lyapunov, config: Any) -> Design:
+    from pyomo_dmpc.lyapunov.design.offline import design_offline
+    from pyomo_dmpc.lyapunov.design.online import design_online
+
+    check_choice(config, "method", METHODS)
+    if function.P is None:
+        raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
+    system = function._system({"stage_cost": config.stage_cost})
+    system.require_autonomous()
+    system.require_steady()
+    result = (design_online if config.method == "online" else design_offline)(system, config)
+    if config.load_solutions and result._status not in (Status.INFEASIBLE, Status.FAILED):
+        function.P = result.P
+    return result
+
+
+def _against_limits(exam: Examination, result: Certificate) -> Certificate:
+    crossed = exam.crossed_limit(result.level) if result.level else None
+    if crossed is None:
+        return result
+    note = f"The set crosses {crossed}, so a trajectory within it may too."
+    return replace(result, message=f"{result.message} {note}")

@@ -1,0 +1,86 @@
+"""Sontag's feedback law, and Lin and Sontag's for bounded inputs."""
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
+from pyomo_dmpc.lyapunov.system import System
+from pyomo_dmpc.modeling.options import positive
+from pyomo_dmpc.symbolic.graph import column, numeric, substituted
+from pyomo_dmpc.symbolic.roots import root_finder
+
+_SHARES = np.linspace(0, 1, 257)[:, None]
+
+
+def universal_formula(drift: ca.SX, effect: ca.SX, bounded: bool) -> ca.SX:
+    """Makes ``drift + effect'u`` negative. If ``bounded``, within the unit ball where it can."""
+    square = ca.sumsqr(effect) + 1e-30
+    root = ca.sqrt(drift**2 + square**2)
+    # The two are equal, and each is free of cancellation on its own side.
+    gain = ca.if_else(drift > 0, (drift + root) / square, square / (root - drift))
+    return -effect * gain / (1 + ca.sqrt(1 + square) if bounded else 1)
+
+
+def baseline_law(system: System, time_constant: float) -> ca.SX:
+    """Lin and Sontag's law (10.11) for affine inputs, with time in units of ``time_constant``."""
+    at_rest = np.zeros(system.u.numel())
+    parts = (system.V / time_constant - system.descent, -ca.gradient(system.descent, system.u))
+    drift, effect = (time_constant * substituted(part, system.u, at_rest) for part in parts)
+    law = universal_formula(drift, effect, True)
+    return ca.fmin(ca.fmax(law, np.fmax(system.lower, -1e30)), np.fmin(system.upper, 1e30))
+
+
+class Sontag:
+    def __init__(self, system: System) -> None:
+        self._system, self._inner = system, Inner.steepest_descent(system)
+        inner, driven = self._inner, system.decision[system.u.numel() :, 0]
+        effect = -ca.jacobian(system.descent, system.u)
+        if driven.numel():
+            slopes = (ca.jacobian(system.inner_residuals, part) for part in (driven, system.u))
+            effect += ca.mtimes(ca.jacobian(system.descent, driven), ca.solve(*slopes))
+        rate = ca.SX.sym("rate")
+        bounded = bool(np.isfinite(system.upper - system.lower).all())
+        law = universal_formula(rate * system.V - system.descent, effect.T, bounded)
+        self._law = numeric(law, system.point, system.decision, rate)
+        self._roots = root_finder(system.inner_residuals, driven, column([system.point, system.u]))
+        rows = column([system.descent, 0, inner.rows, ca.fabs(system.equalities)])
+        self._rows = numeric(rows, system.point, system.decision)
+
+    def __call__(self, state: Array, rate: float) -> Array:
+        """The inputs in the model's units, for a scaled state."""
+        system, count = self._system, self._system.u.numel()
+        rate, point = positive(rate, "rate", or_zero=True), system.complete(state)
+        needed = rate * system.value(state)[0]
+        if needed == 0 and not state.any():
+            return system.physical_inputs(np.zeros(count))
+        move = self._law(point, self._decisions(point, np.zeros((1, count))), [rate])
+        if not np.isfinite(move).all():
+            raise ValueError(
+                f"The model cannot be evaluated at {system.describe(state)}. Give a state at "
+                "which its equations hold."
+            )
+        # Back towards the steady input, until the constraints between inputs are met.
+        moves = (
+            np.clip(move, np.fmax(system.lower, -FAR), np.fmin(system.upper, FAR)) * _SHARES[::-1]
+        )
+        descents, admissible = self._outcomes(point, moves)
+        first = int(np.argmax(admissible))
+        if admissible[first] and descents[first] >= needed:
+            return system.physical_inputs(moves[first])
+        gain, steepest = self._inner.best(point)
+        if not gain[0] > -np.inf or self._inner.is_cut_short(steepest, FAR)[0]:
+            return system.physical_inputs(moves[first])
+        moves = moves[first] + _SHARES * (steepest[:, :count] - moves[first])
+        descents, admissible = self._outcomes(point, moves)
+        enough = np.append(admissible[:-1] & (descents[:-1] >= needed), True)
+        return system.physical_inputs(moves[np.argmax(enough)])
+
+    def _decisions(self, point: Array, moves: Array) -> Array:
+        known = np.hstack([np.repeat(point, len(moves), axis=0), moves])
+        guess = np.zeros(self._system.decision.numel() - moves.shape[1])
+        return np.hstack([moves, self._roots(guess, known)])
+
+    def _outcomes(self, point: Array, moves: Array) -> tuple[Array, Array]:
+        rows = self._rows(np.repeat(point, len(moves), axis=0), self._decisions(point, moves))
+        return rows[:, 0], rows[:, 1:].max(axis=1) <= 1e-9

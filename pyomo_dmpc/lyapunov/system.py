@@ -1,0 +1,284 @@
+"""A plant and its Lyapunov function, in scaled deviations from the centre."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import least_squares
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.lyapunov.declaration import Frame
+from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.symbolic.graph import column, depends, entries, incidence, numeric, substituted
+from pyomo_dmpc.symbolic.instant import Row
+from pyomo_dmpc.symbolic.plant import Plant
+from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.symbolic.roots import root_finder
+
+#: Some models are 0/0 at the centre itself, and continuous there.
+_BESIDE = 1e-11
+#: A centre may miss the steady state by this many scales, as a rounded one does.
+_STEADY = 1e-2
+
+
+class System:
+    """``x``, ``u``, ``w`` and ``z`` are scaled symbols. Expressions are at the nominal ``w``.
+
+    A *point* is ``x`` with the implicit variables that it determines. A *decision* is ``u`` with
+    the other implicit variables.
+    """
+
+    def __init__(self, plant: Plant, frame: Frame, design: Array | None = None) -> None:
+        self.plant, self.frame, self.n = plant, frame, len(plant.x)
+        self.design = plant.d.guess if design is None else design
+        self.x, self.u, self.w, self.z = (
+            ca.SX.sym(name, len(getattr(plant, name))) for name in "xuwz"
+        )
+        self.lower, self.upper, rows = _input_bounds(plant)
+        half_range = (self.upper - self.lower) / 2
+        half_range = np.where((half_range > 0) & (half_range < np.inf), half_range, 1.0)
+        self.input_scale = np.where(np.isnan(frame.input_scale), half_range, frame.input_scale)
+        self.steady_inputs, self._steady_z = self._settled()
+        self._z_scale = np.maximum(np.abs(self._steady_z), 1e-3)
+        self._z_scale[self._steady_z == 0] = 1
+        self.lower, self.upper = (np.array([self.lower, self.upper]) - self.steady_inputs) / (
+            self.input_scale
+        )
+        self.disturbed_rates = self.disturbed(plant.rates) / ca.DM(frame.scale)
+        self.rates = self.scaled(plant.rates) / ca.DM(frame.scale)
+        self.residuals = self.normalised(self.scaled(plant.residuals))
+        self._sort_implicit()
+        equalities = (self.scaled(row.expression) for row in plant.equalities)
+        moving = column([self.x, self.u, self.z])
+        self.equalities = self.normalised(column(e for e in equalities if depends(e, moving)))
+        scaled = [Row(row.name, self.scaled(row.expression)) for row in rows]
+        #: What the decisions must meet besides their bounds, each ``<= 0``.
+        self.input_rows = [row for row in scaled if depends(row.expression, self.decision)]
+        self.limits = [
+            row
+            for row in scaled
+            if depends(row.expression, self.point) and not depends(row.expression, self.decision)
+        ]
+        self.V = self._function()
+        self.gradient = ca.gradient(self.V, self.x)
+        #: ``-dV/dt``.
+        self.descent = -ca.dot(self.gradient, self.rates)
+        self._value = numeric(self.V, self.x)
+
+    def scaled(self, expression: ca.SX) -> ca.SX:
+        return self._scaled(expression, np.zeros(self.w.numel()))
+
+    def disturbed(self, expression: ca.SX) -> ca.SX:
+        return self._scaled(expression, self.w)
+
+    def physical_implicit(self, z: ca.SX) -> ca.SX:
+        return _affine(self._steady_z, self._z_scale, z)
+
+    def value(self, states: Array) -> Array:
+        return self._value(states)[:, 0]
+
+    def complete(self, states: Array) -> Array:
+        """The points of these states. NaN where the equations have no solution."""
+        states = np.atleast_2d(states)
+        implicit = self._outer_roots(np.zeros(self.outer.numel()), states)
+        lost = np.flatnonzero(np.isnan(implicit).any(axis=1))
+        if len(lost):
+            followed = np.zeros((len(lost), self.outer.numel()))
+            for share in np.linspace(0.1, 1, 10):
+                followed = self._outer_roots(followed, share * states[lost])
+            implicit[lost] = followed
+        return np.hstack([states, implicit])
+
+    def place(self, program: Program, x: ca.SX, u: ca.SX, *expressions: ca.SX) -> list[ca.SX]:
+        """Add the plant's equations and the limits on its inputs at (x, u) to a programme."""
+        z = program.variables(-np.inf, np.inf, size=self.z.numel())
+        old, new = column([self.x, self.u, self.z]), column([x, u, z])
+        program.zero(substituted(column([self.residuals, self.equalities]), old, new))
+        rows = self.normalised(column(row.expression for row in self.input_rows))
+        program.at_most_zero(substituted(rows, old, new))
+        return [substituted(expression, old, new) for expression in expressions]
+
+    def named_state(self, point: Array) -> Named:
+        values = self.frame.center + self.frame.scale * point[: self.n]
+        return Named(self.plant.catalogue, zip(self.plant.x.names, values.tolist(), strict=True))
+
+    def named_inputs(self, decision: Array) -> Named:
+        values = self.physical_inputs(decision).tolist()
+        return Named(self.plant.catalogue, zip(self.plant.u.names, values, strict=True))
+
+    def physical_inputs(self, decision: Array) -> Array:
+        values = self.steady_inputs + self.input_scale * decision[: self.u.numel()]
+        return np.asarray(np.clip(values, self.plant.u.lower, self.plant.u.upper))
+
+    def describe(self, point: Array) -> str:
+        shown = [f"{name} = {value:.6g}" for name, value in self.named_state(point).items()]
+        return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
+
+    def linearisation(self) -> tuple[Array, Array]:
+        """The slopes of the scaled rates in ``x`` and in ``u``, at the centre."""
+        both = column([self.x, self.u, self.z])
+        slopes = self.at_center(ca.jacobian(column([self.rates, self.residuals]), both).T)
+        slopes, known = slopes.reshape(-1, both.numel()), self.n + self.u.numel()
+        top, bottom = slopes[: self.n], slopes[self.n :]
+        total = top[:, :known] - top[:, known:] @ np.linalg.solve(
+            bottom[:, known:], bottom[:, :known]
+        )
+        return total[:, : self.n], total[:, self.n :]
+
+    def at_center(self, expression: ca.SX) -> Array:
+        evaluate = numeric(expression, self.x, self.u, self.z)
+        rest = np.zeros(self.u.numel() + self.z.numel())
+        values = evaluate(np.zeros(self.n), rest)[0]
+        return np.where(np.isfinite(values), values, evaluate(np.full(self.n, _BESIDE), rest)[0])
+
+    @cached_property
+    def unsteady(self) -> str | None:
+        """Says so if no admissible input holds the plant at the centre."""
+        drift, (slopes, gains) = np.abs(self.at_center(self.rates)), self.linearisation()
+        speed = np.nan_to_num(np.abs(np.hstack([slopes, gains]))).sum(axis=1)
+        excess = np.nan_to_num(drift / (_STEADY * speed + 1e-9), nan=np.inf)
+        if excess.max() <= 1:
+            return None
+        i = int(np.argmax(excess))
+        return (
+            f"The centre of the Lyapunov function is no steady state: '{self.plant.x.names[i]}' "
+            f"changes there by {drift[i] * self.frame.scale[i]:.3g} per unit of time. "
+            "Give center=, or assign the result of steady_state() to center."
+        )
+
+    def require_steady(self) -> None:
+        if self.unsteady:
+            raise ValueError(self.unsteady)
+
+    def require_autonomous(self) -> None:
+        if self.plant.varying:
+            raise ValueError(
+                f"{self.plant.varying} differs between time points, but a Lyapunov function is "
+                "analysed for a plant that does not change. Give it one value at all times."
+            )
+
+    def _scaled(self, expression: ca.SX, w: Any) -> ca.SX:
+        frame, plant = self.frame, self.plant
+        return plant.at(
+            expression,
+            _affine(frame.center, frame.scale, self.x),
+            _affine(self.steady_inputs, self.input_scale, self.u),
+            _affine(plant.w.guess, frame.disturbance_scale, w),
+            self.design,
+            self.physical_implicit(self.z),
+        )
+
+    def normalised(self, rows: ca.SX) -> ca.SX:
+        if not rows.numel():
+            return rows
+        slopes = ca.jacobian(rows, column([self.u, self.z]))
+        sizes = np.abs(self.at_center(ca.horzcat(slopes, rows).T)).reshape(rows.numel(), -1)
+        sizes = np.nan_to_num(sizes, posinf=0).max(axis=1)
+        return rows / ca.DM(np.where(sizes > 1e-9, sizes, 1.0))
+
+    def _settled(self) -> tuple[Array, Array]:
+        """The inputs that come closest to holding the centre, and the implicit variables there."""
+        plant, frame = self.plant, self.frame
+        rows = column([plant.rates / ca.DM(frame.scale), *(r.expression for r in plant.equalities)])
+        evaluate = numeric(rows, plant.symbols)
+        known = column(group.symbols for group in (plant.x, plant.u, plant.w, plant.d))
+        roots = root_finder(plant.residuals, plant.z.symbols, known)
+        free = np.isnan(frame.inputs) & (self.lower < self.upper)
+        inputs = np.where(np.isnan(frame.inputs), plant.u.guess, frame.inputs)
+        inputs = np.clip(inputs, self.lower, self.upper)
+
+        def solved(chosen: Array) -> tuple[Array, Array]:
+            inputs[free] = chosen
+            for offset in (0, _BESIDE):
+                given = [frame.center + offset * frame.scale, inputs, plant.w.guess, self.design]
+                z = roots(plant.z.guess, np.concatenate(given))[0]
+                if np.isfinite(drift := evaluate(*given, z)[0]).all():
+                    break
+            return drift, z
+
+        drift, z = solved(inputs[free])
+        if not np.isfinite(np.append(drift, z)).all():
+            raise ValueError(
+                "The model cannot be evaluated at the centre of the Lyapunov function. Give a "
+                "center= at which its equations hold, and its algebraic variables values near it."
+            )
+        if free.any() and np.abs(drift).max() > 1e-13:
+            fit = least_squares(
+                lambda chosen: solved(chosen)[0],
+                inputs[free],
+                bounds=(self.lower[free], self.upper[free]),
+                method="dogbox",
+                x_scale=self.input_scale[free],
+                **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14),
+            )
+            z = solved(fit.x)[1]
+        return inputs, z
+
+    def _sort_implicit(self) -> None:
+        symbols, rows, driven = entries(self.z), entries(self.residuals), [self.u]
+        #: The equations and unknowns that the states alone settle, block by block.
+        self.outer_blocks: list[tuple[ca.SX, ca.SX]] = []
+        inner_rows = []
+        for size in self.plant.block_sizes:
+            block = (column(rows[:size]), column(symbols[:size]))
+            rows, symbols = rows[size:], symbols[size:]
+            if depends(block[0], column(driven)):
+                inner_rows.append(block[0])
+                driven.append(block[1])
+            else:
+                self.outer_blocks.append(block)
+        self.inner_residuals, self.decision = column(inner_rows), column(driven)
+        self.outer_residuals, self.outer = (column(b[i] for b in self.outer_blocks) for i in (0, 1))
+        self.point = column([self.x, self.outer])
+        self._outer_roots = root_finder(self.outer_residuals, self.outer, self.x)
+
+    def _function(self) -> ca.SX:
+        if self.frame.P is not None:
+            return quadratic(self.frame.P, self.x)
+        formula = self.scaled(self.plant.extras["V"])
+        if depends(formula, column([self.u, self.z])):
+            raise ValueError(
+                "V depends on an input, or on a variable that has no formula in the states. "
+                "Write it with the states."
+            )
+        at_center = self.at_center(formula)[0]
+        nearby = numeric(formula, self.x)(0.01 * np.vstack([np.eye(self.n), -np.eye(self.n)]))
+        if not abs(at_center) <= 1e-6 * np.nan_to_num(nearby).max():
+            raise ValueError(
+                f"V is {at_center:.3g} at the centre, and must be zero there and positive around "
+                "it. Give center=, or correct V."
+            )
+        return formula
+
+
+def quadratic(matrix: Array, x: ca.SX) -> ca.SX:
+    """As a sum of squares, which a global solver can bound from both sides."""
+    return ca.sumsqr(ca.mtimes(ca.sparsify(ca.DM(np.linalg.cholesky(matrix).T)), x))
+
+
+def _affine(offset: Array, scale: Array, symbols: Any) -> ca.SX:
+    return column(float(offset[i]) + float(scale[i]) * symbols[i] for i in range(len(offset)))
+
+
+def _input_bounds(plant: Plant) -> tuple[Array, Array, list[Row]]:
+    """The bounds, with the rows that are bounds in disguise, and the other rows."""
+    lower, upper, rows = plant.u.lower.copy(), plant.u.upper.copy(), []
+    for row in plant.inequalities:
+        used = incidence(row.expression, plant.symbols).indices - len(plant.x)
+        if len(used) == 1 and 0 <= (i := int(used[0])) < len(plant.u):
+            slope = ca.densify(ca.jacobian(row.expression, plant.u.symbols[i]))
+            if slope.is_constant() and float(slope):
+                limit = -float(substituted(row.expression, plant.u.symbols[i], 0)) / float(slope)
+                if float(slope) > 0:
+                    upper[i] = min(upper[i], limit)
+                else:
+                    lower[i] = max(lower[i], limit)
+                continue
+        rows.append(row)
+    for i in np.flatnonzero(lower > upper).tolist():
+        raise ValueError(
+            f"'{plant.u.names[i]}' has no admissible value: it must be at least {lower[i]:g} and "
+            f"at most {upper[i]:g}. Correct its bounds and constraints."
+        )
+    return lower, upper, rows

@@ -1,0 +1,1 @@
+"""The differential-algebraic equations of a model, as CasADi expressions."""
