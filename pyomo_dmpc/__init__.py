@@ -18,26 +18,46 @@ if TYPE_CHECKING:
     from pyomo_dmpc.control.controller import Controller
     from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
     from pyomo_dmpc.control.simulation import compare, simulate
+    from pyomo_dmpc.feedback.gains import sparse_gain, structured_gain
+    from pyomo_dmpc.feedback.generator import modular_graph
+    from pyomo_dmpc.feedback.topology import design_network
     from pyomo_dmpc.lyapunov.function import Lyapunov
+    from pyomo_dmpc.partition.linear import Linearization
+    from pyomo_dmpc.partition.linearize import linearize
+    from pyomo_dmpc.plugins.splits import compare_splits
 
 __all__ = [
     "Controller",
     "ExtendedKalmanFilter",
+    "Linearization",
     "Lyapunov",
     "MovingHorizonEstimator",
     "compare",
+    "compare_splits",
+    "design_network",
     "hold_input",
+    "linearize",
+    "modular_graph",
     "quadrature",
     "simulate",
+    "sparse_gain",
+    "structured_gain",
 ]
 
 _DEFERRED = {
     "Controller": "control.controller",
     "ExtendedKalmanFilter": "control.estimators",
+    "Linearization": "partition.linear",
     "Lyapunov": "lyapunov.function",
     "MovingHorizonEstimator": "control.estimators",
     "compare": "control.simulation",
+    "compare_splits": "plugins.splits",
+    "design_network": "feedback.topology",
+    "linearize": "partition.linearize",
+    "modular_graph": "feedback.generator",
     "simulate": "control.simulation",
+    "sparse_gain": "feedback.gains",
+    "structured_gain": "feedback.gains",
 }
 
 

@@ -116,3 +116,15 @@ def test_the_report_of_a_single_solve(file, tmp_path):
     assert "Convergence" in (tmp_path / "out.html").read_text("utf-8")
     result = dmpc("run", f"{file}:build", "--report", str(tmp_path / "absent" / "out.html"))
     assert (result.exit_code, "building" in result.stderr) == (1, False)
+
+
+def test_inspect_compares_measures_draws_and_saves(file, tmp_path):
+    plot, saved = tmp_path / "split.svg", tmp_path / "split.json"
+    flags = ["--measure", "--plot", str(plot), "--save", str(saved)]
+    record = json.loads(dmpc("inspect", f"{file}:build", "--json", *flags).stdout)
+    assert record["recommended"] == record["splits"][0]["split"]
+    assert record["splits"][0]["cost"] == pytest.approx(12)
+    assert "<svg" in plot.read_text() and json.loads(saved.read_text())["version"] == 1
+    assert "Recommended: 'units'" in dmpc("inspect", "quadruple_tank").stdout
+    assert "Recommended" not in dmpc("inspect", "quadruple_tank", "--no-splits").stdout
+    assert "End the name in .png" in dmpc("inspect", "quadruple_tank", "--plot", "a.txt").stderr

@@ -36,12 +36,19 @@ def test_the_public_names():
     assert pyomo_dmpc.__all__ == [
         "Controller",
         "ExtendedKalmanFilter",
+        "Linearization",
         "Lyapunov",
         "MovingHorizonEstimator",
         "compare",
+        "compare_splits",
+        "design_network",
         "hold_input",
+        "linearize",
+        "modular_graph",
         "quadrature",
         "simulate",
+        "sparse_gain",
+        "structured_gain",
     ]
     for package in (pyomo_dmpc, dmpc_flowsheets):
         assert all(callable(getattr(package, name)) for name in package.__all__)

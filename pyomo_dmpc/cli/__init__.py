@@ -15,6 +15,7 @@ import dmpc_flowsheets
 from pyomo_dmpc.cli.models import REFERENCE, builder, model_of
 
 BASELINES = ("dmpc.decentralized", "dmpc.noncooperative")
+_FILE = click.Path(path_type=Path)
 _as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 
 
@@ -40,18 +41,43 @@ def list_flowsheets() -> None:
 
 @main.command()
 @click.argument("model")
+@click.option("--splits/--no-splits", default=True, help="Compare ways to split it.  [default: on]")
+@click.option("--measure", is_flag=True, help="Solve each split, for its rounds and time.")
+@click.option("--plot", type=_FILE, help="Draw the recommended split: a PNG, SVG or PDF file.")
+@click.option("--save", type=_FILE, help="Write the recommended split as JSON.")
 @_as_json
-def inspect(model: str, as_json: bool) -> None:
-    """Show each subsystem's size, degrees of freedom and scaling."""
+def inspect(
+    model: str, splits: bool, measure: bool, plot: Path | None, save: Path | None, as_json: bool
+) -> None:
+    """Show each subsystem's size, freedom and scaling, and compare other splits."""
     from pyomo_dmpc.plugins.inspection import inspect_subsystems
-    from pyomo_dmpc.report.terminal import show_subsystems
+    from pyomo_dmpc.plugins.splits import compare_splits
+    from pyomo_dmpc.report.page import check_destination
+    from pyomo_dmpc.report.terminal import show_splits, show_subsystems
 
     with _working():
-        records = inspect_subsystems(model_of(builder(model)()))
+        if not splits and (measure or plot or save):
+            raise ValueError("--measure, --plot and --save need the splits. Leave out --no-splits.")
+        if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise ValueError(f"Cannot draw to '{plot}'. End the name in .png, .svg or .pdf.")
+        for path in filter(None, (plot, save)):
+            check_destination(path)
+        built = model_of(builder(model)())
+        record: dict[str, Any] = {"model": model, "subsystems": inspect_subsystems(built)}
+        if splits:
+            comparison = compare_splits(built, measure=measure)
+            table = comparison.to_frame().reset_index().to_json(orient="records")
+            record |= {"splits": json.loads(table), "recommended": comparison.recommended}
+            if plot:
+                comparison.plot().savefig(plot, dpi=150)
+            if save:
+                comparison.save(save)
     if as_json:
-        _print_json({"model": model, "subsystems": records})
-    else:
-        show_subsystems(records, in_detail=True)
+        _print_json(record)
+        return
+    show_subsystems(record["subsystems"], in_detail=True)
+    if splits:
+        show_splits(record["splits"], comparison.reason)
 
 
 @main.command()
@@ -71,9 +97,7 @@ def inspect(model: str, as_json: bool) -> None:
     help="Samples in closed loop; 0 solves once.  [default: 60 if the model can be controlled]",
 )
 @click.option("--workers", type=click.IntRange(min=1), help="Local processes for the subsystems.")
-@click.option(
-    "--report", type=click.Path(path_type=Path), help="Write an HTML report to this file."
-)
+@click.option("--report", type=_FILE, help="Write an HTML report to this file.")
 @_as_json
 def run(
     model: str,

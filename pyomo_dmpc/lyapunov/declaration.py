@@ -10,7 +10,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import as_list, time_set
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.options import pairs
+from pyomo_dmpc.modeling.options import finite, pairs
 from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
 
 
@@ -99,35 +99,3 @@ def declared_members(**kinds: Any) -> dict[str, list[Any]]:
             "function on a ConcreteModel, or on the result of create_instance()."
         )
     return {k: [m for item in found for m in members_of(model, item)] for k, found in items.items()}
-
-
-def finite(number: Any, what: str) -> float:
-    try:
-        if not isinstance(number, str) and np.isfinite(float(number)):
-            return float(number)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{what} is {number!r}. Give a finite number.")
-
-
-def definite(given: Any, size: int, what: str, or_singular: bool = False) -> Array:
-    """A symmetric positive definite matrix from a matrix, its diagonal, or a number."""
-    try:
-        matrix = np.array(given, float)
-        if matrix.ndim < 2:
-            matrix = np.diag(np.broadcast_to(matrix, size))
-    except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
-        raise ValueError(f"{what} must be a finite {size} by {size} matrix, but is {given!r}.")
-    spread = np.sqrt(np.abs(np.diag(matrix)))
-    if np.any(np.abs(matrix - matrix.T) > 1e-8 * np.outer(spread, spread)):
-        raise ValueError(f"{what} is not symmetric. Give ({what} + {what}.T) / 2.")
-    matrix, spread = (matrix + matrix.T) / 2, np.where(spread > 0, spread, 1)
-    least = np.linalg.eigvalsh(matrix / np.outer(spread, spread)).min(initial=1)
-    if least <= (-1e-12 if or_singular else 1e-12):
-        raise ValueError(
-            f"{what} is not positive definite: its least eigenvalue is "
-            f"{np.linalg.eigvalsh(matrix).min():.3g}. Raise its diagonal."
-        )
-    return matrix

@@ -8,7 +8,8 @@ import numpy as np
 from pyomo.core.base.block import Block, ScalarBlock
 
 from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.lyapunov.declaration import Declaration, Frame, declared_members, definite
+from pyomo_dmpc.lyapunov.declaration import Declaration, Frame, declared_members
+from pyomo_dmpc.modeling.matrices import definite
 from pyomo_dmpc.modeling.named import Named
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.series import Series

@@ -15,6 +15,7 @@ from pyomo_dmpc.symbolic.instant import Row
 from pyomo_dmpc.symbolic.plant import Plant
 from pyomo_dmpc.symbolic.program import Program
 from pyomo_dmpc.symbolic.roots import root_finder
+from pyomo_dmpc.symbolic.steady import total_slopes
 
 #: Some models are 0/0 at the centre itself, and continuous there.
 _BESIDE = 1e-11
@@ -119,11 +120,7 @@ class System:
         """The slopes of the scaled rates in ``x`` and in ``u``, at the centre."""
         both = column([self.x, self.u, self.z])
         slopes = self.at_center(ca.jacobian(column([self.rates, self.residuals]), both).T)
-        slopes, known = slopes.reshape(-1, both.numel()), self.n + self.u.numel()
-        top, bottom = slopes[: self.n], slopes[self.n :]
-        total = top[:, :known] - top[:, known:] @ np.linalg.solve(
-            bottom[:, known:], bottom[:, :known]
-        )
+        total = total_slopes(slopes.reshape(-1, both.numel()), self.z.numel())
         return total[:, : self.n], total[:, self.n :]
 
     def at_center(self, expression: ca.SX) -> Array:

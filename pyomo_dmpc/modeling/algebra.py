@@ -42,6 +42,8 @@ class Algebra:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.n_constraints = len(problem.constraints)
+        #: A split that is being measured, and overrides the model's own.
+        self.trial_split: Any = None
         self._reader = ShapeReader()
         self._uses: dict[Shape, tuple[list[int], list[Any], list[float]]] = {}
         #: The constraints' lower and upper bounds: None, numbers or expressions of Params.

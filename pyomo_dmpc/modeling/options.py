@@ -50,3 +50,12 @@ def positive(number: Any, what: str, or_zero: bool = False) -> float:
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise ValueError(f"{what} is {number!r}. Give {kind}.")
     return float(number)
+
+
+def finite(number: Any, what: str) -> float:
+    try:
+        if not isinstance(number, str) and isfinite(float(number)):
+            return float(number)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{what} is {number!r}. Give a finite number.")

@@ -33,6 +33,9 @@ class Record:
     copies: list[Copy] = field(default_factory=list)
     #: Constraint -> (the user's expression, the expression with copies in it).
     rewritten: ComponentMap = field(default_factory=ComponentMap)
+    modularity: float | None = None
+    groups: dict[str, tuple[list[str], list[str]]] | None = None
+    time_scale: float | None = None
 
     def broken_link(self) -> str | None:
         """Say why the copies no longer simply equal their originals, if so."""

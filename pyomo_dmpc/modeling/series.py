@@ -41,7 +41,7 @@ class Catalogue:
 
     def distinct(self, members: Iterable[Any]) -> list[Series]:
         first = {self.trajectories.locate(member)[0]: member for member in members}
-        for key in first.keys() - self._series.keys():
+        for key in [key for key in first if key not in self._series]:
             series = self._series[key] = Series(self, first[key])
             self._named[series.name] = series
         return [self._series[key] for key in first]

@@ -34,6 +34,18 @@ def cheapest_rows(incidence: sparse.csr_array, costs: Indices) -> Indices:
     return np.sort(csgraph.min_weight_full_bipartite_matching(weights)[0]).astype(np.intp)
 
 
+def preferred_matching(incidence: sparse.csr_array, costs: Indices) -> Indices:
+    """Each column's row in a largest matching, or -1; of those matchings, the cheapest in rows."""
+    rows, columns = incidence.shape
+    if incidence.nnz == 0:
+        return np.full(columns, -1, np.intp)
+    # A stand-in row for each column makes a full matching possible, at a prohibitive cost.
+    stand_ins = sparse.eye_array(columns) * (float(costs.max() + 1) * (columns + 1))
+    weights = sparse.vstack([incidence * (1.0 + costs)[:, None], stand_ins], format="csr")
+    matched, chosen = csgraph.min_weight_full_bipartite_matching(sparse.csr_array(weights.T))
+    return np.asarray(np.where(chosen < rows, chosen, -1)[np.argsort(matched)], np.intp)
+
+
 def square_system(algebra: Algebra, rows: Indices, candidates: Mask) -> tuple[Indices, Mask]:
     """The candidates that these equations determine, and as many of the equations.
 

@@ -68,7 +68,7 @@ def read_members(subsystems: Any, model: Any) -> dict[str, list[Any]]:
             f"{{'reaction': [m.r1, m.r2], 'separation': [m.flash]}}, but got {subsystems!r}."
         )
     members = {name: list(_expand(name, group, model)) for name, group in subsystems.items()}
-    _require_once(members)
+    require_once(members)
     return members
 
 
@@ -101,7 +101,7 @@ def _enclosing(data: Any) -> Iterator[Any]:
         yield data
 
 
-def _require_once(members: Mapping[str, list[Any]]) -> None:
+def require_once(members: Mapping[str, list[Any]]) -> None:
     listed_in: dict[int, str] = {}
     for name, group in members.items():
         for member in group:

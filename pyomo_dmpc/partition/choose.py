@@ -9,44 +9,28 @@ from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.record import record_of
 from pyomo_dmpc.modeling.units import has_ports
 from pyomo_dmpc.partition.blocks import model_units, place, split_by_hand
-from pyomo_dmpc.partition.communities import split_by_communities
+from pyomo_dmpc.partition.communities import Communities
 from pyomo_dmpc.partition.merge import merge
+from pyomo_dmpc.partition.options import check_together, split_options
+from pyomo_dmpc.partition.saved import split_from
+from pyomo_dmpc.partition.slabs import split_by_time
 from pyomo_dmpc.partition.split import Split, complete
 
 #: Variables and copies together, over the variables alone.
 _MOST_HELD = 1.5
 
 
-def choose_split(
-    algebra: Algebra,
-    incidence: sparse.csr_array,
-    method: str = "auto",
-    subsystems: Any = None,
-    n_subsystems: int | None = None,
-) -> Split:
-    name = algebra.problem.model.name
+def choose_split(algebra: Algebra, incidence: sparse.csr_array, options: Any = None) -> Split:
+    options = split_options() if options is None else options
+    name, n_subsystems = algebra.problem.model.name, options.n_subsystems
     if algebra.n_rows == 0:
         raise ValueError(f"Model '{name}' has no active constraint or objective. Add some first.")
-    if subsystems is not None:
-        if n_subsystems not in (None, len(subsystems)) or method != "auto":
-            raise ValueError(
-                "subsystems= gives the whole split. Leave out method= and n_subsystems=."
-            )
-        return complete(split_by_hand(algebra, incidence, subsystems), incidence)
-
-    units = {} if method == "community" else model_units(algebra, incidence)
-    if method == "units" and not units:
-        raise ValueError(
-            f"Model '{name}' has no blocks with free variables, so it has no units. "
-            "Use method='auto', or list variables in subsystems=."
-        )
-    # The inside of one plant unit is too tightly coupled to be worth splitting.
-    if method == "units" or len(units) > 1 or any(has_ports(b[0]) for b in units.values()):
-        split, kind = complete(place(algebra, units), incidence).without_empty(), "units"
-    else:
-        split, kind = split_by_communities(algebra, incidence, n_subsystems or 2), "communities"
-        if method == "auto" and n_subsystems is None:
-            split = _loosely_coupled(split, incidence)
+    check_together(options)
+    if options.subsystems is not None:
+        return complete(split_by_hand(algebra, incidence, options.subsystems), incidence)
+    if options.split is not None:
+        return split_from(algebra, incidence, options.split)
+    split, kind = _by_method(algebra, incidence, options)
     if n_subsystems is None or n_subsystems == len(split.names):
         return split
     if n_subsystems > len(split.names):
@@ -57,8 +41,34 @@ def choose_split(
     return merge(split, incidence, n_subsystems)
 
 
+def _by_method(algebra: Algebra, incidence: sparse.csr_array, options: Any) -> tuple[Split, str]:
+    """The split, and what its parts are called."""
+    method, count = options.method, options.n_subsystems
+    if method == "time":
+        return split_by_time(algebra, incidence, count).without_empty(), "slabs with rows"
+    if method in ("affinity", "rtaga"):
+        from pyomo_dmpc.partition.loops import split_by_loops
+
+        return split_by_loops(algebra, incidence, options), "groups"
+    units = {} if method == "community" else model_units(algebra, incidence)
+    if method == "units" and not units:
+        raise ValueError(
+            f"Model '{algebra.problem.model.name}' has no blocks with free variables, so it has no "
+            "units. Use method='auto', or list variables in subsystems=."
+        )
+    # The inside of one plant unit is too tightly coupled to be worth splitting.
+    if method == "units" or len(units) > 1 or any(has_ports(b[0]) for b in units.values()):
+        return complete(place(algebra, units), incidence).without_empty(), "units"
+    split = Communities(algebra, incidence, options.graph, options.trajectories).balanced(count)
+    if method == "auto" and count is None:
+        split = _loosely_coupled(split, incidence)
+    return split, "communities"
+
+
 def current_split(algebra: Algebra, incidence: sparse.csr_array) -> Split:
     """The split of ``dmpc.decompose``, extended to rows added since; else the default one."""
+    if isinstance(algebra.trial_split, Split):
+        return algebra.trial_split
     decomposition = algebra.problem.decomposition
     record = record_of(decomposition)
     if record is None:

@@ -1,62 +1,129 @@
-"""Split a flat model into communities of whole trajectories."""
+"""Split a problem into communities of its variables, its constraints, or both."""
 
-import networkx as nx
+from functools import cached_property
+
 import numpy as np
-from pyomo.dae import DerivativeVar
 from scipy import sparse
 
 from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.trajectories import numbered
-from pyomo_dmpc.partition.split import NOWHERE, Split, complete
+from pyomo_dmpc.modeling.shift import timeline
+from pyomo_dmpc.partition.graphs import Network, of_points, of_trajectories
+from pyomo_dmpc.partition.merge import regions
+from pyomo_dmpc.partition.modularity import in_order, louvain, modularity
+from pyomo_dmpc.partition.split import NOWHERE, Split, by_vote, complete, with_definitions
 
-# A plant-wide row says nothing about neighbourhoods, and would fill the graph.
-_WIDEST_ROW = 50
-
-
-def split_by_communities(algebra: Algebra, incidence: sparse.csr_array, at_least: int) -> Split:
-    """Maximise modularity on the graph of trajectories that share a constraint.
-
-    The resolution rises until there are ``at_least`` communities, if the model allows.
-    """
-    node = _nodes(algebra)
-    graph = _graph(incidence[: algebra.n_constraints], node)
-    graph = graph.subgraph(np.unique(node[incidence.indices]).tolist())
-    for resolution in 1.5 ** np.arange(16):
-        communities = [set(graph)]
-        if graph.number_of_edges():
-            communities = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
-        elif at_least > 1 and len(graph):
-            communities = [{member} for member in graph]
-        community = np.full(len(node), NOWHERE)
-        for number, members in enumerate(sorted(communities, key=sorted)):
-            community[list(members)] = number
-        unplaced = np.full(algebra.n_rows, NOWHERE)
-        partial = Split([""] * len(communities), unplaced, community[node])
-        split = complete(partial, incidence).without_empty()
-        if len(split.names) >= min(at_least, len(graph)):
-            break
-    split.names = [f"part{number + 1}" for number in range(len(split.names))]
-    return split
+_RESOLUTIONS = 1.5 ** np.arange(16)
+#: The largest subsystem over the mean one, beyond which finer communities are tried.
+_EVEN = {"asked": 1.25, "found": 2.5}
+_FINER_TRIES = 3
+#: A community below this share of the mean size joins a neighbour.
+_SMALLEST = 0.2
 
 
-def _nodes(algebra: Algebra) -> Indices:
-    """Each variable's trajectory, with derivatives counted as their states."""
-    stand_ins = []
-    for variable in algebra.variables:
-        component = variable.parent_component()
-        if isinstance(component, DerivativeVar):
-            variable = component.get_state_var()[variable.index()]
-        stand_ins.append(variable)
-    return np.array(numbered(algebra.trajectories.locate(v)[0] for v in stand_ins), dtype=np.intp)
+class Communities:
+    def __init__(
+        self, algebra: Algebra, incidence: sparse.csr_array, graph: str, trajectories: bool
+    ) -> None:
+        self._algebra, self._incidence, self._graph = algebra, incidence, graph
+        self._network: Network = (of_trajectories if trajectories else of_points)(
+            algebra, incidence
+        )
+        self._weights = self._network.weights(graph)
 
+    def balanced(self, count: int | None) -> Split:
+        """``count`` subsystems if the model allows. Without it, as many as modularity finds."""
+        best: tuple[float, Split | None] = (np.inf, None)
+        tries = 0
+        for resolution in _RESOLUTIONS:
+            labels = louvain(self._weights, self._graph == "bipartite", resolution)
+            split, labels = self._split(labels)
+            sizes = self._sizes(split)
+            found = len(sizes) if count else np.sum(sizes >= _SMALLEST * sizes.mean())
+            if found < min(count or 2, len(labels)) and resolution < _RESOLUTIONS[-1]:
+                continue
+            if count is None:
+                split, labels = self._split(self._without_small(split)[labels])
+            elif len(split.names) > count:
+                split, labels = self._split(regions(split, self._incidence, count)[labels])
+            sizes = self._sizes(split)
+            if sizes.max() / sizes.mean() < 0.9 * best[0]:
+                split.modularity = modularity(self._weights, labels, self._graph == "bipartite")
+                best = (sizes.max() / sizes.mean(), split)
+            tries += 1
+            if best[0] <= _EVEN["asked" if count else "found"] or tries > _FINER_TRIES:
+                break
+        assert best[1] is not None
+        return best[1]
 
-def _graph(incidence: sparse.csr_array, node: Indices) -> nx.Graph:
-    size = len(node)
-    grouping = sparse.csr_array((np.ones(size), (np.arange(size), node)), shape=(size, size))
-    touches = sparse.csr_array((incidence @ grouping) > 0).astype(float)
-    width = np.diff(touches.indptr)
-    weight = ((width > 1) & (width <= _WIDEST_ROW)) / np.maximum(width - 1, 1)
-    adjacency = sparse.csr_array(sparse.triu(touches.T @ (touches * weight[:, None]), k=1))
-    adjacency.eliminate_zeros()
-    return nx.from_scipy_sparse_array(adjacency)
+    def _split(self, labels: Indices) -> tuple[Split, Indices]:
+        """The split, and the labels as its subsystems' numbers."""
+        network, labels = self._network, in_order(labels)
+        rows, variables = (np.full(size + 1, NOWHERE) for size in network.links.shape)
+        if self._graph != "variable":
+            rows[:-1] = labels[: len(rows) - 1]
+        if self._graph != "constraint":
+            variables[:-1] = labels[len(labels) - len(variables) + 1 :]
+        names = [""] * (labels.max(initial=0) + 1)
+        split = Split(names, rows[network.row_node], variables[network.variable_node])
+        if network.is_pointwise:
+            if self._graph == "variable":
+                split.row_part = np.append(by_vote(network.links, variables[:-1]), NOWHERE)[
+                    network.row_node
+                ]
+            split = self._causal(with_definitions(split, self._incidence, network.definition))
+        else:
+            if self._graph == "constraint":
+                owners = by_vote(sparse.csr_array(network.links.T), rows[:-1])
+                split.owner = np.append(owners, NOWHERE)[network.variable_node]
+            split = with_definitions(split, self._incidence, network.definition)
+        split = complete(split, self._incidence)
+        # A community that won no row joins the subsystem that took over its variables.
+        number = np.zeros(len(names), np.intp)
+        if self._graph == "constraint":
+            placed = network.row_node != NOWHERE
+            number[rows[network.row_node[placed]]] = split.row_part[placed]
+        else:
+            placed = (network.variable_node != NOWHERE) & (split.owner != NOWHERE)
+            number[variables[network.variable_node[placed]]] = split.owner[placed]
+        used = np.unique(split.row_part)
+        number[used] = used
+        split = split.without_empty()
+        split.names = [f"part{i + 1}" for i in range(len(used))]
+        return split, np.minimum(np.searchsorted(used, number), len(used) - 1)[labels]
+
+    def _causal(self, split: Split) -> Split:
+        """A variable belongs where it is the result of a step in time, as start-ups assume."""
+        results, steps = self._steps
+        split.owner[results] = split.row_part[steps]
+        return split
+
+    @cached_property
+    def _steps(self) -> tuple[Indices, Indices]:
+        """Variables, each with a row in which it follows an earlier point of its trajectory."""
+        algebra, definition = self._algebra, self._network.definition
+        times = timeline(algebra.variables, algebra.trajectories)[1]
+        rows, columns = algebra.incidence(np.ones(len(times), bool))[
+            : algebra.n_constraints
+        ].nonzero()
+        order = np.lexsort((times[columns], algebra.trajectory[columns], rows))
+        rows, columns = rows[order], columns[order]
+        same = (np.diff(rows) == 0) & (np.diff(algebra.trajectory[columns]) == 0)
+        is_last = np.append(False, same) & ~np.append(same, False)
+        is_last &= algebra.free()[columns] & (definition[columns] == NOWHERE)
+        is_last &= self._network.row_node[rows] != NOWHERE
+        return columns[is_last], rows[is_last]
+
+    def _sizes(self, split: Split) -> Indices:
+        return np.maximum(np.diff(split.holdings(self._incidence).indptr), 1)
+
+    def _without_small(self, split: Split) -> Indices:
+        holds = (split.holdings(self._incidence) > 0).astype(float)
+        links, sizes = sparse.csr_array(holds @ holds.T), self._sizes(split)
+        is_large, number = sizes >= _SMALLEST * sizes.mean(), np.arange(len(sizes))
+        for small in np.flatnonzero(~is_large) if is_large.sum() > 1 else []:
+            # Among equals, or without any neighbour, the smallest takes it.
+            pull = links[[small]].toarray()[0] + 0.5 / sizes
+            number[small] = np.argmax(np.where(is_large, pull, -1))
+            sizes[number[small]] += sizes[small]
+        return number

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from pyomo_dmpc.exchange.messages import Indices
 from pyomo_dmpc.partition.split import NOWHERE, Split
 
 
-def merge(split: Split, incidence: sparse.csr_array, count: int) -> Split:
+def regions(split: Split, incidence: sparse.csr_array, count: int) -> Indices:
     """Grow ``count`` regions in turn, each by its most strongly linked neighbour."""
     holds = (split.holdings(incidence) > 0).astype(float)
     links = sparse.csr_array(holds @ holds.T)
@@ -27,13 +28,23 @@ def merge(split: Split, incidence: sparse.csr_array, count: int) -> Split:
             if sizes[region == number].sum() + sizes[member] / 2 > share:
                 break
     _, first, region = np.unique(region, return_index=True, return_inverse=True)
-    region = np.argsort(np.argsort(first))[region]
+    return np.asarray(np.argsort(np.argsort(first))[region])
+
+
+def merge(split: Split, incidence: sparse.csr_array, count: int) -> Split:
+    region = regions(split, incidence, count)
     names = [
         _joined([name for name, r in zip(split.names, region, strict=True) if r == number])
         for number in range(count)
     ]
     owner = np.where(split.owner == NOWHERE, NOWHERE, region[split.owner])
-    return Split(names, region[split.row_part], owner)
+    merged = Split(names, region[split.row_part], owner, time_scale=split.time_scale)
+    if split.groups is not None:
+        merged.groups = {name: ([], []) for name in names}
+        for name, number in zip(split.names, region, strict=True):
+            for side, own in zip(merged.groups[names[number]], split.groups[name], strict=True):
+                side.extend(own)
+    return merged
 
 
 def _joined(names: list[str]) -> str:

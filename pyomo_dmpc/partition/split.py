@@ -17,6 +17,10 @@ class Split:
     names: list[str]
     row_part: Indices
     owner: Indices
+    #: What the method that made it has to say, if anything.
+    modularity: float | None = None
+    groups: dict[str, tuple[list[str], list[str]]] | None = None
+    time_scale: float | None = None
 
     def holdings(self, incidence: sparse.csr_array) -> sparse.csr_array:
         """Subsystems by variables: the number of the subsystem's rows that use the variable."""
@@ -52,6 +56,27 @@ def complete(partial: Split, incidence: sparse.csr_array) -> Split:
     owner[used & ~used_by_owner] = NOWHERE
     _vote(owner, transposed, row_part, count, prefer=-1)
     return Split(partial.names, row_part, owner)
+
+
+def with_definitions(partial: Split, incidence: sparse.csr_array, definition: Indices) -> Split:
+    """Keep each defining row with its variable, which goes where it is used if it has no home.
+
+    Apart, the row's subsystem would have an equation too many, and nothing to meet it with.
+    """
+    row_part, owner = partial.row_part.copy(), partial.owner.copy()
+    defined = np.flatnonzero(definition != NOWHERE)
+    users = sparse.csr_array(incidence.T)[defined]
+    while True:
+        row_part[definition[defined]] = homes = owner[defined]
+        if not _vote(homes, users, row_part, len(partial.names), prefer=-1):
+            return Split(partial.names, row_part, owner)
+        owner[defined] = homes
+
+
+def by_vote(links: sparse.csr_array, owner: Indices) -> Indices:
+    row_part = np.full(links.shape[0], NOWHERE)
+    _vote(row_part, links, owner, owner.max(initial=0) + 1, prefer=1)
+    return row_part
 
 
 def _membership(part: Indices, count: int) -> sparse.csr_array:

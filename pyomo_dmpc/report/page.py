@@ -47,7 +47,7 @@ def write_page(path: str | PathLike[str], page: str) -> Path:
 
 def check_destination(path: Path) -> None:
     if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"Cannot write the report to '{path}'. Name a file in an existing folder.")
+        raise ValueError(f"Cannot write to '{path}'. Name a file in an existing folder.")
 
 
 def closed_loop_page(traces: Sequence[Trace], graph: nx.DiGraph) -> str:

@@ -236,11 +236,11 @@ def convergence(history: Any, title: str) -> Any:
     return axes.figure
 
 
-def subsystem_graph(graph: nx.DiGraph) -> Any:
+def subsystem_graph(graph: nx.DiGraph, axes: Any = None) -> Any:
     """On a circle in the model's order, which shows chains and recycles alike."""
     count = len(graph)
     labelled = count <= 24
-    axes = new_axes((7, 1.6 if count <= 2 else min(2.2 + 0.25 * count, 6)))
+    axes = axes or new_axes((7, 1.6 if count <= 2 else min(2.2 + 0.25 * count, 6)))
     angles = np.pi - 2 * np.pi * np.arange(count) / count
     places = dict(zip(graph, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
     box = {"boxstyle": "round,pad=0.5", "facecolor": "#E3F0F8", "edgecolor": _COLOURS[0]}

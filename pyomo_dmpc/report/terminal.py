@@ -52,6 +52,19 @@ def show_subsystems(records: Sequence[Mapping[str, Any]], in_detail: bool) -> No
         )
 
 
+def show_splits(records: Sequence[Mapping[str, Any]], reason: str) -> None:
+    titles = [title for title in records[0] if title not in ("note", "optimal")]
+    digits = {"modularity": 3, "balance": 2, "seconds": 2}
+
+    def cell(record: Mapping[str, Any], title: str) -> Any:
+        if record[title] is None:
+            return "-"
+        return round(record[title], digits[title]) if title in digits else record[title]
+
+    show_table(titles, [[cell(r, title) for title in titles] for r in records if r["subsystems"]])
+    print(*(f"{r['split']}: {r['note']}" for r in records if r["note"]), reason, sep="\n")
+
+
 @contextmanager
 def progress_bar(label: str, steps: int, shown: bool | None) -> Iterator[Callable[[], None]]:
     """Yields the function that advances the bar. Standard output stays clean for results."""

@@ -7,9 +7,8 @@ import casadi as ca
 import networkx as nx
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_dmpc.modeling.structure import over_determined
+from pyomo_dmpc.modeling.structure import over_determined, preferred_matching
 from pyomo_dmpc.symbolic.graph import column, depends, incidence, is_affine, substituted
 
 
@@ -24,7 +23,7 @@ class Block:
 
 
 def triangular(equations: ca.SX, unknowns: ca.SX) -> tuple[list[Block], list[int]]:
-    """The blocks in the order of solution, and the equations that are left over.
+    """The blocks in the order of solution, and the equations left over: the last, if possible.
 
     Unknowns that the equations leave open are in no block, and neither are their equations.
     """
@@ -32,11 +31,11 @@ def triangular(equations: ca.SX, unknowns: ca.SX) -> tuple[list[Block], list[int
     if pattern.nnz == 0:
         return [], list(range(pattern.shape[0]))
     loose = over_determined(sparse.csr_array(pattern.T))
-    row_of = maximum_bipartite_matching(pattern, perm_type="row")
+    row_of = preferred_matching(pattern, np.arange(pattern.shape[0]))
     graph = nx.DiGraph()
     graph.add_nodes_from(np.setdiff1d(np.arange(pattern.shape[1]), loose).tolist())
     for unknown in list(graph):
-        used = pattern[[row_of[unknown]]].indices.tolist()
+        used = pattern.indices[slice(*pattern.indptr[row_of[unknown] :][:2])].tolist()
         graph.add_edges_from((other, unknown) for other in used)
     condensed = nx.condensation(graph)
     order = {node: i for i, node in enumerate(nx.topological_sort(condensed))}

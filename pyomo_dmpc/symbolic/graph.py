@@ -57,6 +57,11 @@ def depends(vector: ca.SX, symbols: ca.SX) -> bool:
     return bool(vector.numel() and symbols.numel() and ca.depends_on(vector, symbols))
 
 
+def keys(vector: ca.SX) -> set[int]:
+    """Of its symbols. Comparing these sets does not take longer as the whole model grows."""
+    return {symbol.element_hash() for symbol in ca.symvar(vector)}
+
+
 def is_affine(vector: ca.SX, symbols: ca.SX) -> bool:
     if not depends(vector, symbols):
         return True

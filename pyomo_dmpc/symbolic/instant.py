@@ -27,6 +27,7 @@ class Row:
     expression: ca.SX
     #: What makes the row differ between time points, if anything.
     varying: str | None = None
+    is_timed: bool = True
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Quantity:
     guess: float
     lower: float = -np.inf
     upper: float = np.inf
+    series: Any = None
 
 
 class Instant:
@@ -105,14 +107,16 @@ class Instant:
     def _add_row(self, row: Any, relation: Any) -> None:
         lower, body, upper = sides_of(relation)
         name, varying = f"'{row.name}'", self._varying(row, relation)
-        expression = self._translate(body, name)
+        expression, is_timed = self._translate(body, name), bool(self._locate(row)[1])
         if lower is not None and lower is upper:
-            self.equations.append(Row(name, expression - self._translate(upper, name), varying))
+            self.equations.append(
+                Row(name, expression - self._translate(upper, name), varying, is_timed)
+            )
             return
         sides = [None if side is None else self._translate(side, name) for side in (lower, upper)]
         numbers = [float(s) if s is not None and s.is_constant() else np.nan for s in sides]
         if numbers[0] == numbers[1]:
-            self.equations.append(Row(name, expression - numbers[0], varying))
+            self.equations.append(Row(name, expression - numbers[0], varying, is_timed))
             return
         for sign, side, number in zip((-1, 1), sides, numbers, strict=True):
             if side is not None and not np.isinf(number):
@@ -164,7 +168,7 @@ class Instant:
 
     def _add_quantity(self, series: Series) -> Quantity:
         member = self._member(series)
-        quantity = Quantity(series.name, ca.SX.sym(series.name), 0.0)
+        quantity = Quantity(series.name, ca.SX.sym(series.name), 0.0, series=series)
         if member.is_variable_type():
             if not member.is_continuous() and not member.fixed:
                 raise ValueError(f"'{series.name}' is discrete. Fix it, or relax its domain.")

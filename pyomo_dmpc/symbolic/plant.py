@@ -5,12 +5,14 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.series import Catalogue, Series
+from pyomo_dmpc.modeling.structure import preferred_matching
 from pyomo_dmpc.symbolic.elimination import eliminate, triangular
-from pyomo_dmpc.symbolic.graph import column, depends, entries, incidence, numeric, substituted
+from pyomo_dmpc.symbolic.graph import column, depends, entries, incidence, keys, substituted
 from pyomo_dmpc.symbolic.instant import Instant, Quantity, Row
 
 
@@ -32,7 +34,7 @@ class Plant:
 
     The states may be any variables that determine the differential ones, such as temperatures
     for energy holdups. The equations that link the two are differentiated, as in S. E. Mattsson
-    and G. Söderlind's method of dummy derivatives.
+    and G. Söderlind's method of dummy derivatives. Without ``states``, they are found.
 
     ``extras`` maps labels to more of the user's expressions, which are translated alike.
     """
@@ -40,21 +42,26 @@ class Plant:
     def __init__(
         self,
         catalogue: Catalogue,
-        states: Sequence[Series],
+        states: Sequence[Series] | None,
         inputs: Sequence[Series],
         disturbances: Sequence[Series] = (),
         design: Sequence[Series] = (),
         extras: Mapping[str, Any] | None = None,
     ) -> None:
-        self.catalogue, kinds = catalogue, (states, inputs, disturbances, design)
-        self._instant = instant = Instant(catalogue, [s for kind in kinds for s in kind])
+        self.catalogue = catalogue
+        self._instant = instant = Instant(
+            catalogue, [*(states or ()), *inputs, *disturbances, *design]
+        )
+        self.states = states = states or _independent_states(instant, inputs)
+        kinds = (states, inputs, disturbances, design)
         given = {label: instant.translate(item, label) for label, item in (extras or {}).items()}
         self.x, self.u, self.w, self.d = (
             Group([instant.quantities[series.key] for series in kind]) for kind in kinds
         )
         declared = {series.key for kind in kinds for series in kind}
         self._unknowns = [q for key, q in instant.quantities.items() if key not in declared]
-        self._equations = list(instant.equations)
+        # A surplus equation is a control law or a wish: first those not indexed by time.
+        self._equations = sorted(instant.equations, key=lambda row: not row.is_timed)
         limits = instant.inequalities + _bounds(
             [instant.quantities[series.key] for series in states] + self._unknowns
         )
@@ -99,7 +106,7 @@ class Plant:
             if state is None:
                 self._equations.append(Row(f"'{quantities[key].name}'", quantities[key].symbol))
         moving = column([derivatives, self.u.symbols, self.w.symbols])
-        static = [row for row in self._equations if not depends(row.expression, moving)]
+        static = _without(self._equations, moving)
         unknowns = list(self._unknowns)
         blocks, _ = triangular(_stacked(static), Group(unknowns).symbols)
         wanted: set[int] = set()
@@ -123,11 +130,12 @@ class Plant:
         unknowns = Group(self._unknowns)
         self._blocks, surplus = triangular(_stacked(self._equations), unknowns.symbols)
         groups = (self.x, self.u, self.w, self.d, unknowns)
-        self._all = column(group.symbols for group in groups)
+        symbols = ca.vertsplit(column(group.symbols for group in groups))
         guess = np.concatenate([group.guess for group in groups])
         jitter = np.random.default_rng(0).uniform(0.01, 0.02, len(guess))
-        self._generic = np.where(guess == 0, jitter, guess * (1 + jitter))
-        self._symbols, self._formulas = unknowns.symbols, entries(unknowns.symbols)
+        generic = np.where(guess == 0, jitter, guess * (1 + jitter)).tolist()
+        self._generic = {s.element_hash(): value for s, value in zip(symbols, generic, strict=True)}
+        self._symbols, self._formulas = unknowns.symbols, dict[int, ca.SX]()
         self._implicit: list[tuple[list[ca.SX], list[Quantity]]] = []
         for block in self._blocks:
             rows = self._resolved(_stacked([self._equations[i] for i in block.rows]))
@@ -136,22 +144,29 @@ class Plant:
                 entries(rows), [q.symbol for q in members], self._probe
             )
             for i, formula in zip(block.unknowns, entries(solution), strict=True):
-                self._formulas[i] = formula
+                self._formulas[self._unknowns[i].symbol.element_hash()] = formula
             if rest:
                 self._implicit.append(
                     (rest, [q for q in members if depends(q.symbol, column(left))])
                 )
         solved = {i for block in self._blocks for i in block.unknowns}
         self._open = Group([q for i, q in enumerate(self._unknowns) if i not in solved])
+        self._open_keys = keys(self._open.symbols)
         return [self._equations[i] for i in surplus]
 
     def _probe(self, expression: ca.SX) -> float:
-        return float(numeric(expression, self._all)(self._generic)[0, 0])
+        used = ca.symvar(expression)
+        values = [self._generic[symbol.element_hash()] for symbol in used]
+        return float(ca.evalf(substituted(expression, column(used), values)))
 
     def _resolved(self, expression: ca.SX) -> ca.SX:
-        return substituted(expression, self._symbols, column(self._formulas))
+        used = [s for s in ca.symvar(expression) if s.element_hash() in self._formulas]
+        formulas = column(self._formulas[symbol.element_hash()] for symbol in used)
+        return substituted(expression, column(used), formulas)
 
     def _open_in(self, expression: ca.SX) -> list[str]:
+        if not keys(expression) & self._open_keys:
+            return []
         return [self._open.names[i] for i in incidence(expression, self._open.symbols).indices]
 
     def _determined(self, expression: ca.SX, what: str) -> ca.SX:
@@ -224,6 +239,25 @@ class Plant:
 
 def _as_symbolic(part: ca.SX | Array) -> ca.SX:
     return part if isinstance(part, ca.SX) else column(np.asarray(part, float).tolist())
+
+
+def _without(rows: Sequence[Row], symbols: ca.SX) -> list[Row]:
+    unwanted = keys(symbols)
+    return [row for row in rows if not keys(row.expression) & unwanted]
+
+
+def _independent_states(instant: Instant, inputs: Sequence[Series]) -> list[Series]:
+    """The differential variables, but for those that algebraic equations determine."""
+    quantities = instant.quantities
+    given = {*instant.state_of, *(series.key for series in inputs)}
+    static = _without(instant.equations, column(quantities[key].symbol for key in given))
+    others = [key for key in quantities if key not in given]
+    states = set(instant.state_of.values())
+    pattern = incidence(_stacked(static), column(quantities[key].symbol for key in others))
+    is_state = np.array([key in states for key in others])
+    determined = preferred_matching(sparse.csr_array(pattern.T), is_state.astype(np.intp))
+    free = np.setdiff1d(np.flatnonzero(is_state), determined)
+    return [quantities[others[i]].series for i in free]
 
 
 def _stacked(rows: Sequence[Row]) -> ca.SX:

@@ -2,6 +2,8 @@
 
 import sys
 from collections import Counter
+from os import PathLike
+from pathlib import Path
 from typing import IO, Any
 
 from pyomo.core.base.block import ScalarBlock
@@ -24,6 +26,36 @@ class Decomposition(ScalarBlock):
 
     _holds_decomposition = True
 
+    @property
+    def modularity(self) -> float | None:
+        """On the graph that the method used. Otherwise, on that of all rows and free variables."""
+        return self._record.modularity
+
+    @property
+    def groups(self) -> dict[str, tuple[list[str], list[str]]] | None:
+        """For affinity and RTAGA: the names of each subsystem's inputs and outputs."""
+        return self._record.groups
+
+    @property
+    def time_scale(self) -> float | None:
+        """For RTAGA: the time scale that was given, or that the sweep chose."""
+        return self._record.time_scale
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write the split as JSON, for ``dmpc.decompose``'s ``split=``."""
+        from pyomo_dmpc.partition.saved import document, write
+
+        parts = {
+            name: (list(block.constraints.values()), self._record.owned[name])
+            for name, block in self.subsystem.items()
+        }
+        return write(path, document(self.parent_block(), parts))
+
+    @property
+    def _record(self) -> Record:
+        record: Record = self.private_data(SCOPE)["record"]
+        return record
+
     def graph(self) -> Any:
         """The subsystems as a ``networkx.DiGraph``.
 
@@ -32,7 +64,7 @@ class Decomposition(ScalarBlock):
         """
         import networkx as nx
 
-        record: Record = self.private_data(SCOPE)["record"]
+        record = self._record
         owner = {id(v): name for name, variables in record.owned.items() for v in variables}
         graph = nx.DiGraph()
         for name, block in self.subsystem.items():

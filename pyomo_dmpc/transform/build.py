@@ -17,6 +17,7 @@ from pyomo_dmpc.modeling.numbers import Numbers, read_numbers
 from pyomo_dmpc.modeling.problem import read_problem
 from pyomo_dmpc.modeling.record import BLOCK_NAME, SCOPE, Copy, Record
 from pyomo_dmpc.partition.choose import choose_split
+from pyomo_dmpc.partition.modularity import incidence_modularity
 from pyomo_dmpc.partition.split import Split
 from pyomo_dmpc.transform.block import Decomposition
 
@@ -30,7 +31,7 @@ class CopyData(VarData):
         return self.original_units
 
 
-def decompose(model: Any, method: str, subsystems: Any, n_subsystems: int | None) -> Any:
+def decompose(model: Any, options: Any) -> Any:
     """Add ``model.dmpc`` and return it. A failure leaves the model as it was."""
     block = Decomposition(concrete=True)
     record = block.private_data(SCOPE)["record"] = Record(expand_arcs(model))
@@ -40,7 +41,11 @@ def decompose(model: Any, method: str, subsystems: Any, n_subsystems: int | None
             numbers = read_numbers(algebra)
             incidence = algebra.incidence(numbers.free)
             check_structure(algebra, numbers, incidence)
-            split = choose_split(algebra, incidence, method, subsystems, n_subsystems)
+            split = choose_split(algebra, incidence, options)
+            record.groups, record.time_scale = split.groups, split.time_scale
+            record.modularity = split.modularity
+            if split.modularity is None:
+                record.modularity = incidence_modularity(split, incidence, algebra.n_constraints)
             model.add_component(BLOCK_NAME, block)
             _Builder(block, record, algebra, numbers).build(split, incidence)
     except BaseException:

@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from pyomo.common.config import ConfigDict, ConfigValue, In, PositiveInt
-from pyomo.core import Transformation, TransformationFactory
+from pyomo.common.config import ConfigValue
+from pyomo.core import ComponentUID, Transformation, TransformationFactory
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.transformation import ReverseTransformationToken
 
 from pyomo_dmpc.modeling.options import configure
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import BLOCK_NAME, find_decomposition, record_of
+from pyomo_dmpc.partition.options import split_options
 
 
 @TransformationFactory.register(
@@ -24,25 +27,7 @@ class Decompose(Transformation):
     for ``reverse=``.
     """
 
-    CONFIG = ConfigDict("dmpc.decompose")
-    CONFIG.declare(
-        "method",
-        ConfigValue(
-            "auto",
-            In(["auto", "units", "community"]),
-            "'units' follows blocks and Arcs. 'community' groups whole trajectories that share "
-            "equations. 'auto' takes units where the model has them.",
-        ),
-    )
-    CONFIG.declare(
-        "subsystems",
-        ConfigValue(
-            None, None, "The split by hand: names to lists of blocks, Vars or Constraints."
-        ),
-    )
-    CONFIG.declare(
-        "n_subsystems", ConfigValue(None, PositiveInt, "Merge neighbours down to this number.")
-    )
+    CONFIG = split_options()
     CONFIG.declare(
         "reverse", ConfigValue(None, None, "The token that apply_to returned, to undo it.")
     )
@@ -58,6 +43,9 @@ class Decompose(Transformation):
 
             # A clone would silently adopt foreign blocks, and cannot follow slices.
             options["subsystems"] = read_members(options["subsystems"], model)
+        for name in ("inputs", "outputs", "steady_state", "scale"):
+            if options.get(name) is not None:
+                options[name] = _by_name(options[name], model)
         return self._create_using(model, **options)
 
     def _apply_to(self, model: Any, **options: Any) -> Any:
@@ -80,7 +68,7 @@ class Decompose(Transformation):
                 f"Model '{model.name}' already has an attribute '{BLOCK_NAME}', where the "
                 "subsystems would go. Rename it."
             )
-        block = decompose(model, config.method, config.subsystems, config.n_subsystems)
+        block = decompose(model, config)
         return ReverseTransformationToken(type(self), model, [], {"block": block})
 
     def _check_token(self, token: Any, model: Any) -> None:
@@ -92,3 +80,20 @@ class Decompose(Transformation):
                 f"This decomposition of model '{model.name}' is already undone. "
                 "Use the token of the latest apply_to."
             )
+
+
+def _by_name(given: Any, model: Any) -> Any:
+    """Names lead to the clone's variables, where slices and loose References would not."""
+    from pyomo_dmpc.modeling.horizon import as_list
+    from pyomo_dmpc.modeling.series import members_of
+
+    def names(key: Any) -> list[str]:
+        return [str(ComponentUID(member, context=model)) for member in members_of(model, key)]
+
+    is_mapping = hasattr(given, "items") and not isinstance(
+        given, IndexedComponent_slice | ComponentBase
+    )
+    items = list(given.items()) if is_mapping else as_list(given)
+    if items and all(isinstance(item, tuple) for item in items):
+        return [(name, setting) for key, setting in items for name in names(key)]
+    return [name for key in items for name in names(key)]

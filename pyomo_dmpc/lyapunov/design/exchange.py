@@ -20,9 +20,9 @@ from pyomo_dmpc.lyapunov.analysis.region import Region, directions
 from pyomo_dmpc.lyapunov.analysis.search import Question, Search
 from pyomo_dmpc.lyapunov.design.program import DesignProgram, Lists
 from pyomo_dmpc.lyapunov.sontag import baseline_law
-from pyomo_dmpc.lyapunov.steady import Specifications
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.symbolic.graph import column, depends, is_affine, numeric, substituted
+from pyomo_dmpc.symbolic.steady import Specifications
 
 _EXCHANGES = 40
 _ADDED_AT_ONCE = 4

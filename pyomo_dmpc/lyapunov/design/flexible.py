@@ -16,12 +16,12 @@ from pyomo_dmpc.lyapunov.design.exchange import RobustDesign
 from pyomo_dmpc.lyapunov.design.trials import run_trials
 from pyomo_dmpc.lyapunov.function import Lyapunov
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
-from pyomo_dmpc.lyapunov.steady import Specifications
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.named import Named
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.symbolic.graph import depends, is_affine
+from pyomo_dmpc.symbolic.steady import Specifications
 
 _SETTLED = 0.02
 
@@ -33,7 +33,9 @@ class Designer:
         self._variables = [s for key in as_list(config.design) for s in declared.catalogue.all(key)]
         self._variables = list(dict.fromkeys(self._variables))
         self._check()
-        self._specifications = Specifications(declared, config.specifications, "specifications")
+        self._specifications = Specifications(
+            declared.catalogue, config.specifications, "specifications"
+        )
         costs = {name: config[name] for name in ("capital_cost", "operating_cost")}
         self._extras = {name: 0 if cost is None else cost for name, cost in costs.items()}
         self._extras |= self._specifications.extras

@@ -13,10 +13,10 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.lyapunov.steady import Specifications
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.symbolic.graph import column, depends, is_affine, numeric
 from pyomo_dmpc.symbolic.program import Program, Solution
+from pyomo_dmpc.symbolic.steady import Specifications
 
 #: The listed states are held with this to spare, so that those between them pass too.
 SPARE = 1.05

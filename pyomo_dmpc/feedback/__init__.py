@@ -1,0 +1,1 @@
+"""Linear state feedback with few channels, on arrays."""

@@ -1,0 +1,119 @@
+"""The splits that are worth comparing, and what can be said of each without a solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.collocation import held_inputs
+from pyomo_dmpc.modeling.options import configure
+from pyomo_dmpc.modeling.trajectories import find_axes
+from pyomo_dmpc.partition.blocks import model_units
+from pyomo_dmpc.partition.choose import choose_split, current_split
+from pyomo_dmpc.partition.modularity import in_order, incidence_modularity
+from pyomo_dmpc.partition.options import split_options
+from pyomo_dmpc.partition.saved import document
+from pyomo_dmpc.partition.split import Split
+
+#: Fitted roughly to ELLADA's rounds on the bundled flowsheets: calling a subsystem costs as much as
+#: this many variables, and solving it as much as its sensitivities to this many shared ones.
+_CALL, _SOLVE = 500, 500
+
+
+@dataclass
+class Candidate:
+    options: dict[str, Any]
+    split: Split | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
+    note: str = ""
+    #: A guess at the work of one round, in no particular unit.
+    work: float = np.inf
+
+    def splits_like(self, other: "Candidate") -> bool:
+        assert self.split is not None and other.split is not None
+        return np.array_equal(in_order(self.split.row_part), in_order(other.split.row_part))
+
+
+def candidates_of(
+    algebra: Algebra, incidence: sparse.csr_array, given: Any, shared: dict[str, Any]
+) -> dict[str, Candidate]:
+    """A default candidate that cannot be made gets a note, and one of the user's an error."""
+    if given is not None and not (
+        isinstance(given, Mapping) and given and all(isinstance(o, Mapping) for o in given.values())
+    ):
+        raise ValueError(
+            "candidates= takes a dict from labels to options of dmpc.decompose, such as "
+            f"{{'four slabs': {{'method': 'time', 'n_subsystems': 4}}}}, but got {given!r}."
+        )
+    found = {}
+    for label, options in (given or _usual(algebra, incidence, shared)).items():
+        linear = options.get("method") in ("affinity", "rtaga")
+        candidate = found[label] = Candidate((shared if linear else {}) | dict(options))
+        try:
+            config = configure(split_options(), candidate.options, "dmpc.decompose")
+            _assess(candidate, choose_split(algebra, incidence, config), algebra, incidence)
+        except ValueError as error:
+            if given is not None or (linear and shared):
+                raise ValueError(f"The split '{label}' cannot be made. {error}") from None
+            candidate.note = str(error)
+    return found
+
+
+def as_document(algebra: Algebra, split: Split) -> dict[str, Any]:
+    rows = split.row_part[: algebra.n_constraints]
+    parts = {
+        name: (
+            [algebra.problem.constraints[i] for i in np.flatnonzero(rows == number).tolist()],
+            [algebra.variables[i] for i in np.flatnonzero(split.owner == number).tolist()],
+        )
+        for number, name in enumerate(split.names)
+    }
+    return document(algebra.problem.model, parts)
+
+
+def as_graph(split: Split, incidence: sparse.csr_array) -> nx.DiGraph:
+    readers, variables = split.holdings(incidence).nonzero()
+    owners, graph = split.owner[variables], nx.DiGraph()
+    for number, name in enumerate(split.names):
+        graph.add_node(name, variables=int(np.sum(owners[readers == number] == number)))
+    links = sorted(set(zip(owners.tolist(), readers.tolist(), strict=True)))
+    graph.add_edges_from((split.names[i], split.names[j]) for i, j in links if i != j)
+    return graph
+
+
+def _usual(algebra: Algebra, incidence: sparse.csr_array, shared: dict[str, Any]) -> dict[str, Any]:
+    usual: dict[str, Any] = {}
+    if algebra.problem.decomposition is not None:
+        usual["current"] = {"split": as_document(algebra, current_split(algebra, incidence))}
+    if len(model_units(algebra, incidence)) > 1:
+        usual["units"] = {"method": "units"}
+    else:
+        usual["auto"] = {}
+    usual["community"] = {"method": "community"}
+    for graph in ("constraint", "bipartite"):
+        usual[f"community, {graph}"] = {"method": "community", "graph": graph}
+    if find_axes(algebra.variables):
+        usual["time"] = {"method": "time"}
+    if shared or held_inputs(algebra.problem.model):
+        usual |= {method: {"method": method} for method in ("affinity", "rtaga")}
+    return usual
+
+
+def _assess(
+    candidate: Candidate, split: Split, algebra: Algebra, incidence: sparse.csr_array
+) -> None:
+    holdings = split.holdings(incidence)
+    sizes, holders = np.diff(holdings.indptr), np.bincount(holdings.indices, minlength=1)
+    shared = np.bincount(holdings.tocoo().row, holders[holdings.indices] > 1, len(sizes))
+    candidate.split = split
+    candidate.figures = {
+        "subsystems": len(sizes),
+        "modularity": incidence_modularity(split, incidence, algebra.n_constraints),
+        "interface": int(holdings.nnz - np.count_nonzero(holders)),
+        "balance": float(sizes.max() / sizes.mean()) if sizes.any() else 1.0,
+    }
+    candidate.work = float((sizes + _CALL) @ (1 + shared / _SOLVE))

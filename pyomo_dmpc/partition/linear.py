@@ -1,0 +1,191 @@
+"""A linear plant, and the groups into which its inputs and outputs fall."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.matrices import matrix_of, square
+from pyomo_dmpc.modeling.options import positive
+from pyomo_dmpc.partition import interaction
+from pyomo_dmpc.partition.modularity import bisection, in_order, louvain, modularity
+
+_SWEEP_POINTS = 25
+
+
+@dataclass
+class Grouping:
+    """``labels`` are those of the inputs, then of the outputs."""
+
+    labels: Indices
+    modularity: float
+    time_scale: float | None = None
+
+
+class Linearization:
+    """``x' = Ax + Bu`` and ``y = Cx + Du``, in deviations from a steady state.
+
+    ``dmpc.linearize`` makes one from a model. By default the outputs are the states. Source of the
+    methods: W. Tang, *Methods of Distributed and Nonlinear Process Control*, PhD thesis,
+    University of Minnesota, 2020, chapters 4 and 5.
+
+    Attributes
+    ----------
+    A, B, C, D : arrays
+    states, inputs, outputs : lists of names
+    steady_state : dict
+        Their values, if it comes from a model.
+    """
+
+    def __init__(self, A: Any, B: Any, C: Any = None, D: Any = None) -> None:
+        self.A = square(A, "A")
+        n = len(self.A)
+        self.B, self.C = (
+            matrix_of(B, "B", n),
+            np.eye(n) if C is None else matrix_of(C, "C", None, n),
+        )
+        shape = (len(self.C), self.B.shape[1])
+        self.D = np.zeros(shape) if D is None else matrix_of(D, "D", *shape)
+        self.states, self.outputs, self.inputs = (
+            [f"{letter}{i + 1}" for i in range(size)]
+            for letter, size in zip("xyu", (n, *shape), strict=True)
+        )
+        self.steady_state: dict[str, float] = {}
+        self._input_scale, self._output_scale = np.ones(shape[1]), np.ones(shape[0])
+        self._members: dict[str, Collection[Any]] = {}
+
+    def affinity(self, time_unit: float | None = None) -> pd.DataFrame:
+        """Outputs by inputs: ``1 / (L - min L + 1)``, or 0 where there is no path.
+
+        ``L`` is the shortest path, on which an edge into a state counts ``1 - log10|S|`` and one
+        into an output ``-log10|S|``. ``S`` is the scaled slope, with time counted in
+        ``time_unit``: by default, about the fastest time constant.
+        """
+        return self._frame(interaction.affinities(self._paths(time_unit)[0][len(self.A) :]))
+
+    def rtaga(self, time_scale: float) -> pd.DataFrame:
+        """Outputs by inputs: ``G * inv(G)'`` for ``G = C inv(I / time_scale - A) B + D``.
+
+        ``G`` is the step response averaged over ``time_scale``. Infinity gives the RGA, and zero
+        the relative sensitivity array. A plant that is not square takes the pseudo-inverse.
+        """
+        where = f"at time_scale={time_scale!r}"
+        gain = self._gain(time_scale) * self._input_scale / self._output_scale[:, None]
+        return self._frame(interaction.relative_gains(gain, self.inputs, self.outputs, where))
+
+    def pairing(self, time_scale: float) -> dict[str, str]:
+        """Output -> input, with relative gains that are positive and nearest to one in sum."""
+        relative = self.rtaga(time_scale).to_numpy()
+        try:
+            pairs = linear_sum_assignment(np.where(relative > 1e-9, np.abs(relative - 1), np.inf))
+        except ValueError:
+            raise ValueError(
+                f"Every pairing at time_scale={time_scale:g} has a relative gain that is not "
+                "positive. Try another time scale, or control these outputs together."
+            ) from None
+        return {self.outputs[i]: self.inputs[j] for i, j in zip(*pairs, strict=True)}
+
+    def sweep(self, time_scales: Any = None) -> pd.DataFrame:
+        """The ``groups`` by RTAGA and their ``modularity`` at each time scale.
+
+        By default the time scales span the plant's time constants. Where there is no relative
+        gain, ``groups`` is None and ``note`` says why.
+        """
+        rows = {
+            scale: (None, math.nan, str(found))
+            if isinstance(found, ValueError)
+            else (self._named(found), found.modularity, "")
+            for scale, found in self._swept(time_scales)
+        }
+        frame = pd.DataFrame.from_dict(rows, "index", columns=["groups", "modularity", "note"])
+        return frame.rename_axis("time_scale")
+
+    def pattern(self, model: Any) -> Mask:
+        """Inputs by states: where both lie in one subsystem of the decomposed ``model``."""
+        from pyomo_dmpc.partition.linearize import subsystems_of
+
+        homes = np.array(subsystems_of(model, self.states + self.inputs))
+        return np.asarray(homes[len(self.A) :, None] == homes[: len(self.A)])
+
+    def _by_affinity(self, time_unit: float | None) -> Grouping:
+        weights = self.affinity(time_unit).to_numpy().T
+        labels = bisection(weights)
+        return Grouping(labels, modularity(weights, labels, True))
+
+    def _by_rtaga(self, time_scale: Any) -> Grouping:
+        """Of a sweep, the middle of the longest run of equal groups: the most robust choice."""
+        if np.ndim(time_scale) == 0 and time_scale is not None:
+            weights = interaction.gain_weights(self.rtaga(time_scale).to_numpy().T)
+            labels = in_order(louvain(weights, True))
+            return Grouping(labels, modularity(weights, labels, True), time_scale)
+        found = [result for _, result in self._swept(time_scale)]
+        groupings = [result for result in found if isinstance(result, Grouping)]
+        if not groupings:
+            raise next(error for error in found if isinstance(error, ValueError))
+        runs = [list(run) for _, run in groupby(groupings, lambda g: g.labels.tolist())]
+        longest = max(runs, key=lambda run: (run[0].labels.max() > 0, len(run)))
+        return longest[len(longest) // 2]
+
+    def _swept(self, time_scales: Any) -> list[tuple[float, Grouping | ValueError]]:
+        if time_scales is None:
+            speeds = np.abs(self._poles)
+            fastest = speeds.max() or 1.0
+            slowest = min(speeds[speeds > 1e-6 * fastest].min(initial=fastest), fastest / 10)
+            time_scales = np.geomspace(0.5 / fastest, 1 / slowest, _SWEEP_POINTS).tolist()
+        if not np.size(time_scales):
+            raise ValueError("The list of time scales is empty. Give at least one.")
+        found: list[tuple[float, Grouping | ValueError]] = []
+        for scale in sorted(np.ravel(time_scales).tolist()):
+            try:
+                found.append((scale, self._by_rtaga(scale)))
+            except interaction.NoGain as error:
+                found.append((scale, error))
+        return found
+
+    def _named(self, grouping: Grouping) -> list[tuple[list[str], list[str]]]:
+        sides = np.split(grouping.labels, [len(self.inputs)])
+
+        def chosen(names: Sequence[str], labels: Indices, group: int) -> list[str]:
+            return [names[i] for i in np.flatnonzero(labels == group).tolist()]
+
+        return [
+            (chosen(self.inputs, sides[0], group), chosen(self.outputs, sides[1], group))
+            for group in range(grouping.labels.max() + 1)
+        ]
+
+    def _paths(self, time_unit: float | None) -> tuple[Array, Array]:
+        unit = interaction.natural_time_unit(self.A) if time_unit is None else time_unit
+        ones = np.ones(len(self.A))
+        slopes = np.block([[self.A, self.B], [self.C, self.D]]) * np.append(ones, self._input_scale)
+        slopes /= np.append(ones, self._output_scale)[:, None]
+        return interaction.path_lengths(slopes, len(ones), positive(unit, "time_unit"), self.states)
+
+    def _gain(self, time_scale: float) -> Array:
+        if time_scale != math.inf and positive(time_scale, "time_scale", or_zero=True) == 0:
+            return interaction.initial_gain(self.A, self.B, self.C, self.D)
+        poles, shift = self._poles, 1 / time_scale
+        margin = 1e-9 * max(np.abs(poles).max(), shift)
+        if shift == 0 and np.abs(poles).min() <= margin:
+            raise interaction.NoGain(
+                "The plant has an integrator, so it has no steady gain. Give a finite time_scale."
+            )
+        if shift and (growth := poles.real.max()) >= shift - margin:
+            raise interaction.NoGain(
+                f"The plant has an unstable pole at {growth:.4g}, so its response has no average "
+                f"over time_scale={time_scale:g}. Give less than {1 / growth:.4g}."
+            )
+        return self.C @ np.linalg.solve(shift * np.eye(len(self.A)) - self.A, self.B) + self.D
+
+    @cached_property
+    def _poles(self) -> Any:
+        return np.linalg.eigvals(self.A)
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, self.outputs, self.inputs)

@@ -1,0 +1,126 @@
+"""Linearise a ``pyomo.dae`` model at a steady state."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.collocation import held_inputs
+from pyomo_dmpc.modeling.horizon import as_list, time_set
+from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs, positive
+from pyomo_dmpc.modeling.problem import require_concrete
+from pyomo_dmpc.modeling.record import find_decomposition, record_of
+from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
+from pyomo_dmpc.partition.linear import Linearization
+from pyomo_dmpc.symbolic.graph import column
+from pyomo_dmpc.symbolic.plant import Plant
+from pyomo_dmpc.symbolic.steady import Specifications, steady_point, total_slopes
+
+#: A slope that vanishes at rest is left this small, beside its row's largest, by rounding.
+_NEGLIGIBLE = 1e-10
+
+
+def linearize(
+    model: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    *,
+    steady_state: Any = None,
+    scale: Any = None,
+) -> Linearization:
+    """The ``Linearization`` of a model's differential equations, discretised or not.
+
+    Parameters
+    ----------
+    inputs, outputs : lists of Vars, slices or References, optional
+        By default, the inputs declared with ``hold_input``, and all states.
+    steady_state : dict, optional
+        Values, or ranges ``(lower, upper)``, that variables must have at the steady state. By
+        default the inputs keep their present values if they can.
+    scale : dict, optional
+        The size of a deviation of an input or an output; by default, its steady value. It does not
+        change the matrices, but weighs the affinities.
+    """
+    require_concrete(model)
+    inputs = [variable for variable, _ in held_inputs(model)] if inputs is None else inputs
+    members = [member for item in as_list(inputs) for member in members_of(model, item)]
+    if not members:
+        raise ValueError(
+            f"Model '{model.name}' has no inputs. List them in inputs=, or declare them with "
+            "hold_input."
+        )
+    catalogue = Catalogue(model, time_set(model, members, "input"))
+    causes = catalogue.distinct(members)
+    effects = list(dict.fromkeys(s for key in as_list(outputs or []) for s in catalogue.all(key)))
+    specifications = Specifications(catalogue, steady_state, "steady_state")
+    extras = {f"The output '{series.name}'": series.member for series in effects}
+    plant = Plant(catalogue, None, causes, extras=extras | specifications.extras)
+    measured = column(plant.extras[label] for label in extras) if effects else plant.x.symbols
+    effects = effects or list(plant.states)
+    point = _rest(plant, specifications, steady_state is None)
+    rows, n = column([plant.rates, measured, plant.residuals]), len(plant.x)
+    evaluate = ca.Function("slopes", [plant.symbols], [measured, ca.jacobian(rows, plant.symbols)])
+    levels, slopes = evaluate(point)
+    levels, slopes = levels.full().ravel(), slopes.sparse().toarray()
+    if not np.isfinite(slopes).all():
+        raise ValueError(
+            f"Model '{model.name}' has no finite slopes at its steady state, as at the root of "
+            "zero. Choose another with steady_state=."
+        )
+    slopes, known = total_slopes(slopes, len(plant.z)), point[: n + len(causes)]
+    sizes = np.abs(slopes) * _sizes(known, [*plant.states, *causes])
+    slopes[sizes <= _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)] = 0
+    result = Linearization(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+    result.states, result.inputs = plant.x.names, plant.u.names
+    result.outputs = [series.name for series in effects]
+    names = result.states + result.inputs + result.outputs
+    result.steady_state = Named(
+        catalogue, zip(names, [*known.tolist(), *levels.tolist()], strict=True)
+    )
+    result._members = {s.name: list(s.at.values()) for s in (*plant.states, *causes, *effects)}
+    result._input_scale, result._output_scale = _sizes(known[n:], causes), _sizes(levels, effects)
+    for key, number in pairs(scale, "scale"):
+        for series in catalogue.all(key):
+            if series not in causes + effects + list(plant.states):
+                raise ValueError(
+                    f"scale names '{series.name}'. It takes {listed(causes + effects)}."
+                )
+            for among, scales in ((causes, result._input_scale), (effects, result._output_scale)):
+                if series in among:
+                    scales[among.index(series)] = positive(number, f"The scale of '{series.name}'")
+    return result
+
+
+def subsystems_of(model: Any, names: Sequence[str]) -> list[int]:
+    """The number of the subsystem that owns most of each trajectory."""
+    require_concrete(model)
+    record = record_of(find_decomposition(model))
+    if record is None:
+        raise ValueError(f"Model '{model.name}' is not decomposed. Apply 'dmpc.decompose' first.")
+    owner = {id(v): i for i, variables in enumerate(record.owned.values()) for v in variables}
+    counts = (Counter(owner[id(v)] for v in members_of(model, n) if id(v) in owner) for n in names)
+    return [max(count, key=count.__getitem__, default=-1 - i) for i, count in enumerate(counts)]
+
+
+def _rest(plant: Plant, specifications: Specifications, may_hold: bool) -> Array:
+    start = np.concatenate([plant.x.guess, plant.u.guess, plant.z.guess])
+    for hold_inputs in (True, False) if may_hold else (False,):
+        if (point := steady_point(plant, specifications, start, hold_inputs)) is not None:
+            return point
+    raise ValueError(
+        f"No steady state of model '{plant.catalogue.model.name}' was found within its limits. "
+        "Give its variables values near one, or name it with steady_state=."
+    )
+
+
+def _sizes(values: Array, quantities: Sequence[Series]) -> Array:
+    """The steady values; where one is next to zero, half the range of its bounds, or else one."""
+    ends = np.array([getattr(s.member, "bounds", (None, None)) for s in quantities], float)
+    half = np.ptp(ends, axis=1) / 2
+    otherwise = np.where(half > 0, half, 1.0)
+    return np.where(np.abs(values) > 1e-9 * otherwise, np.abs(values), otherwise)

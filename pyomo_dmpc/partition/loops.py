@@ -1,0 +1,56 @@
+"""Extend groups of inputs and outputs to a split of all variables and equations."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.partition.graphs import definitions, trajectory_nodes
+from pyomo_dmpc.partition.linearize import linearize
+from pyomo_dmpc.partition.split import NOWHERE, Split, complete, with_definitions
+
+
+def split_by_loops(algebra: Algebra, incidence: sparse.csr_array, options: Any) -> Split:
+    """A state joins the output that is nearest downstream, or else the nearest input upstream.
+
+    Its derivative, its balance and the inlets of that go with it. The rest follows its neighbours.
+    """
+    model = algebra.problem.model
+    plant = linearize(
+        model,
+        options.inputs,
+        options.outputs,
+        steady_state=options.steady_state,
+        scale=options.scale,
+    )
+    if options.method == "affinity":
+        grouping = plant._by_affinity(options.time_unit)
+    else:
+        grouping = plant._by_rtaga(options.time_scale)
+    of_inputs, of_outputs = np.split(grouping.labels, [len(plant.inputs)])
+    from_inputs, to_outputs = plant._paths(options.time_unit)
+    from_inputs = from_inputs[: len(plant.states)]
+    upstream = np.where(
+        from_inputs.min(axis=1) < np.inf, of_inputs[from_inputs.argmin(axis=1)], NOWHERE
+    )
+    of_states = np.where(
+        to_outputs.min(axis=0) < np.inf, of_outputs[to_outputs.argmin(axis=0)], upstream
+    )
+    node = trajectory_nodes(algebra)
+    home = np.full(node.max() + 1, NOWHERE)
+    names = plant.states + plant.outputs + plant.inputs
+    for name, group in zip(names, [*of_states, *of_outputs, *of_inputs], strict=True):
+        places = (algebra.position.get(id(member)) for member in plant._members[name])
+        if (place := next((i for i in places if i is not None), len(node))) < len(node):
+            home[node[place]] = group
+    groups = {f"group{i + 1}": members for i, members in enumerate(plant._named(grouping))}
+    partial = Split(list(groups), np.full(algebra.n_rows, NOWHERE), home[node])
+    partial = with_definitions(partial, incidence, definitions(algebra, incidence))
+    split = complete(partial, incidence).without_empty()
+    split.modularity, split.groups, split.time_scale = (
+        grouping.modularity,
+        groups,
+        grouping.time_scale,
+    )
+    return split

@@ -1,0 +1,64 @@
+"""Split a horizon into slabs of time."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.dae import ContinuousSet
+from scipy import sparse
+
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.collocation import held_inputs
+from pyomo_dmpc.modeling.horizon import time_set
+from pyomo_dmpc.modeling.shift import timeline
+from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
+from pyomo_dmpc.partition.split import NOWHERE, Split, complete
+
+
+def time_axes(algebra: Algebra) -> list[Any]:
+    """One ContinuousSet, or the plain sets that stand for time."""
+    model, axes = algebra.problem.model, find_axes(algebra.variables)
+    if not axes:
+        raise ValueError(
+            f"Model '{model.name}' has no time. Index its variables by a ContinuousSet, or by an "
+            "ordered set named 'time'; or choose another method."
+        )
+    if len(axes) == 1 or not isinstance(axes[0], ContinuousSet):
+        return axes
+    if inputs := [member for held, _ in held_inputs(model) for member in held.values()]:
+        return [time_set(model, inputs, "input")]
+    named = [axis for axis in axes if axis.local_name.lower().strip("_") in ("t", "time")]
+    if len(named) != 1:
+        raise ValueError(
+            f"Model '{model.name}' has {len(axes)} ContinuousSets. Name the one of time 'time'."
+        )
+    return named
+
+
+def split_by_time(algebra: Algebra, incidence: sparse.csr_array, count: int | None) -> Split:
+    """Slabs of whole finite elements. By default, as many as each has elements."""
+    axes = time_axes(algebra)
+    time = max(axes, key=len)
+    is_continuous = isinstance(time, ContinuousSet)
+    edges = np.array(time.get_finite_elements() if is_continuous else sorted(time), float)
+    elements = len(edges) - 1
+    count = count or min(elements, max(2, round(elements**0.5)))
+    if count > elements:
+        raise ValueError(
+            f"n_subsystems={count}, but '{time.name}' has only {elements} finite elements. "
+            "Ask for fewer."
+        )
+    cuts = edges[np.linspace(0, elements, count + 1).round().astype(int)]
+    times = timeline(algebra.variables, Trajectories(axes))[1]
+    rows, columns = algebra.incidence(np.ones(len(times), bool)).nonzero()
+    # A forward difference belongs to the element that it starts, and all else to the one it ends.
+    scheme = time.get_discretization_info().get("scheme", "") if is_continuous else "FORWARD"
+    forward = scheme.startswith("FORWARD")
+    moment = np.full(algebra.n_rows, np.nan)
+    (np.fmin if forward else np.fmax).at(moment, rows, times[columns])
+    slab = np.searchsorted(cuts[1:-1], moment, "right" if forward else "left")
+    row_part = np.where(np.isnan(moment), NOWHERE, slab)
+    # A variable belongs to the earliest slab that needs it.
+    owner, (rows, columns) = np.full(len(times), count), incidence.nonzero()
+    np.minimum.at(owner, columns, np.where(row_part == NOWHERE, count, row_part)[rows])
+    names = [f"slab{number + 1}" for number in range(count)]
+    return complete(Split(names, row_part, np.where(owner == count, NOWHERE, owner)), incidence)
