@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from pyomo_dmpc.control.controller import Controller
     from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
     from pyomo_dmpc.control.simulation import compare, simulate
+    from pyomo_dmpc.dynamics.terminal import add_terminal_cost
     from pyomo_dmpc.feedback.gains import sparse_gain, structured_gain
     from pyomo_dmpc.feedback.generator import modular_graph
     from pyomo_dmpc.feedback.topology import design_network
     from pyomo_dmpc.lyapunov.function import Lyapunov
+    from pyomo_dmpc.modeling.linear_plant import linear_plant
     from pyomo_dmpc.partition.linear import Linearization
     from pyomo_dmpc.partition.linearize import linearize
     from pyomo_dmpc.plugins.splits import compare_splits
@@ -32,10 +34,12 @@ __all__ = [
     "Linearization",
     "Lyapunov",
     "MovingHorizonEstimator",
+    "add_terminal_cost",
     "compare",
     "compare_splits",
     "design_network",
     "hold_input",
+    "linear_plant",
     "linearize",
     "modular_graph",
     "quadrature",
@@ -50,9 +54,11 @@ _DEFERRED = {
     "Linearization": "partition.linear",
     "Lyapunov": "lyapunov.function",
     "MovingHorizonEstimator": "control.estimators",
+    "add_terminal_cost": "dynamics.terminal",
     "compare": "control.simulation",
     "compare_splits": "plugins.splits",
     "design_network": "feedback.topology",
+    "linear_plant": "modeling.linear_plant",
     "linearize": "partition.linearize",
     "modular_graph": "feedback.generator",
     "simulate": "control.simulation",

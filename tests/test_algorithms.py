@@ -82,7 +82,7 @@ def test_the_published_stopping_test_is_not_called_optimal(variant):
     m = quadruple_tank(100, 10)
     results = pyo.SolverFactory("dmpc.ellada").solve(m, variant=variant, preset="paper")
     assert results.solver.termination_condition == pyo.TerminationCondition.other
-    assert "preset's own stopping test" in results.solver.message
+    assert "published stopping test" in results.solver.message
     assert cost(m) == close(reference(quadruple_tank(100, 10)), rel=5e-2)
 
 

@@ -81,13 +81,13 @@ def _first_iterate(
 
 
 def _iterate(network: Network, method: Method, iterate: Iterate) -> NoReturn:
-    while network.layout.size == 0:
+    while network.layout.size == 0 and not getattr(method, "relaxes", False):
         network.finish_iteration(network.solve(np.zeros(0), iterate.penalty), "independent")
     recoveries = 0
     while True:
         try:
             if not method.newton:
-                method.run(network, iterate, math.inf)
+                iterate = method.run(network, iterate, math.inf)
             iterate = accelerate(network, iterate)
             iterate.penalty *= 10
             iterate = method.run(network, iterate, _SAFEGUARDED_ITERATIONS)

@@ -153,6 +153,11 @@ class Network:
         replies = [replace(reply, response=responses[i]) for i, reply in enumerate(answers.replies)]
         return replace(answers, replies=replies)
 
+    def update_relaxations(self) -> float:
+        """One round: step the multipliers of what is relaxed, and return its largest violation."""
+        everyone = dict.fromkeys(range(len(self.layout.slices)), ())
+        return float(max(self._call("update", everyone).values()))
+
     def iterate_at(self, answers: Round) -> Iterate:
         layout = self.layout
         return Iterate(

@@ -61,6 +61,10 @@ class Tally:
         self.history.append(record)
         self.stopped = self.observe(record)
 
+    @property
+    def is_over(self) -> bool:
+        return self.stopped or time.monotonic() > self.deadline
+
     def enforce_limits(self) -> None:
         if self.stopped:
             raise Ending(Status.STOPPED)

@@ -53,6 +53,7 @@ class Solving:
                 options["realtime"] = False
             if "inputs" in self.solver.config:
                 options.setdefault("inputs", [series.name for series in horizon.inputs])
+            self.solver._loop = horizon
         try:
             self.results = self.solver.solve(horizon.model, **options)
         except Exception as error:
@@ -60,6 +61,9 @@ class Solving:
                 raise
             logger.warning("%s raised %s: %s", self.name, type(error).__name__, error)
             return False
+        finally:
+            if self._is_ours:
+                self.solver._loop = None
         return self.optimal or getattr(report_of(self.results), "_finished", False)
 
     @property

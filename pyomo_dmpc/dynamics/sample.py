@@ -20,11 +20,11 @@ class Driven(Equations):
         super().__init__(horizon, rows, horizon.free() & within & ~given, terms)
         #: For each state, its position here if it has one.
         self.states = [self.where([series.at[point]]) for series in horizon.states]
-        self._inputs = [self.where(series.at.values()) for series in horizon.inputs]
+        self.inputs = [self.where(series.at.values()) for series in horizon.inputs]
 
     def place(self, values: Array, states: Array, inputs: Array) -> Array:
         values = values.copy()
-        for positions, number in zip(self.states + self._inputs, [*states, *inputs], strict=True):
+        for positions, number in zip(self.states + self.inputs, [*states, *inputs], strict=True):
             values[positions] = number
         return values
 

@@ -109,6 +109,8 @@ class Request:
     #: The prices that the coordinator expects.
     prices: Array | None = None
     start: Start = Start.LATEST
+    #: The penalty on the subsystem's relaxed rows and bounds, if it has any.
+    relaxation: float = 0.0
 
     @property
     def penalty(self) -> float:
@@ -148,6 +150,8 @@ class Reply:
     #: The number of attempts that failed, and the subsolver's last word on them.
     failures: int = 0
     message: str = ""
+    #: The prices and penalties that its relaxed rows and bounds add to the cost.
+    relaxed_cost: float = 0.0
 
 
 @dataclass

@@ -56,6 +56,12 @@ def record_of(block: Any) -> Record | None:
     return record
 
 
+def terminal_laws(model: Any) -> list[tuple[dict[float, Any], Any]]:
+    """From ``add_terminal_cost``: each input by time, and its value after the horizon."""
+    private = getattr(model.component("terminal"), "_private_data", None) or {}
+    return list(private.get(SCOPE, {}).get("laws", []))
+
+
 def find_decomposition(model: Any) -> Any:
     """The active ``dmpc`` block whose copies stand in the rows of ``model``, or None.
 

@@ -45,6 +45,14 @@ class Data:
 
 
 @dataclass
+class Relaxation:
+    #: For [variables, rows]: the weight of a bound or row that is only priced; else zero.
+    weights: Array
+    #: Whether the penalty applies to scaled violations.
+    scaled: bool
+
+
+@dataclass
 class Program:
     """Minimise ``sign * f(x, p)`` subject to bounds on ``c(x, p)`` and on ``x``."""
 
@@ -56,6 +64,7 @@ class Program:
     parameters: Indices
     #: Each variable's trajectory, numbered from 0.
     trajectory: Indices
+    relaxation: Relaxation | None = None
 
     def structure(self) -> tuple:
         """Equal for programmes that can share their compiled functions."""

@@ -100,10 +100,16 @@ class Subproblem:
         """
         x = self._view.x.copy()
         x[self._shared] = consensus
-        y = np.zeros(self._instance.functions.m)
-        if priced and self._solution is not None:
-            y = self._solution.y
-        return self._instance.at(x).residuals(y)
+        y = self.multipliers
+        return self._instance.at(x).residuals(y if priced else np.zeros(len(y)))
+
+    @property
+    def x(self) -> Array:
+        return self._view.x
+
+    @property
+    def multipliers(self) -> Array:
+        return np.zeros(self._instance.functions.m) if self._solution is None else self._solution.y
 
     def _task(self, request: Request) -> Task:
         view, guess, shared = self._view, None, self._shared

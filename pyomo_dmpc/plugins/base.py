@@ -1,5 +1,6 @@
 """What every solver plugin shares: options, the cached session, and Pyomo's two interfaces."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any, ClassVar
@@ -25,6 +26,8 @@ class Plugin(SolverBase):
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._session: Any = None
+        #: The horizon of the controller that is asking for a solve, if one is.
+        self._loop: Any = None
         self._rejected: dict[str, Any] = {}
         for name, setting in _flattened(options).items():
             # SolverFactory would turn an error here into an "unavailable solver".
@@ -46,6 +49,7 @@ class Plugin(SolverBase):
 
         require_concrete(model)
         config = self._configuration(options)
+        self._prepare(config)
         # The session is held back meanwhile, so that an interrupted one is never reused.
         session, self._session = self._session, None
         results, self._session = run(self.name, self._new_session, session, model, config)
@@ -60,7 +64,14 @@ class Plugin(SolverBase):
             passed = {name: given.pop(name) for name in list(given) if name not in self.config}
         config = configure(self.config, given, self.name)
         config.solver_options.set_value(passed)
+        self._check(config)
         return config
+
+    def _check(self, config: Any) -> None:
+        """Raise ValueError if options do not go together."""
+
+    def _prepare(self, config: Any) -> None:
+        """Drop the session if these options need another kind."""
 
     def __exit__(self, *_: Any) -> None:
         """End the workers. They also end when the solver object is freed."""
@@ -71,6 +82,11 @@ class Plugin(SolverBase):
         """Shift the multipliers that the next solve starts from by one sample."""
         if self._session is not None:
             self._session.moved = (time, sample_time)
+
+    def _asking_loop(self) -> Callable[[], Any]:
+        # A session must not keep its solver alive, or freeing that would not end the workers.
+        solver = weakref.proxy(self)
+        return lambda: solver._loop
 
     def _restart(self) -> None:
         if self._session is not None:

@@ -11,25 +11,24 @@ from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Reply, Request, Status
 from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.numbers import Numbers
-from pyomo_dmpc.modeling.series import members_of
 from pyomo_dmpc.modeling.structure import square_system
 from pyomo_dmpc.nlp.instance import Instance
-from pyomo_dmpc.nlp.presolve import likely_decisions, presolve
-from pyomo_dmpc.nlp.program import Program, cut_programs
+from pyomo_dmpc.nlp.presolve import presolve
+from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.plugins.distributed import DistributedSession, subsolver_of
+from pyomo_dmpc.plugins.roles import declared_inputs, likely_inputs
 from pyomo_dmpc.plugins.session import Outcome
 
 
-class _Selfish(DistributedSession):
+class Selfish(DistributedSession):
     """Each subsystem minimises its own cost. What the others decide is data to it."""
 
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
         super().__init__(algebra, numbers, None)
         self._owner = np.where(numbers.free, self.split.owner, -1)
-        self._whole = Instance(self._program(numbers.free, np.ones(algebra.n_rows, bool)))
+        self._whole = Instance(self.program_of(numbers.free, np.ones(algebra.n_rows, bool)))
         self._warm = False
 
     def parts(self) -> list[tuple[Program, Indices, Mask]]:
@@ -41,12 +40,6 @@ class _Selfish(DistributedSession):
 
     def restart(self) -> None:
         self._warm = False
-
-    def _program(self, free: Mask, rows: Mask) -> Program:
-        varies = np.diff(self.algebra.incidence(free).indptr) > 0
-        varies[self.algebra.n_constraints :] = True
-        rows = rows & varies
-        return cut_programs(self.algebra, free, np.where(rows, 0, -1), 1)[0]
 
     def _consistent(self, numbers: Numbers) -> Array:
         """The model's values, or a simulation if they are rough."""
@@ -62,6 +55,7 @@ class _Selfish(DistributedSession):
         tally: Tally,
         distance: float = 1.0,
         caution: float = 0.0,
+        relaxation: float = 0.0,
     ) -> list[Reply]:
         """One round: each subsystem solves with its own view of the numbers.
 
@@ -83,6 +77,9 @@ class _Selfish(DistributedSession):
                 requests[i] = (
                     Request(start.shared, weight, no_scale, typical, tolerance, distance=distance),
                 )
+                requests[i][0].relaxation = relaxation
+            if relaxation and warm:
+                self.placement.call("update", dict.fromkeys(requests, ()))
             replies: list[Reply] = list(self.placement.call("solve", requests).values())
         for i, reply in enumerate(replies):
             if reply.status is not Status.SOLVED:
@@ -111,11 +108,11 @@ class _Selfish(DistributedSession):
         raise NotImplementedError
 
 
-class DecentralizedSession(_Selfish):
+class DecentralizedSession(Selfish):
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
         super().__init__(algebra, numbers)
         self.programs = [
-            self._program(self._owner == i, self.split.row_part == i)
+            self.program_of(self._owner == i, self.split.row_part == i)
             for i in range(len(self.names))
         ]
         self._nominal: Array | None = None
@@ -145,7 +142,7 @@ class DecentralizedSession(_Selfish):
         return self.outcome(Status.BASELINE, message, verdict, tally)
 
 
-class NoncooperativeSession(_Selfish):
+class NoncooperativeSession(Selfish):
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
         super().__init__(algebra, numbers)
         self._asked: Any = None
@@ -160,16 +157,8 @@ class NoncooperativeSession(_Selfish):
         return super().solve(numbers, config, deadline)
 
     def _find_inputs(self, numbers: Numbers, given: Any) -> Mask:
-        model, algebra = self.algebra.problem.model, self.algebra
-        keys = as_list(given) if given else [variable for variable, _ in held_inputs(model)]
-        chosen = np.zeros(len(numbers.free), bool)
-        for member in (member for key in keys for member in members_of(model, key)):
-            if member.is_variable_type() and id(member) in algebra.position:
-                chosen[algebra.position[id(member)]] = True
-        if not keys:
-            self._whole.load(self._whole.program.data(numbers), warm=True)
-            chosen[self._whole.program.variables[likely_decisions(self._whole)]] = True
-        return chosen & numbers.free
+        declared = declared_inputs(self.algebra, given or None)
+        return (declared if declared.any() else likely_inputs(numbers, self._whole)) & numbers.free
 
     def _view_of(self, part: int, numbers: Numbers, inputs: Mask) -> Program:
         """Its own rows and cost, and the equations by which the others react to it."""
@@ -179,7 +168,7 @@ class NoncooperativeSession(_Selfish):
         foreign = np.flatnonzero(is_equation & ~own_rows[: algebra.n_constraints])
         rows, reacting = square_system(algebra, foreign, numbers.free & ~own & ~inputs)
         own_rows[rows] = True
-        return self._program(own | reacting, own_rows)
+        return self.program_of(own | reacting, own_rows)
 
     def _play(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         values = numbers.values.copy() if self._warm else self._consistent(numbers)

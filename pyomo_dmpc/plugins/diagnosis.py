@@ -36,7 +36,7 @@ def explain_verdict(session: Session, verdict: Verdict, tolerance: float) -> str
     text = f"The KKT error is {verdict.error:.1e}, above tol={tolerance:g}: "
     if not verdict.feasibility <= max(tolerance, min(verdict.error / 2, 1e-3)):
         part = int(np.argmax([residuals.violation for residuals in verdict.parts]))
-        row = session.row_name(part, verdict.parts[part].worst_row)
+        row = session.row_name(part, verdict.parts[part].worst_row, checked=True)
         return f"{text}'{row}' is the most violated constraint."
     variable = session.algebra.variables[verdict.worst_variable].name
     text += f"the cost can still be improved, most through '{variable}'."

@@ -12,14 +12,14 @@ from pyomo_dmpc.algorithms.driver import Memory, Method, coordinate
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Network
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Indices, Mask, Status
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
 from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.record import BLOCK_NAME, record_of
 from pyomo_dmpc.modeling.shift import among
 from pyomo_dmpc.nlp.outside import Outside
-from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.program import Program, Relaxation
 from pyomo_dmpc.nlp.subproblem import Subsolver
 from pyomo_dmpc.partition.choose import current_split
 from pyomo_dmpc.plugins.central import ipopt_with
@@ -109,6 +109,14 @@ class DistributedSession(Session):
         owned = [self.layout.owned[own] for own in self.layout.slices]
         return list(zip(self.programs, self.layout.local, owned, strict=True))
 
+    def relax(self, bounds: Array, rows: Array, paper: bool) -> None:
+        """Let the subsystems only price the bounds and rows that have a weight."""
+        weights = np.append(bounds, rows)
+        unit = 1.0 if paper or not weights.any() else weights[weights > 0].mean()
+        for program in self.programs:
+            own = np.append(bounds[program.variables], rows[program.constraints])
+            program.relaxation = Relaxation(own / unit, scaled=not paper)
+
     def _place(self, config: Any) -> None:
         if self._runtime == (config.executor, config.workers):
             return
@@ -176,20 +184,25 @@ class DistributedSession(Session):
                 f"but {self._worst_stream(network)}, whatever the price. Check the bounds and "
                 f"specifications on both sides of it, or start from other values.{note}"
             )
+        if ending.status is Status.BASELINE and network is not None:
+            return (
+                "Averaging is a heuristic, whose result is no optimum and need not be feasible. "
+                f"Before averaging, {self._worst_stream(network)}."
+            )
         cause, advice = {
             Status.ITERATION_LIMIT: (f"max_iter={config.max_iter} was reached", "Raise max_iter"),
             Status.TIME_LIMIT: (f"time_limit={config.time_limit} was reached", "Raise time_limit"),
             Status.INACCURATE: ("The accuracy stopped improving", "Loosen tol"),
             Status.STOPPED: ("The callback stopped the run", "Solve again to go on"),
             Status.APPROXIMATE: (
-                "The preset's own stopping test was met",
-                "Use the default preset",
+                "The published stopping test was met",
+                "Leave out preset= and stop_below=",
             ),
         }.get(ending.status, ("Convergence stalled", "Loosen tol"))
         text = f"{cause} after {tally.rounds} rounds."
         if verdict is not None:
             text += f" {explain_verdict(self, verdict, config.tol)}"
-        if network is not None and tally.residuals[0] > config.tol:
+        if network is not None and self.layout.size and tally.residuals[0] > config.tol:
             text += f" Convergence is slowest where {self._worst_stream(network)}."
         return f"{text} {advice}, start from a simulation, or merge tightly coupled units.{note}"
 

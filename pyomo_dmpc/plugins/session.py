@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import value
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Status
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
 from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.diagnostics import check_structure
@@ -114,14 +114,25 @@ class Session:
                 )
         return None
 
-    def row_name(self, part: int, row: int) -> str:
-        constraints = self.programs[part].constraints
+    @property
+    def checked(self) -> list[Program]:
+        """The programmes that the parts of a Verdict belong to."""
+        return self.programs
+
+    def program_of(self, free: Mask, rows: Mask) -> Program:
+        """Of those rows, the terms of the cost and the constraints that hold a ``free`` variable."""
+        varies = np.diff(self.algebra.incidence(free).indptr) > 0
+        varies[self.algebra.n_constraints :] = True
+        return cut_programs(self.algebra, free, np.where(rows & varies, 0, -1), 1)[0]
+
+    def row_name(self, part: int, row: int, checked: bool = False) -> str:
+        constraints = (self.checked if checked else self.programs)[part].constraints
         inside = 0 <= row < len(constraints)
         return self.algebra.row_name(constraints[row] if inside else self.algebra.n_constraints)
 
     def multipliers(self, verdict: Verdict) -> Array:
         multipliers = np.zeros(self.algebra.n_constraints)
-        for program, part in zip(self.programs, verdict.parts, strict=False):
+        for program, part in zip(self.checked, verdict.parts, strict=False):
             multipliers[program.constraints] = part.multipliers
         return multipliers
 

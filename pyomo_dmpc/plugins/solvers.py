@@ -5,10 +5,15 @@ from typing import Any
 from pyomo_dmpc.plugins.base import Plugin, register
 from pyomo_dmpc.plugins.options import (
     admm_options,
+    check_admm,
+    check_lagrangian,
+    cooperative_options,
     ellada_options,
     ipopt_options,
+    lagrangian_options,
     newton_options,
     noncooperative_options,
+    prediction_options,
     subsystem_options,
 )
 
@@ -30,7 +35,7 @@ class Ipopt(Plugin):
         return CentralSession(algebra, numbers)
 
 
-@register("dmpc.admm", "Consensus ADMM")
+@register("dmpc.admm", "ADMM: consensus, multi-block and Jacobi schemes")
 class Admm(Plugin):
     """Consensus ADMM for ``min sum_i f_i(x_i)`` subject to each ``c_i(x_i)`` and ``s_i = E_i z``.
 
@@ -41,12 +46,77 @@ class Admm(Plugin):
     """
 
     CONFIG = admm_options()
+    _has_copies = True
+
+    def _check(self, config: Any) -> None:
+        check_admm(config)
+
+    def _prepare(self, config: Any) -> None:
+        if self._has_copies == (config.scheme == "variable_blocks"):
+            self.__exit__()
+            self._session, self._has_copies = None, not self._has_copies
 
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.algorithms.admm import Admm as Method
-        from pyomo_dmpc.plugins.distributed import DistributedSession
+        from pyomo_dmpc.plugins.blockwise import VariableBlocksSession
+        from pyomo_dmpc.plugins.edges import AdmmSession
 
-        return DistributedSession(algebra, numbers, lambda config: Method(config.acceleration))
+        return (AdmmSession if self._has_copies else VariableBlocksSession)(algebra, numbers)
+
+
+@register("dmpc.augmented_lagrangian", "Coordinate descent on a network of DAEs")
+class AugmentedLagrangian(Plugin):
+    """Sweeps of neighbours' solves on ``L = f + sum_t w (nu r + mu r^2 / 2)``, then ``nu += mu r``.
+
+    ``r`` is a copy minus its original, or a relaxed equation, and ``w`` the quadrature weight.
+    Source: M. A. S. de Aguiar, *Distributed Optimal Control of DAE Systems*, PhD thesis, UFSC and
+    NTNU, 2022, Algorithms 2 and 8.
+    """
+
+    CONFIG = lagrangian_options()
+
+    def _check(self, config: Any) -> None:
+        check_lagrangian(config)
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.edges import LagrangianSession
+
+        return LagrangianSession(algebra, numbers)
+
+
+@register("dmpc.cooperative", "Cooperative MPC, whose every iterate is feasible")
+class Cooperative(Plugin):
+    """All subsystems at once set ``u_i += w (argmin V(u_i, u_others) - u_i)``, with ``w = 1 / M``.
+
+    ``V`` is the whole plant's cost, with the states eliminated, so each holds the whole model. For a
+    nonlinear one, a projected step with Armijo's rule stands for the argmin. Source: B. T. Stewart,
+    *Plantwide Cooperative Distributed Model Predictive Control*, PhD thesis, University of
+    Wisconsin-Madison, 2010.
+    """
+
+    CONFIG = cooperative_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.cooperative import CooperativeSession
+
+        return CooperativeSession(algebra, numbers, self._asking_loop())
+
+
+@register("dmpc.interaction_prediction", "Interaction prediction, plain and proximal")
+class InteractionPrediction(Plugin):
+    """A coordinator simulates the plant and its adjoint. Each unit then solves its own problem.
+
+    With its interactions frozen and priced, and a proximal term, that gives the step
+    ``u_i -= inv(H_i) grad_i J / (1 + gamma)``, where ``H_i`` is the Hessian of the unit's own cost.
+    Source: A. Dallagi, N. I. Marcos and J. F. Forbes, *Coordination of Decentralized Large-Scale
+    Process Optimal Control Problems*, 2008.
+    """
+
+    CONFIG = prediction_options()
+
+    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+        from pyomo_dmpc.plugins.prediction import PredictionSession
+
+        return PredictionSession(algebra, numbers, self._asking_loop())
 
 
 @register("dmpc.ellada", "Two-layer augmented Lagrangian method for nonconvex subsystems")

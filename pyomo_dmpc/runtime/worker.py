@@ -6,7 +6,9 @@ from typing import Any
 
 from pyomo_dmpc.exchange.messages import Indices, Mask
 from pyomo_dmpc.nlp.interior import Interior
+from pyomo_dmpc.nlp.players import Players
 from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.relaxed import Relaxed
 from pyomo_dmpc.nlp.subproblem import Subproblem
 from pyomo_dmpc.nlp.threads import blas_threads
 
@@ -21,8 +23,16 @@ class Worker:
         self._parts = parts
 
     @cached_property
-    def subproblems(self) -> dict[int, Subproblem]:
-        return {i: Subproblem(program, shared) for i, (program, shared, _) in self._parts.items()}
+    def subproblems(self) -> dict[int, Subproblem | Relaxed]:
+        return {
+            i: (Subproblem if program.relaxation is None else Relaxed)(program, shared)
+            for i, (program, shared, _) in self._parts.items()
+        }
+
+    @cached_property
+    def players(self) -> Players:
+        """For these, ``parts`` has a programme, its moves and its dynamics."""
+        return Players(self._parts)
 
     @cached_property
     def interior(self) -> Interior:
@@ -40,7 +50,8 @@ class Host:
         return {i: getattr(subproblems[i], method)(*given) for i, given in arguments.items()}
 
     def together(self, method: str, arguments: tuple[Any, ...]) -> Any:
-        return getattr(self._worker.interior, method)(*arguments)
+        owner, _, name = method.rpartition(".")
+        return getattr(getattr(self._worker, owner or "interior"), name)(*arguments)
 
     def answer(self, message: Message) -> Any:
         return getattr(self, message[0])(*message[1])

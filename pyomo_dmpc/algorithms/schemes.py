@@ -1,0 +1,86 @@
+"""ADMM on edges: Aguiar's Algorithms 9 to 11. And Tang's averaging of constraint groups."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.descent import settle
+from pyomo_dmpc.algorithms.edges import EdgeMethod, Edges, EdgeSettings
+from pyomo_dmpc.algorithms.network import Iterate, Network
+from pyomo_dmpc.algorithms.tally import Ending
+from pyomo_dmpc.exchange.messages import Status
+
+_ENOUGH_FALL, _IMBALANCE, _RELIEF = 0.5, 10.0, 1.2
+_STARTUP_SWEEPS, _LARGEST_RISE = 100, 1e8
+
+
+class EdgeAdmm(EdgeMethod):
+    """One sweep, then one step of the multipliers.
+
+    Bipartite-Jacobi is proximal Jacobi with half the penalty, as completing the square shows.
+    """
+
+    def __init__(
+        self,
+        settings: EdgeSettings,
+        scheme: str,
+        rule: str,
+        growth: float,
+        startup: bool,
+        proximal: float,
+        damping: float,
+    ) -> None:
+        super().__init__(settings)
+        self._scheme, self._rule, self._growth, self._startup = scheme, rule, growth, startup
+        self._proximal, self._damping = proximal, damping
+
+    def iterate(self, edges: Edges, last: float) -> None:
+        blocks, before, cap = self.settings.blocks, np.inf, edges.penalty * _LARGEST_RISE
+        if self._scheme == "bipartite_jacobi":
+            edges.penalty /= 2
+        if self._startup:
+            settle(edges, lambda: blocks, _STARTUP_SWEEPS, None, "start-up")
+            edges.finish("start-up", False, edges.lagrangian)
+            self._startup = False
+        while edges.network.iterations < last:
+            edges.sweep(blocks, self._proximal)
+            lagrangian = edges.lagrangian
+            edges.update(self._damping)
+            edges.finish(self._scheme, True, lagrangian)
+            edges.penalty = min(edges.penalty * self._factor(edges, before), cap)
+            before = edges.mismatch
+
+    def _factor(self, edges: Edges, before: float) -> float:
+        """Rules (128), (281) and (282)."""
+        if self._rule != "primal_dual":
+            slow = self._rule == "primal" and edges.mismatch > _ENOUGH_FALL * before
+            return self._growth if slow or self._rule == "increase" else 1.0
+        primal, dual = edges.mismatch, edges.imbalance
+        if not self.settings.paper:
+            # Scaled residuals are in units of the penalty. They need a few sweeps to follow it.
+            dual /= edges.penalty
+            if edges.network.iterations % 10:
+                return 1.0
+            return self._growth ** (int(primal > 3 * dual) - int(dual > 3 * primal))
+        return (
+            self._growth
+            if primal > _IMBALANCE * dual
+            else 1 / _RELIEF ** (dual > _IMBALANCE * primal)
+        )
+
+
+class Averaging:
+    """Each subsystem optimises all the variables in its rows, and shared ones are averaged.
+
+    Nothing prices a mismatch, so it stays. A faint pull only picks among equally good solutions.
+    """
+
+    newton, starts_up = False, True
+
+    def run(self, network: Network, iterate: Iterate, iterations: float) -> NoReturn:
+        layout, consensus = network.layout, iterate.consensus
+        for _ in range(min(network.tally.max_iter, 3)):
+            answers = network.solve(consensus[layout.variable], 1e-6 * network.first.cost.typical)
+            consensus = layout.mean(answers.shared)
+            network.tally.record(answers.cost.value, network.measure(answers)[:2], 0.0, "averaging")
+        raise Ending(Status.BASELINE)

@@ -1,0 +1,98 @@
+"""The session of ``dmpc.admm`` with ``scheme="variable_blocks"``."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.tally import Ending, Tally
+from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.exchange.optimality import Verdict, judge
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.weights import time_weights
+from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.plugins.baselines import Selfish
+from pyomo_dmpc.plugins.edges import PAPER_STOP
+from pyomo_dmpc.plugins.session import Outcome
+
+
+class VariableBlocksSession(Selfish):
+    """Tang's (6.6): no copies. The rows that span subsystems are priced in each of them.
+
+    All solve from the same iterate, so a share ``damping`` of each step is taken.
+    """
+
+    def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
+        super().__init__(algebra, numbers)
+        owned = [self._owner == i for i in range(len(self.names))]
+        touched = [self.incidence @ own > 0 for own in owned]
+        self.programs = [self.program_of(*pair) for pair in zip(owned, touched, strict=True)]
+        spans = np.sum(touched, axis=0)[: algebra.n_constraints] > 1
+        weights = time_weights(algebra, algebra.problem.constraints)
+        self._weights = spans * np.where(weights > 0, weights, weights[weights > 0].min(initial=1))
+        self._preset = None
+
+    @property
+    def checked(self) -> list[Program]:
+        return [self._whole.program]
+
+    def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
+        if config.preset != self._preset:
+            self.close()
+            self.restart()
+            self.relax(np.zeros(len(self.free)), self._weights, config.preset == "paper")
+            self._preset = config.preset
+        return super().solve(numbers, config, deadline)
+
+    def _play(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
+        paper, share = config.preset == "paper", config.damping or 0.5
+        values = numbers.values.copy() if self._warm or paper else self._consistent(numbers)
+        verdict, change = self._judged(numbers, values, None, config.tol), 1.0
+        cost = verdict.parts[0].cost
+        penalty = config.rho or (1.0 if paper else max(cost.typical, cost.stiffest))
+        views, everyone = (
+            [replace(numbers, values=values)] * len(self.programs),
+            range(len(self.programs)),
+        )
+        try:
+            while verdict.error > config.tol:
+                tally.enforce_limits()
+                replies = self._respond(views, config, tally, change, relaxation=penalty)
+                with tally.round():
+                    parts = self.placement.call(
+                        "check", {i: (replies[i].shared, self.priced) for i in everyone}
+                    )
+                y, change = np.zeros(self.algebra.n_constraints), 0.0
+                for program, reply, part in zip(
+                    self.programs, replies, parts.values(), strict=True
+                ):
+                    step = reply.shared - values[program.variables]
+                    change = max(change, np.abs(step / reply.scale).max(initial=0))
+                    values[program.variables] += share * step
+                    y[program.constraints] = part.multipliers
+                verdict = self._judged(numbers, values, y, config.tol)
+                residuals = verdict.feasibility, verdict.stationarity
+                tally.record(verdict.cost, residuals, penalty, "variable_blocks", change=change)
+                if max(change, verdict.feasibility) < (
+                    config.stop_below or paper * PAPER_STOP / 100
+                ):
+                    raise Ending(
+                        Status.APPROXIMATE if verdict.error > config.tol else Status.SOLVED
+                    )
+            raise Ending(Status.SOLVED)
+        except Ending as ending:
+            ending.verdict = None if ending.failure else verdict
+            return self.outcome(
+                ending.status, self.explain(ending, tally, config), ending.verdict, tally
+            )
+
+    def _judged(
+        self, numbers: Numbers, values: Array, y: Array | None, tolerance: float
+    ) -> Verdict:
+        program = self._whole.program
+        view = self._whole.load(program.data(replace(numbers, values=values)), True)
+        part = view.residuals(
+            np.zeros(len(program.constraints)) if y is None else y[program.constraints]
+        )
+        return judge([part], [program.variables], (numbers.lower, numbers.upper), tolerance)

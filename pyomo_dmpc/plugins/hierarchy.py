@@ -1,0 +1,78 @@
+"""Neighbourhoods and rates of hierarchical cooperative MPC."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.modeling.collocation import ROUNDING
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import unknown_option
+
+
+class Hierarchy:
+    """``owners`` has each move's subsystem. Subsystems without moves take no part."""
+
+    def __init__(
+        self, names: Sequence[Any], owners: Indices, config: Any, horizon: Horizon | None
+    ) -> None:
+        self._owners, self._horizon = owners, horizon
+        self._periods = np.ones(len(names), np.intp)
+        for name, period in (config.periods or {}).items():
+            self._periods[numbers_of([[name]], names, None)[0][0]] = period
+        if config.periods and horizon is None:
+            raise ValueError(
+                "periods= counts the samples of a Controller. For one solve, give the slow inputs "
+                "a longer sample_time in hold_input."
+            )
+        players = np.unique(owners).tolist()
+        slowest = math.lcm(*self._periods.tolist())
+        #: The samples, or outside a controller the iterations, from one exchange to the next.
+        self.period: int = config.exchange_every or slowest
+        if config.neighborhoods is not None:
+            groups = numbers_of(config.neighborhoods, names, "neighborhoods", players)
+        elif config.periods or self.period == 1:
+            groups = [np.flatnonzero(self._periods == p).tolist() for p in np.unique(self._periods)]
+        else:
+            groups = [[i] for i in players]
+        self.groups = [own for group in groups if (own := [i for i in group if i in players])]
+        self.is_layered = len(self.groups) > 1 or self.period > 1
+        samples = math.inf if horizon is None else len(horizon.intervals)
+        if self.period % slowest or self.period > samples:
+            raise ValueError(
+                f"Plans are exchanged every {self.period} samples. Make that a multiple of all "
+                f"periods=, and at most the horizon's {samples}."
+            )
+
+    def blocks(self, trajectory: Indices, times: Array, phase: int | None) -> Indices:
+        """Which moves change together. In a ``phase`` of the cycle, those outside its window are -1."""
+        horizon = self._horizon
+        assert horizon is not None
+        count, nudge = len(horizon.intervals), ROUNDING if horizon.forward else -ROUNDING
+        sample = np.searchsorted(horizon.edges[1:-1], np.nan_to_num(times, nan=-np.inf) + nudge)
+        period = self._periods[self._owners]
+        together = np.where(period > 1, sample // period, count + np.arange(len(times)))
+        blocks = np.unique([trajectory, together], axis=1, return_inverse=True)[1].ravel()
+        if phase is None:
+            return blocks
+        outside = ~np.isnan(times) & ((sample < phase) | (sample > phase + count - self.period))
+        return np.where(np.isin(blocks, blocks[outside]), -1, blocks)
+
+
+def numbers_of(
+    groups: Any, names: Sequence[Any], option: str | None, required: Sequence[int] = ()
+) -> list[list[int]]:
+    """Lists of subsystems, by name or as their blocks, as lists of their numbers."""
+    known = {str(name): i for i, name in enumerate(names)}
+    if not isinstance(groups, list | tuple) or not all(isinstance(g, list | tuple) for g in groups):
+        raise ValueError(f"{option}= takes lists of subsystems, such as [['a', 'b'], ['c']].")
+    for name in (str(name) for group in groups for name in group if str(name) not in known):
+        raise unknown_option(name, known, "The split", "subsystem")
+    numbers = [[known[str(name)] for name in group] for group in groups if group]
+    flat = [i for group in numbers for i in group]
+    if wrong := [str(names[i]) for i in {*flat, *required} if flat.count(i) != 1]:
+        raise ValueError(f"{option}= must list each subsystem once, but not so {listed(wrong)}.")
+    return numbers

@@ -1,0 +1,173 @@
+"""What the sessions of cooperative MPC and interaction prediction share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pyomo_dmpc.algorithms.tally import Ending, Tally
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
+from pyomo_dmpc.exchange.optimality import Verdict, judge
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.horizon import Horizon, as_list
+from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.weights import time_weights
+from pyomo_dmpc.nlp.instance import Instance, Pull, View
+from pyomo_dmpc.nlp.presolve import presolve
+from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.reduced import Plan, Reduced
+from pyomo_dmpc.nlp.strategy import Task
+from pyomo_dmpc.plugins.diagnosis import explain_failure, explain_verdict
+from pyomo_dmpc.plugins.distributed import DistributedSession, subsolver_of
+from pyomo_dmpc.plugins.roles import Roles
+from pyomo_dmpc.plugins.session import Outcome
+
+#: Iterations that lower neither the cost nor the KKT error, before the run ends.
+_PATIENCE = 10
+_UNBOUNDED_GROWTH = 1e15
+
+
+class NoStart(Ending):
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status)
+        self.message = message
+
+
+class PlanningSession(DistributedSession):
+    """The coordinator holds the whole plant, and the subsystems split its inputs.
+
+    ``loop`` gives the horizon of the controller that asks for the solve, if one does.
+    """
+
+    processes_pay_from = 10_000
+
+    def __init__(self, algebra: Algebra, numbers: Numbers, loop: Callable[[], Horizon | None]) -> None:
+        super().__init__(algebra, numbers, None)
+        self.loop = loop
+        self.whole = Instance(self.program_of(numbers.free, np.ones(algebra.n_rows, bool)))
+        self._asked: Any = ()
+
+    @property
+    def checked(self) -> list[Program]:
+        return [self.whole.program]
+
+    def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
+        asked = None if config.inputs is None else [str(key) for key in as_list(config.inputs)]
+        if asked != self._asked:
+            self.close()
+            self.roles = Roles.find(self.algebra, numbers, config.inputs, self.whole)
+            self.plant = Reduced(*self.roles.part(self.whole.program))
+            #: The moves' positions in the undivided problem, and their subsystems.
+            self.moves: Indices = self.whole.program.variables[self.plant.moves]
+            self.owners: Indices = self.split.owner[self.moves]
+            self.programs = self.players()
+            self._asked = asked
+        return super().solve(numbers, config, deadline)
+
+    def players(self) -> list[Program]:
+        raise NotImplementedError
+
+    def parts(self) -> list[tuple[Program, Indices, Mask]]:
+        return [self.roles.part(program) for program in self.programs]
+
+    def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
+        try:
+            self.play(numbers, config, tally)
+        except NoStart as ending:
+            return self.outcome(ending.status, ending.message, None, tally)
+        except Ending as ending:
+            status, verdict = ending.status, ending.verdict
+            if self.loop() is not None and status in (Status.ITERATION_LIMIT, Status.INACCURATE):
+                # A controller can apply any iterate.
+                status = Status.UNSETTLED
+                message = f"The plan is feasible after {len(tally.history)} iterations, but no optimum."
+            elif status is Status.UNBOUNDED:
+                message = explain_failure("The model", status, "", "the cost keeps falling")
+            else:
+                message = self.explain(ending, tally, config)
+            return self.outcome(status, message, verdict, tally)
+
+    def play(self, numbers: Numbers, config: Any, tally: Tally) -> NoReturn:
+        raise NotImplementedError
+
+    def call(
+        self, tally: Tally, method: str, tasks: Mapping[int, Any], *more: Any
+    ) -> dict[int, Any]:
+        shares = [{i: tasks[i] for i in group if i in tasks} for group in self.placement.groups]
+        with tally.round():
+            answers = self.placement.call_groups(f"players.{method}", [(s, *more) for s in shares])
+        return {i: answer for share in answers for i, answer in share.items()}
+
+    def start(self, view: View, basis: Array, config: Any, tally: Tally) -> Plan:
+        """A feasible plan near the model's values. The subsolver helps if they are far from one."""
+        plant, held = self.plant, np.isin(np.arange(len(view.x)), self.plant.moves)
+        plan = plant.feasible(view.x, basis, tries=20)
+        if plan is None:
+            plant.rescale(view := presolve(view, held))
+            plan = plant.feasible(view.x, basis, tries=20)
+        if plan is None:
+            cost = view.cost.typical
+            pull = Pull(1e3 * cost * held / view.scales**2, view.x)
+            task = Task(view, None, 1e2 * cost, 1e-9, pull, deadline=tally.deadline)
+            attempt = subsolver_of(config).solve(task)[-1]
+            plant.rescale(view := plant.instance.at(attempt.point.x))
+            if attempt.status is not Status.SOLVED:
+                status = (
+                    Status.FAILED if attempt.status is Status.ITERATION_LIMIT else attempt.status
+                )
+                row = self.row_name(0, view.worst_violation[1], checked=True)
+                raise NoStart(status, explain_failure("The model", status, row, attempt.message))
+            plan = plant.feasible(view.x, basis, tries=20)
+        if plan is None:
+            raise ValueError(
+                f"The inputs of model '{self.algebra.problem.model.name}' do not determine its other "
+                "variables well enough to simulate it, as with a high index or a long unstable "
+                "horizon. List other inputs=, or use dmpc.ellada, which needs no simulation."
+            )
+        plant.instance.remember(plan.view)
+        plant.rescale(plan.view)
+        return Plan(plant, plan.view)
+
+    def verdict(self, plan: Plan, numbers: Numbers, tolerance: float) -> Verdict:
+        part = plan.view.residuals(plan.multipliers * self.priced)
+        bounds = numbers.lower, numbers.upper
+        return judge([part], [self.whole.program.variables], bounds, tolerance)
+
+    def descend(
+        self,
+        plan: Plan,
+        advance: Callable[[Any], tuple[Any, str, float]],
+        numbers: Numbers,
+        config: Any,
+        tally: Tally,
+    ) -> NoReturn:
+        """Iterate until the run ends. ``advance`` gives the next plan, its step and its penalty."""
+        verdict, first = self.verdict(plan, numbers, config.tol), np.maximum(plan.scales, 1)
+        best, waited, change = np.inf, 0, np.inf
+        weights = np.bincount(self.roles.leader, time_weights(self.algebra))[self.moves]
+        while verdict.error > config.tol:
+            try:
+                tally.enforce_limits()
+            except Ending as ending:
+                raise Ending(ending.status, verdict) from None
+            if change < (config.stop_below or 0):
+                raise Ending(Status.APPROXIMATE, verdict)
+            if waited > _PATIENCE or len(self.moves) == 0:
+                raise Ending(Status.INACCURATE, verdict)
+            if np.any(np.abs(plan.moves) > _UNBOUNDED_GROWTH * first):
+                raise Ending(Status.UNBOUNDED)
+            self.plant.rescale(plan.view)
+            better, step, penalty = advance(plan)
+            verdict = self.verdict(better, numbers, config.tol)
+            change = float(np.sqrt(weights @ (better.moves - plan.moves) ** 2))
+            residuals = better.violation, verdict.stationarity
+            tally.record(better.cost, residuals, penalty, step, change=change)
+            stuck = plan.cost - better.cost <= 10 * plan.noise and verdict.error > 0.99 * best
+            plan, best, waited = better, min(best, verdict.error), (waited + 1) * stuck
+        raise Ending(Status.SOLVED, verdict)
+
+    def with_plan(self, numbers: Numbers, x: Array) -> Numbers:
+        values = numbers.values.copy()
+        values[self.whole.program.variables] = x
+        return replace(numbers, values=values)
