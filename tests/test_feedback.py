@@ -131,3 +131,10 @@ def test_a_modular_graph(target):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_other_weights_lead_to_a_gain_that_the_own_ones_miss():
+    A = np.array([[-2.0, -0.0357, 0], [209.2, 4.379, 2.092], [0, 4, -9]])
+    B, pattern = np.array([[0.005, 0], [0, 0], [0, -1.0]]), np.array([[0, 1, 0], [0, 1, 1]])
+    gain = dmpc.structured_gain(A, B, pattern)
+    assert gain.cost == close(h2(A, B, gain.F))

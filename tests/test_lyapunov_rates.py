@@ -254,7 +254,7 @@ def test_inputs_that_enter_nonconvexly_are_not_certified():
     m = plant(lambda x, u, *_: x[0] + pyo.sin(u[0]), bounds=[(-2, 2)])
     result = analyse(m, level=0.25)
     assert not result.certified and "not known to be convex" in result.message
-    assert result.value == approx(2, rel=1e-4) and result.bound <= 2
+    assert result.value == approx(2, rel=1e-4) and (result.bound or 0) <= 2
 
 
 def test_a_switch_in_the_model_is_not_certified():
@@ -289,3 +289,57 @@ def test_an_arrhenius_term_keeps_its_size():
 def test_six_states_get_an_estimate():
     A = np.diag(np.linspace(-3, -0.5, 6))
     assert estimate(linear(A, np.eye(6)[0], [(-1, 1)]), level=1).value == approx(1, rel=1e-5)
+
+
+def discretised(m):
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=4, ncp=3)
+    return m
+
+
+@pytest.mark.parametrize("form", ["bounds", "listed rows", "skipping rows"])
+def test_a_limit_that_holds_at_some_time_points_counts(form):
+    m = discretised(scalar())
+    some = m.time.get_finite_elements()[-2:]
+    if form == "bounds":
+        for t in some:
+            m.u[0, t].setlb(-0.1)
+    else:
+        m.limit = pyo.Constraint(
+            some if form == "listed rows" else m.time,
+            rule=lambda m, t: m.u[0, t] >= -0.1 if t in some else pyo.Constraint.Skip,
+        )
+    assert analyse(m, level=0.25).value == approx(-1.6)
+
+
+def test_a_terminal_bound_is_no_limit_of_the_plant():
+    m = discretised(scalar())
+    m.u[0, 1].setlb(-0.1)
+    certified(analyse(m, level=0.25), 2)
+
+
+def test_explicit_time_is_found_between_the_two_points_of_an_undiscretised_model():
+    m = plant(lambda x, u, m, t: (1 + t * (1 - t)) * x[0] + u[0])
+    with pytest.raises(ValueError, match="'ode' differs between time points"):
+        analyse(m, level=0.25)
+
+
+def test_explicit_time_is_found_in_rows_that_no_time_indexes():
+    m = discretised(scalar())
+    m.ode.deactivate()
+    m.rows = pyo.ConstraintList()
+    for t in m.time:
+        m.rows.add(m.dx[0, t] == (2 + t) * m.x[0, t] + m.u[0, t])
+    with pytest.raises(ValueError, match="'rows' differs between time points"):
+        analyse(m, level=0.25)
+
+
+def test_friction_with_an_absolute_value():
+    certified(analyse(plant(lambda x, u, m, t: x[0] * abs(x[0]) + u[0]), level=0.25), 3)
+
+
+def test_a_set_with_two_pieces_is_certified_for_the_one_around_the_centre():
+    m = plant(lambda x, u, m, t: -x[0] + u[0])
+    x = m.x[0, 0]
+    m.del_component(m.clf)
+    m.clf = dmpc.Lyapunov([m.x], [m.u], V=x**2 * ((x - 3) ** 2 + 0.001))
+    assert "in the piece of that set around the centre" in analyse(m, level=0.25).message

@@ -22,7 +22,7 @@ from support import (
     solve,
 )
 
-from dmpc_flowsheets import quadruple_tank, reactor_separator
+from dmpc_flowsheets import gas_lift, quadruple_tank, reactor_separator
 
 
 def convex_network(seed, spread):
@@ -290,3 +290,28 @@ def test_a_warm_solve_still_resolves_a_term_that_has_become_dwarfed(solver):
     m.target = 1
     pyo.assert_optimal_termination(warm.solve(m))
     assert first.u.value == pytest.approx(1 / 3, rel=1e-3)
+
+
+@pytest.mark.parametrize("subsolver", [{}, {"subsolver_options": {"kappa_d": 1e-5}}], ids=str)
+def test_a_variable_that_nothing_holds_at_the_first_point_does_not_loosen_the_check(subsolver):
+    """Radau gives ``flare[0]`` no cost, so a barrier sends it away, and its scale with it."""
+    m = gas_lift(elements=10)
+    solve(m, "dmpc.ellada", **subsolver)
+    assert cost(m) == close(reference(gas_lift(elements=10)))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("most", [None, 1e9])
+def test_the_same_in_discrete_time(solver, most):
+    m = pyo.ConcreteModel()
+    m.time = pyo.RangeSet(0, 5)
+    m.a, m.b = pyo.Block(), pyo.Block()
+    m.a.x, m.b.slack = (
+        pyo.Var(m.time, initialize=1),
+        pyo.Var(m.time, bounds=(0, most), initialize=0),
+    )
+    m.b.limit = pyo.Constraint(m.time, rule=lambda b, t: m.a.x[t] - b.slack[t] <= 1)
+    terms = ((m.a.x[t] - 3) ** 2 + m.b.slack[t] ** 2 for t in m.time if t)
+    m.objective = pyo.Objective(expr=sum(terms) + m.a.x[0] ** 2)
+    solve(m, solver)
+    assert cost(m) == close(10)

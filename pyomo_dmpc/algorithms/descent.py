@@ -6,7 +6,9 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.edges import EdgeMethod, Edges, EdgeSettings
 
-_SETTLED, _MOST_SWEEPS, _FIRST_SWEEPS = 1e-4, 30, 100
+_SETTLED = 1e-4
+#: Between updates: the published limits at first and later, and ours.
+_FIRST_SWEEPS, _MOST_SWEEPS, _FEW_SWEEPS = 100, 30, 4
 #: The published cap on the penalty of edges, over its first value.
 _LARGEST_RISE = 1e4
 
@@ -19,18 +21,18 @@ class CoordinateDescent(EdgeMethod):
     def iterate(self, edges: Edges, last: float) -> None:
         network, paper = edges.network, self.settings.paper
         cap = edges.penalty * (_LARGEST_RISE if network.layout.size else 1e12)
-        most, before = _FIRST_SWEEPS if paper else _MOST_SWEEPS, np.inf
+        most, before = _FIRST_SWEEPS if paper else _FEW_SWEEPS, np.inf
         while network.iterations < last:
             first = network.iterations
             settle(edges, self._sweep, most, None if paper else _is_balanced, "descent")
             lagrangian = edges.lagrangian
             edges.update()
             edges.finish("multipliers", True, lagrangian)
-            sweeps, most = network.iterations - first, _MOST_SWEEPS
+            sweeps, most = network.iterations - first, min(most, _MOST_SWEEPS)
             # A stiff penalty slows the sweeps, so ours rises only while they keep up.
-            if paper or (sweeps <= 2 and edges.mismatch > before / 4):
+            if paper or (sweeps == 1 and edges.mismatch > before / 4):
                 edges.penalty = min(edges.penalty * self._growth, cap)
-            elif sweeps > 5:
+            elif sweeps == most:
                 edges.penalty /= self._growth
             before = edges.mismatch
 
@@ -72,4 +74,4 @@ def settle(
 
 def _is_balanced(edges: Edges) -> bool:
     primal, dual, _ = edges.network.measure(edges.network.latest)
-    return dual <= 10 * max(primal, min(edges.relaxed, 1))
+    return dual <= 10 * primal

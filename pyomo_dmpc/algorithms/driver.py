@@ -13,6 +13,7 @@ from pyomo_dmpc.algorithms.tally import Ending
 from pyomo_dmpc.exchange.messages import Array, Status
 
 _RECOVERIES = 2
+_HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED)
 _SAFEGUARDED_ITERATIONS = 5
 
 
@@ -48,7 +49,7 @@ def coordinate(
         _iterate(network, method, _first_iterate(network, method, memory, penalty))
     except Ending as raised:
         ending = raised
-    if ending.failure is not None or ending.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+    if ending.failure is not None or ending.status in _HOPELESS:
         return ending, None
     if ending.verdict is None:
         ending.verdict = network.verdict()

@@ -6,7 +6,8 @@ Control of DAE Systems*, PhD thesis, UFSC and NTNU, 2022, chapter 3.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import networkx as nx
@@ -15,12 +16,20 @@ import numpy as np
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round, SubproblemFailure
 from pyomo_dmpc.algorithms.tally import Ending
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.exchange.messages import Array, Start, Status
 
 #: A subsystem that fails keeps its last solution, but only this many times in a row.
 _MOST_FAILURES = 2
-#: With ``acceleration="auto"``, Newton steps take over after this many sweeps.
-_PATIENCE = 300
+#: With ``acceleration="auto"``, Newton steps take over unless so many sweeps cut the error so much.
+_PATIENCE, _PROGRESS = 15, 10
+#: A mismatch this many times the first one, and its variable's first size, means divergence.
+_DIVERGED = 1e3
+#: A relative mismatch at which the start is a better place for Newton steps.
+_ASTRAY = 0.1
+
+
+class _Diverged(Ending):
+    """Newton steps may still mend that."""
 
 
 @dataclass
@@ -52,13 +61,29 @@ class EdgeMethod:
         if self._is_first:
             natural = 1.0 if settings.paper else max(cost.typical, cost.stiffest)
             iterate.penalty, self._is_first = settings.rho or natural, False
-        hands_over = settings.acceleration == "auto" and self.starts_up and not self.newton
         edges = Edges(network, iterate, settings)
-        self.iterate(edges, network.iterations + (_PATIENCE if hands_over else iterations))
-        self.newton |= hands_over
-        iterate = network.iterate_at(network.latest)
-        iterate.penalty = 1e3 * max(cost.typical, cost.stiffest) if hands_over else edges.penalty
-        return iterate
+        if settings.acceleration == "auto" and self.starts_up and not self.newton:
+            return self._until_slow(edges, iterate, 1e3 * max(cost.typical, cost.stiffest))
+        self.iterate(edges, network.iterations + iterations)
+        return replace(network.iterate_at(network.latest), penalty=edges.penalty)
+
+    def _until_slow(self, edges: "Edges", start: Iterate, stiff: float) -> Iterate:
+        """The point from which Newton steps should go on."""
+        network, before, self.newton = edges.network, np.inf, True
+        scales = network.scale, network.cost_scale, network.latest
+        with suppress(SubproblemFailure, _Diverged):
+            while True:
+                self.iterate(edges, network.iterations + _PATIENCE)
+                primal, *others = network.measure(network.latest)
+                error = max(primal, *others)
+                if primal > _ASTRAY:
+                    break
+                if error > before / _PROGRESS:
+                    return replace(network.iterate_at(network.latest), penalty=stiff)
+                before = error
+        network.scale, network.cost_scale, network.latest = scales
+        network.solve(start.consensus[network.layout.variable], stiff, start=Start.CHECKPOINT)
+        return replace(start, penalty=stiff)
 
     def iterate(self, edges: "Edges", last: float) -> None:
         """Until the network has counted ``last`` iterations."""
@@ -74,9 +99,10 @@ class Edges:
         self._reader, self._source = ends_of(layout)
         self._values = iterate.consensus[layout.variable]
         self._prices = np.array([iterate.prices[self._reader]] * 2)
-        self._middle = self._values[self._source]
+        self._middle, self._sizes = self._values[self._source], network.copy_scale[self._reader]
         self._paid, self._replies = iterate.prices.copy(), list(network.latest.replies)
         self._failures, self._moved = np.zeros(len(self._replies), int), 1.0
+        self._unsolved, self._relaxation = set(range(len(self._replies))), iterate.penalty
         #: The largest violation of a relaxed equation or bound, at the last update.
         self.relaxed = np.inf if settings.relaxes else 0.0
         weights = settings.weights[layout.variable[self._reader]]
@@ -124,7 +150,11 @@ class Edges:
         """The multipliers' step, with the penalty that was just used."""
         self._prices += share * self._stiffness * self._halves()
         if self.settings.relaxes:
-            self.relaxed = self.network.update_relaxations()
+            before, self.relaxed = self.relaxed, self.network.update_relaxations()
+            # Unlike a stiff edge, a stiff relaxation does not slow the sweeps.
+            self._relaxation *= (
+                4 if self.relaxed > max(before / 4, self.network.tally.tolerance) else 1
+            )
 
     def finish(self, step: str, updated: bool, lagrangian: float, **more: Any) -> None:
         """Count the sweep as an iteration, and raise Ending if the run is over."""
@@ -132,6 +162,10 @@ class Edges:
         close = self.relaxed <= network.tally.tolerance and not self._failures.any()
         more |= {"mismatch": self.mismatch, "lagrangian": lagrangian}
         network.finish_iteration(network.latest, step, exact=close, **more)
+        gaps = np.abs(self._values[self._reader] - self._values[self._source])
+        self._sizes = np.maximum(self._sizes, gaps) if network.iterations < 3 else self._sizes
+        if np.any(gaps > _DIVERGED * self._sizes.max(initial=0)):
+            raise _Diverged(Status.DIVERGED)
         if updated and self.mismatch < (settings.stop_below or 0):
             raise Ending(Status.APPROXIMATE)
         if updated and not settings.paper:
@@ -169,7 +203,11 @@ class Edges:
         )
         weight = weight * (1 + proximal)
         distance = max(self._moved, min(self.relaxed, 1))
-        settings = {"distance": distance, "relaxation": self.penalty}
+        # The first sweep keeps the start, to go back to.
+        start = Start.KEEP if self._unsolved.intersection(block) else Start.LATEST
+        self._unsolved -= set(block)
+        relaxation = self.penalty if self.settings.paper else self._relaxation
+        settings = {"distance": distance, "relaxation": relaxation, "start": start}
         for i, reply in network.ask(block, target, weight, **settings).items():
             self._failures[i] = 0 if reply.status is Status.SOLVED else self._failures[i] + 1
             if self._failures[i] > (_MOST_FAILURES if network.iterations else 0):

@@ -36,7 +36,7 @@ class EdgeAdmm(EdgeMethod):
 
     def iterate(self, edges: Edges, last: float) -> None:
         blocks, before, cap = self.settings.blocks, np.inf, edges.penalty * _LARGEST_RISE
-        if self._scheme == "bipartite_jacobi":
+        if self._scheme == "bipartite_jacobi" and edges.network.iterations == 0:
             edges.penalty /= 2
         if self._startup:
             settle(edges, lambda: blocks, _STARTUP_SWEEPS, None, "start-up")

@@ -33,6 +33,7 @@ class Status(Enum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     EVALUATION_ERROR = "evaluation error"
+    DIVERGED = "diverged"
     FAILED = "failed"
 
 
@@ -70,7 +71,7 @@ class CostSize:
         A constant offset cannot inflate it, nor one steep penalty; and it does not vanish
         when a tracking cost and its gradient both do.
         """
-        softest = min(max(self.softest, 1e-6 * self.stiffest), self.stiffest)
+        softest = min(max(self.softest, 1e-6 * self.stiffest), self.stiffest, 1e12 * self.softest)
         return max(min(abs(self.value), self._slope), 1e-4 * self._slope, 1e-3 * softest) or 1.0
 
     @property

@@ -1,5 +1,6 @@
 """H2-optimal state feedback with a given pattern, or with a price on each entry."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,14 +8,14 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.exchange.messages import Array, Mask
 from pyomo_dmpc.feedback.h2 import Loop, Plant, descend, on_pattern
 from pyomo_dmpc.modeling.matrices import definite, matrix_of, square
 from pyomo_dmpc.modeling.options import positive
 
 #: The cost's curvature in each entry of the gain, in the units that ``_Problem`` chooses.
 _CURVATURE = 2.0
-_ADMM_ROUNDS, _SINGLES = 100, 4
+_ADMM_ROUNDS, _SINGLES, _RESTARTS = 100, 4, 6
 
 
 @dataclass
@@ -59,7 +60,9 @@ def structured_gain(
         problem = _Problem(A, B, Q, R, W)
         shape = problem.best.F.shape
         allowed = np.ones(shape) if pattern is None else matrix_of(pattern, "pattern", *shape)
-        found = on_pattern(problem.best, allowed != 0)
+        found = on_pattern(problem.best, allowed != 0) or _from_other_weights(
+            problem.best, allowed != 0
+        )
     if found is None:
         raise ValueError(
             "No stabilising gain with this pattern was found: an unstable mode may need an input "
@@ -111,6 +114,18 @@ class _Problem:
     def result(self, loop: Loop, converged: bool) -> Gain:
         F = loop.F * self._inputs[:, None] / self._states
         return Gain(F, loop.cost * self.unit, max(loop.cost - self.best.cost, 0), converged)
+
+
+def _from_other_weights(best: Loop, pattern: Mask) -> tuple[Loop, bool] | None:
+    """The way from another LQR gain may lead to a stabilising one, where this one's does not."""
+    random, n = np.random.default_rng(0), len(best.plant.A)
+    for _ in range(_RESTARTS if pattern.any() else 0):
+        Q, W = (np.diag(10 ** random.uniform(-2, 2, n)) for _ in "QW")
+        with suppress(ValueError):
+            other = _Problem(best.plant.A, best.plant.B, Q, best.plant.R, W)
+            if found := on_pattern(other.best, pattern):
+                return on_pattern(Loop(best.plant, other.result(*found).F), pattern)
+    return None
 
 
 def _priced(loop: Loop, price: float) -> float:

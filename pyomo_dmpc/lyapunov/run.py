@@ -92,7 +92,8 @@ def design(function: Lyapunov, config: Any) -> Design:
     system.require_autonomous()
     system.require_steady()
     result = (design_online if config.method == "online" else design_offline)(system, config)
-    if config.load_solutions and result._status not in (Status.INFEASIBLE, Status.FAILED):
+    failed = result._status in (Status.INFEASIBLE, Status.FAILED) or not np.isfinite(result.cost)
+    if config.load_solutions and not failed:
         function.P = result.P
     return result
 

@@ -13,6 +13,7 @@ from pyomo.dae import DerivativeVar
 from scipy import sparse
 
 from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.modeling.collocation import weightless_points
 from pyomo_dmpc.modeling.problem import Problem
 from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression
 from pyomo_dmpc.modeling.terms import additive_terms
@@ -92,11 +93,24 @@ class Algebra:
         """Equal for variables with the same local name and index, at any time and in any block."""
         return self._groupings[1]
 
+    @property
+    def weightless(self) -> Mask:
+        """The variables at points that a quadrature leaves out, such as Radau's first."""
+        return self._groupings[2]
+
     @cached_property
-    def _groupings(self) -> tuple[Indices, Indices]:
-        keys = [self.trajectories.locate(variable)[0] for variable in self.variables]
-        kinds = numbered(key[1:] for key in keys)
-        return np.array(numbered(keys), np.intp), np.array(kinds, np.intp)
+    def _groupings(self) -> tuple[Indices, Indices, Mask]:
+        places = [self.trajectories.locate(variable) for variable in self.variables]
+        keys, idle = [key for key, _ in places], weightless_points(self.trajectories.axes)
+        kinds, weightless = (
+            numbered(key[1:] for key in keys),
+            [not idle.isdisjoint(p) for _, p in places],
+        )
+        return (
+            np.array(numbered(keys), np.intp),
+            np.array(kinds, np.intp),
+            np.array(weightless, bool),
+        )
 
     @property
     def has_externals(self) -> bool:

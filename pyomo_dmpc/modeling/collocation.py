@@ -142,6 +142,11 @@ def quadrature_weights(time: Any) -> dict[float, float]:
     return weights
 
 
+def weightless_points(axes: list[Any]) -> set[float]:
+    discretised = (a for a in axes if isinstance(a, ContinuousSet) and a.get_discretization_info())
+    return {point for axis in discretised for point in set(axis) - set(quadrature_weights(axis))}
+
+
 def _scheme(time: Any) -> str:
     if not isinstance(time, ContinuousSet):
         raise TypeError(f"'{time}' is not a ContinuousSet. Pass the model's time set.")

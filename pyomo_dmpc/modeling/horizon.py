@@ -195,6 +195,7 @@ def time_set(model: Any, members: list[Any], kind: str) -> Any:
         culprits = min(lacking, key=len, default=members) or members
         raise ValueError(
             f"The time of model '{model.name}' cannot be told from the {kind} "
-            f"{listed(culprits, 1)}. Index every {kind} by one ContinuousSet, named 'time'."
+            f"{listed(culprits, 1)}. This needs a pyomo.dae model in which one ContinuousSet "
+            f"indexes every {kind}. If several do, name one 'time'."
         )
     return common[0]

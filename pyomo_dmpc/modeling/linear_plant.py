@@ -67,12 +67,11 @@ def linear_plant(
     m.unit, home = pyo.Block(list(members)), {}
     for name, unit in m.unit.items():
         for kind, numbers in members[name].items():
+            unit.add_component(_KINDS[kind], index := pyo.Set(initialize=numbers, dimen=1))
             levels = {i: float(targets[kind][i]) for i in numbers}
-            unit.add_component(
-                f"{kind}_target", pyo.Param(numbers, initialize=levels, mutable=True)
-            )
+            unit.add_component(f"{kind}_target", pyo.Param(index, initialize=levels, mutable=True))
             start = {(i, t): levels[i] * (kind == "u") for i in numbers for t in m.time}
-            unit.add_component(kind, pyo.Var(numbers, m.time, initialize=start))
+            unit.add_component(kind, pyo.Var(index, m.time, initialize=start))
             home |= {(kind, i): unit.component(kind) for i in numbers}
 
     def combination(of_states: Array, of_inputs: Array, t: float) -> Any:
@@ -87,7 +86,7 @@ def linear_plant(
     for name, unit in m.unit.items():
         unit.x[:, 0].fix()
         unit.dynamics = pyo.Constraint(
-            members[name]["x"],
+            unit.states,
             m.time,
             rule=lambda b, i, t: (
                 b.x[i, after[t]] == combination(plant.A[i], plant.B[i], t)
@@ -95,8 +94,8 @@ def linear_plant(
                 else pyo.Constraint.Skip
             ),
         )
-        unit.outputs = pyo.Constraint(
-            members[name]["y"],
+        unit.measurement = pyo.Constraint(
+            unit.outputs,
             m.time,
             rule=lambda b, i, t: b.y[i, t] == combination(plant.C[i], plant.D[i], t),
         )

@@ -52,7 +52,7 @@ def sampled(system: Any, step: float, delays: Any, discrete: bool) -> Sampled:
     for _ in range(min(len(A), 20)):
         power = power @ A / (2 * np.abs(A).sum(axis=1).max() or 1)
         seen = seen + np.abs(power)
-    return Sampled(A, B, C, D, seen.argmax(axis=0))
+    return Sampled(A, B, C, D, (seen / (seen.sum(axis=1, keepdims=True) + 1e-300)).argmax(axis=0))
 
 
 def _held(A: Array, B: Array, duration: float) -> tuple[Array, Array]:

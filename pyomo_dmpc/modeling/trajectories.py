@@ -15,7 +15,8 @@ class Trajectories:
     """Splits a component's full index into its place on the given axes, and the rest."""
 
     def __init__(self, axes: Iterable[Any]) -> None:
-        self._axes = {id(axis) for axis in axes}
+        self.axes = list(axes)
+        self._axes = {id(axis) for axis in self.axes}
         self._positions: dict[int, tuple[int, ...]] = {}
         self._blocks: dict[int, tuple[Hashable, tuple[Any, ...]]] = {}
 

@@ -38,7 +38,7 @@ class Instance:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.functions = compile_program(program)
-        self.scaler = Scaler(self.functions.jacobian_pattern, program.trajectory)
+        self.scaler = Scaler(self.functions.jacobian_pattern, program)
 
     def load(self, data: Data, warm: bool) -> "View":
         """Take new numbers, and return a start at which the model can be evaluated if possible."""
@@ -175,7 +175,7 @@ class View:
         if self._functions.m == 0:
             return 0.0, -1
         scaler, magnitude = self._scaler, np.abs(self.x)
-        nearby = scaler.over_trajectory(np.maximum(magnitude, self._data.fixed_magnitude))
+        nearby = scaler.magnitudes(self.x, self._data)
         # Scales are partly guesses, so they may excuse only a tiny absolute violation.
         guessed = np.minimum(scaler.row_sizes(self.slopes, self.scales), 100)
         sizes = np.maximum(

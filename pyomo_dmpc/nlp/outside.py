@@ -147,7 +147,7 @@ def named_solver(name: str, option: str) -> Any:
             advice = f"Did you mean '{close[0]}'?" if close and close != [name] else "Install it."
             raise ValueError(
                 f"The {option} '{name}' is not available. {advice} "
-                f"Without {option}=, nothing needs to be installed."
+                f"Or leave out {option}=, to take the default."
             )
     return solver
 

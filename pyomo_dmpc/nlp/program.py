@@ -64,6 +64,8 @@ class Program:
     parameters: Indices
     #: Each variable's trajectory, numbered from 0.
     trajectory: Indices
+    #: The variables at time points that no integral counts.
+    weightless: Mask
     relaxation: Relaxation | None = None
 
     def structure(self) -> tuple:
@@ -134,4 +136,5 @@ def _renumbered(groups: list[Group], algebra: Algebra, is_free: Mask) -> Program
         constraints=constraints,
         parameters=slots[~holds_variable],
         trajectory=np.unique(algebra.trajectory[variables], return_inverse=True)[1],
+        weightless=algebra.weightless[variables],
     )

@@ -116,6 +116,7 @@ class Relaxed:
             program,
             groups=groups,
             variables=np.arange(n + len(slacks)),
+            weightless=np.append(program.weightless, np.zeros(len(slacks), bool)),
             constraints=np.arange(m + len(new_rows)),
             trajectory=np.append(
                 program.trajectory, program.trajectory.max(initial=0) + 1 + slacks

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array, Indices
 from pyomo_dmpc.nlp.functions import Pattern
-from pyomo_dmpc.nlp.program import Data
+from pyomo_dmpc.nlp.program import Data, Program
 
 # Below this a value says nothing about the variable's size: it is zero, or noise.
 _NEGLIGIBLE = 1e-9
@@ -53,15 +53,28 @@ def footing(slopes: Array, variables: Indices, count: int) -> Array:
 class Scaler:
     """Reads scales off the magnitudes and the Jacobian at a point."""
 
-    def __init__(self, pattern: Pattern, trajectory: Indices) -> None:
+    def __init__(self, pattern: Pattern, program: Program) -> None:
         self._m = pattern.shape[0] - 1
         self._in_rows = pattern.rows < self._m
         self._rows, self._columns = pattern.rows[self._in_rows], pattern.columns[self._in_rows]
-        self._trajectory = trajectory
+        self._trajectory = trajectory = program.trajectory
         self._count = int(trajectory.max(initial=-1)) + 1
+        priced = np.bincount(pattern.columns[~self._in_rows], minlength=len(trajectory)) > 0
+        mostly = 2 * np.bincount(trajectory, priced) > np.bincount(trajectory)
+        self._weightless = ~priced & (program.weightless | mostly[trajectory])
 
     def over_trajectory(self, values: Array) -> Array:
         return largest(values, self._trajectory, self._count)[self._trajectory]
+
+    def magnitudes(self, x: Array, data: Data) -> Array:
+        """Each trajectory's largest value.
+
+        At a point without weight nothing may hold a variable, and a barrier then sends it far away.
+        That must not inflate the scale of the rest, and with it the KKT check's tolerances.
+        """
+        sizes = np.maximum(np.abs(x), data.fixed_magnitude)
+        trusted = self.over_trajectory(np.where(self._weightless, data.fixed_magnitude, sizes))
+        return np.maximum(self.over_trajectory(np.minimum(sizes, 10 * trusted)), sizes)
 
     def slopes(self, jacobian: Array) -> Array:
         slopes = np.abs(jacobian[self._in_rows])
@@ -79,7 +92,7 @@ class Scaler:
 
         A heat duty that starts at zero thus gets the size of the enthalpy flows beside it.
         """
-        magnitude = self.over_trajectory(np.maximum(np.abs(x), data.fixed_magnitude))
+        magnitude = self.magnitudes(x, data)
         width = data.upper - data.lower
         known = magnitude > np.maximum(_NEGLIGIBLE, _COLLAPSED * history.widest)
         scales = np.where(known, magnitude, history.agreed)

@@ -32,4 +32,5 @@ def stack(programs: Sequence[Program]) -> Program:
         trajectory=np.concatenate(
             [program.trajectory + start[3] for program, start in zip(programs, starts, strict=True)]
         ),
+        weightless=np.concatenate([program.weightless for program in programs]),
     )

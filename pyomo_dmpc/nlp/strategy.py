@@ -93,6 +93,8 @@ def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:
         "acceptable_iter": 3,
         "acceptable_constr_viol_tol": max(tolerance, 1e-8),
         "nlp_scaling_method": "none",
+        # A variable that only a barrier moves ends 1 / kappa_d scales from its one bound.
+        "kappa_d": 1.0,
         "bound_relax_factor": min(tolerance, 1e-8),
     }
     barrier = 0.0

@@ -41,7 +41,16 @@ class VariableBlocksSession(Selfish):
         if config.preset != self._preset:
             self.close()
             self.restart()
-            self.relax(np.zeros(len(self.free)), self._weights, config.preset == "paper")
+            weights, program = self._weights.copy(), self._whole.program
+            if config.preset != "paper" and weights.any():
+                # Every subsystem must scale a row alike, or their multipliers would drift apart.
+                view = self._whole.load(
+                    program.data(replace(numbers, values=self._consistent(numbers))), True
+                )
+                weights[program.constraints] /= (
+                    weights[weights > 0].mean() * view.scaling().rows ** 2
+                )
+            self.relax(np.zeros(len(self.free)), weights, paper=True)
             self._preset = config.preset
         return super().solve(numbers, config, deadline)
 

@@ -1,6 +1,5 @@
 """The session of ``dmpc.cooperative``."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
@@ -14,7 +13,6 @@ from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.exchange.messages import Array, Indices, Status
 from pyomo_dmpc.exchange.optimality import Verdict
 from pyomo_dmpc.exchange.plans import basis_of
-from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.record import terminal_laws
@@ -142,7 +140,9 @@ class CooperativeSession(PlanningSession):
         if (present := plant.simulate(x)) is None:
             raise NoStart(Status.FAILED, "The blended plan cannot be simulated from this state.")
         self._cycle, values = cycle, self.with_plan(numbers, present.x).values
-        raise Ending(Status.ITERATION_LIMIT, Verdict.unchecked(values[: len(self.free)], present.cost))
+        raise Ending(
+            Status.ITERATION_LIMIT, Verdict.unchecked(values[: len(self.free)], present.cost)
+        )
 
     @cached_property
     def _timeline(self) -> tuple[Indices, Array]:

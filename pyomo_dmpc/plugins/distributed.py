@@ -184,6 +184,11 @@ class DistributedSession(Session):
                 f"but {self._worst_stream(network)}, whatever the price. Check the bounds and "
                 f"specifications on both sides of it, or start from other values.{note}"
             )
+        if ending.status is Status.DIVERGED and network is not None:
+            return (
+                f"The scheme diverges on this model: {self._worst_stream(network)}. Use dmpc.admm "
+                "with scheme='proximal_jacobi' or 'consensus', or dmpc.ellada."
+            )
         if ending.status is Status.BASELINE and network is not None:
             return (
                 "Averaging is a heuristic, whose result is no optimum and need not be feasible. "

@@ -137,7 +137,7 @@ def _with(config: Any, **options: tuple[Any, Any, str]) -> Any:
 
 
 def _above_one(setting: Any) -> float:
-    if not 1 < finite_positive(setting):
+    if not finite_positive(setting) > 1:
         raise ValueError("Expected a number above 1")
     return float(setting)
 

@@ -18,7 +18,7 @@ from pyomo_dmpc.nlp.presolve import presolve
 from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.nlp.reduced import Plan, Reduced
 from pyomo_dmpc.nlp.strategy import Task
-from pyomo_dmpc.plugins.diagnosis import explain_failure, explain_verdict
+from pyomo_dmpc.plugins.diagnosis import explain_failure
 from pyomo_dmpc.plugins.distributed import DistributedSession, subsolver_of
 from pyomo_dmpc.plugins.roles import Roles
 from pyomo_dmpc.plugins.session import Outcome
@@ -42,7 +42,9 @@ class PlanningSession(DistributedSession):
 
     processes_pay_from = 10_000
 
-    def __init__(self, algebra: Algebra, numbers: Numbers, loop: Callable[[], Horizon | None]) -> None:
+    def __init__(
+        self, algebra: Algebra, numbers: Numbers, loop: Callable[[], Horizon | None]
+    ) -> None:
         super().__init__(algebra, numbers, None)
         self.loop = loop
         self.whole = Instance(self.program_of(numbers.free, np.ones(algebra.n_rows, bool)))
@@ -81,7 +83,9 @@ class PlanningSession(DistributedSession):
             if self.loop() is not None and status in (Status.ITERATION_LIMIT, Status.INACCURATE):
                 # A controller can apply any iterate.
                 status = Status.UNSETTLED
-                message = f"The plan is feasible after {len(tally.history)} iterations, but no optimum."
+                message = (
+                    f"The plan is feasible after {len(tally.history)} iterations, but no optimum."
+                )
             elif status is Status.UNBOUNDED:
                 message = explain_failure("The model", status, "", "the cost keeps falling")
             else:

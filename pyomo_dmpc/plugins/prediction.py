@@ -66,7 +66,10 @@ class PredictionSession(PlanningSession):
             now = self.with_plan(loose, plan.x)
             tasks = {i: (self.programs[i].data(now), plan.gradient[at]) for i, at in own.items()}
             answers = self.call(tally, "predict", tasks, gamma)
-            return [np.bincount(own[i], step, len(self.moves)).astype(float) for i, step in answers.items()]
+            return [
+                np.bincount(own[i], step, len(self.moves)).astype(float)
+                for i, step in answers.items()
+            ]
 
         accelerate = config.acceleration == "subspace" or (
             config.acceleration == "auto" and config.gamma is None

@@ -37,6 +37,7 @@ CONDITION = {
     Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
     Status.UNBOUNDED: TerminationCondition.unbounded,
     Status.EVALUATION_ERROR: TerminationCondition.error,
+    Status.DIVERGED: TerminationCondition.error,
     Status.FAILED: TerminationCondition.error,
 }
 #: The endings of methods that promise no optimum, and did what they promise.

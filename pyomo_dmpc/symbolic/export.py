@@ -14,6 +14,7 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
 from pyomo_dmpc.symbolic.graph import arguments, entries, nodes
 
@@ -113,7 +114,8 @@ class Export:
             body = math.log(abs(a.factor)) + pyo.log(math.copysign(1, a.factor) * a.body)
             return _Term(1.0, body, size)
         if operation == ca.OP_FABS:
-            return _Term(abs(a.factor), abs(a.body), size)
+            # Pyomo's interface to SCIP knows the function, but not the class that abs() makes.
+            return _Term(abs(a.factor), UnaryFunctionExpression((a.body,), "abs", abs), size)
         if operation in (ca.OP_SIN, ca.OP_COS):
             return _Term(1.0, (pyo.sin if operation == ca.OP_SIN else pyo.cos)(a.whole), size)
         raise NotExportable(_NAMES.get(operation, "a conditional or a step"))

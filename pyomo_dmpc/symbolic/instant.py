@@ -2,11 +2,15 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.common.log import LoggingIntercept
+from pyomo.core import ComponentUID, TransformationFactory
 from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.dae import DerivativeVar
 
@@ -15,6 +19,7 @@ from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.problem import read_problem
 from pyomo_dmpc.modeling.series import Catalogue, Series
 from pyomo_dmpc.modeling.shapes import ShapeReader, UnsupportedExpression, rebuild
+from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.modeling.values import number_of
 from pyomo_dmpc.symbolic.operations import OPERATIONS
 
@@ -43,10 +48,12 @@ class Quantity:
 class Instant:
     """``declared`` quantities are symbols even if fixed. Other Params and fixed Vars are numbers.
 
-    Rows that link several times, or that hold at one time only, are no part of the plant.
+    Rows that link several times, or that hold at one time only, are no part of the plant. Limits
+    that hold at several times count at all of them. ``strict`` looks for changes over time.
     """
 
-    def __init__(self, catalogue: Catalogue, declared: Sequence[Series]) -> None:
+    def __init__(self, catalogue: Catalogue, declared: Sequence[Series], strict: bool) -> None:
+        self._strict, self._uneven = strict, dict[int, str]()
         self._catalogue, self._locate = catalogue, catalogue.trajectories.locate
         self._reader = ShapeReader()
         self.quantities: dict[Hashable, Quantity] = {}
@@ -89,20 +96,49 @@ class Instant:
         return all(number_of(member) == number for member, number in self._data)
 
     def _of_this_point(self, rows: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-        chosen, repeats = [], Counter[Any]()
+        """The rows of this point, and one of each kind that recurs but skips it."""
+        families: dict[Hashable, dict[Any, list[tuple[Any, Any]]]] = {}
         for row, relation in rows:
-            own = self._locate(row)[1]
-            if own not in ((), (self.point,)):
+            key, point = self._locate(row)
+            if not point:
+                key, point = self._likeness(row, relation)
+            families.setdefault(key, {}).setdefault(point, []).append((row, relation))
+        chosen, here = [], (self.point,)
+        for key, at in families.items():
+            point = here if here in at else next(reversed(at))
+            row, relation = at[point][0]
+            symbols = self._read(sides_of(relation)[1], f"'{row.name}'")[1]
+            is_timed, is_dynamic = (
+                bool(self._locate(row)[1]),
+                any(map(self._is_derivative, symbols)),
+            )
+            recurs = len(at) > 1 or not point or (point == here and (is_timed or is_dynamic))
+            if key is None or not recurs or len(self._times(symbols) | ({point} - {()})) > 1:
                 continue
-            shape, symbols, _ = self._read(sides_of(relation)[1], f"'{row.name}'")
-            places = [self._locate(symbol) for symbol in symbols if symbol.is_variable_type()]
-            times = {point for _, point in places if point}
-            pattern = (shape, tuple(key for key, _ in places))
-            repeats[pattern] += 1
-            if times <= {(self.point,)}:
-                is_general = own or not times or any(map(self._is_derivative, symbols))
-                chosen.append((row, relation, None if is_general else pattern))
-        return [(row, relation) for row, relation, p in chosen if p is None or repeats[p] > 1]
+            lower, _, upper = sides_of(relation)
+            skips = point not in ((), here) and lower is upper and (is_timed or is_dynamic)
+            numbers = (
+                {frozenset(tuple(self._reader.read(r)[2]) for _, r in some) for some in at.values()}
+                if not is_timed
+                else set()
+            )
+            if skips or len(numbers) > 1:
+                self._uneven |= {id(r): f"'{r.parent_component().name}'" for r, _ in at[point]}
+            chosen += at[point] if self._strict or not skips else []
+        order = {id(row): i for i, (row, _) in enumerate(rows)}
+        return sorted(chosen, key=lambda pair: order[id(pair[0])])
+
+    def _likeness(self, row: Any, relation: Any) -> tuple[Hashable, tuple[Any, ...]]:
+        """For a row that is not indexed by time: a key for its kind, and its variables' one time."""
+        shape, symbols, _ = self._read(relation, f"'{row.name}'")
+        times = self._times(symbols)
+        if len(times) > 1:
+            return None, ()
+        keys = tuple(self._locate(symbol)[0] for symbol in symbols if symbol.is_variable_type())
+        return ((shape, keys), times.pop()) if times else (id(row), ())
+
+    def _times(self, symbols: list[Any]) -> set[tuple[Any, ...]]:
+        return {self._locate(s)[1] for s in symbols if s.is_variable_type()} - {()}
 
     def _add_row(self, row: Any, relation: Any) -> None:
         lower, body, upper = sides_of(relation)
@@ -123,17 +159,40 @@ class Instant:
                 self.inequalities.append(Row(name, sign * (expression - side), varying))
 
     def _varying(self, row: Any, relation: Any) -> str | None:
-        _, symbols, constants = self._reader.read(relation)
+        if not self._strict or id(row) in self._uneven:
+            return self._uneven.get(id(row))
+        _, symbols, _ = self._reader.read(relation)
         for symbol in symbols:
             if self._is_data(symbol):
                 members = self._series(symbol).at.values()
                 if len({number_of(member) for member in members if member.is_fixed()}) > 1:
                     return f"'{self._series(symbol).name}'"
-        twins = [*self._catalogue.trajectories.series(row).values()][1:] or [row]
-        for twin in twins[:: 1 + len(twins) // 8] + twins[-1:]:
-            if self._reader.read(self._relations.get(id(twin), relation))[2] != constants:
-                return f"'{row.parent_component().name}'"
-        return None
+        finer, trajectories = self._finer
+        twin = (
+            row
+            if finer is None
+            else ComponentUID(row, context=self._catalogue.model).find_component_on(finer)
+        )
+        # The first point of a discretised model may have rows of its own.
+        twins = [*trajectories.series(twin or row).values()][1:]
+        relations = (self._relations.get(id(t), t.expr) for t in twins if t.active)
+        forms = {(shape, tuple(numbers)) for shape, _, numbers in map(self._reader.read, relations)}
+        return f"'{row.parent_component().name}'" if len(forms) > 1 else None
+
+    @cached_property
+    def _finer(self) -> tuple[Any, Trajectories]:
+        """Two end points cannot show how a rule depends on time, so a clone is given more."""
+        model, time = self._catalogue.model, self._catalogue.time
+        if not time.get_discretization_info():
+            # A model that cannot be discretised yet is judged by the points that it has.
+            with suppress(Exception), LoggingIntercept(None, "pyomo"):
+                clone = model.clone()
+                finer = ComponentUID(time, context=model).find_component_on(clone)
+                TransformationFactory("dae.finite_difference").apply_to(
+                    clone, wrt=finer, nfe=len(time) + 21
+                )
+                return clone, Trajectories([finer])
+        return None, self._catalogue.trajectories
 
     def _read(self, expression: Any, what: str) -> tuple[Any, list[Any], list[float]]:
         try:
@@ -172,7 +231,8 @@ class Instant:
         if member.is_variable_type():
             if not member.is_continuous() and not member.fixed:
                 raise ValueError(f"'{series.name}' is discrete. Fix it, or relax its domain.")
-            lower, upper = member.lower, member.upper
+            members = list(series.at.values())
+            lower, upper = (_tightest(members, side) for side in (0, 1))
             quantity.lower = -np.inf if lower is None else self._number(lower, series.name)
             quantity.upper = np.inf if upper is None else self._number(upper, series.name)
         values = (number_of(other) for other in (member, *series.at.values()))
@@ -210,3 +270,13 @@ class Instant:
 
     def _member(self, series: Series) -> Any:
         return series.at.get(self.point, series.member)
+
+
+def _tightest(members: list[Any], side: int) -> Any:
+    """The lower (0) or upper (1) bound. One at the first or last point alone is no limit of the plant."""
+    bounds = [(member.lower, member.upper)[side] for member in members]
+    numbers = np.array([np.nan if bound is None else number_of(bound) for bound in bounds])
+    numbers = np.nan_to_num(numbers * (1, -1)[side], nan=-np.inf, neginf=-np.inf)
+    if len(members) > 2 and numbers[0] != numbers[-1]:
+        bounds, numbers = bounds[1:-1], numbers[1:-1]
+    return bounds[int(np.argmax(numbers))]

@@ -50,7 +50,7 @@ class Plant:
     ) -> None:
         self.catalogue = catalogue
         self._instant = instant = Instant(
-            catalogue, [*(states or ()), *inputs, *disturbances, *design]
+            catalogue, [*(states or ()), *inputs, *disturbances, *design], strict=states is not None
         )
         self.states = states = states or _independent_states(instant, inputs)
         kinds = (states, inputs, disturbances, design)

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common import tee
 from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.gdp import Disjunction
 
 from pyomo_dmpc.exchange.messages import Array
@@ -74,7 +75,13 @@ class Prover:
             for variable, number in zip(model.v.values(), start.tolist(), strict=True):
                 variable.set_value(number, skip_validation=True)
         with LoggingIntercept(None, "pyomo"), _silenced(self._is_scip):
-            results = self._solver.solve(model, load_solutions=False, **self._keywords())
+            try:
+                results = self._solver.solve(model, load_solutions=False, **self._keywords())
+            except (IncompatibleModelError, KeyError) as error:
+                raise ValueError(
+                    f"The subsolver '{self.name}' refuses the problem or its options {self._options}: "
+                    f"{error} It must take nonlinear programmes, as 'scip_direct' and 'dmpc.ipopt' do."
+                ) from None
             found = len(results.solution) > 0
             if found:
                 results.solver.status = pyo.SolverStatus.ok

@@ -125,12 +125,16 @@ def conclude(exam: Examination, headline: str, worst: Worst, region: Region | No
     """``worst`` holds the value and the bound that the user sees."""
     system = exam.system
     bound = None if exam.unsound or math.isnan(worst.bound) else worst.bound
+    if exam.doubts and bound is not None and math.isinf(bound):
+        bound = None
+    if region is not None and system.frame.P is None:
+        headline += ", in the piece of that set around the centre"
     status, verdict = Status.SOLVED, f"{headline}: certified, with the bound {bound or 0:.6g}."
     if exam.doubts:
         out_of_time = exam.prover.is_global and exam.prover.seconds_left <= 0
         status = Status.TIME_LIMIT if out_of_time else Status.APPROXIMATE
         verdict = f"{headline}. This is an estimate, not a certificate: {'; '.join(exam.doubts)}."
-        verdict += f" The proven bound is {bound:.6g}." if bound and math.isfinite(bound) else ""
+        verdict += f" The proven bound is {bound:.6g}." if bound else ""
     notes, exam.notes = exam.notes, []
     if region is not None:
         notes.insert(0, f"Nothing is claimed within {region.ball:.3g} scales of the centre.")
