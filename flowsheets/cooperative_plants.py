@@ -1,8 +1,8 @@
 """The case studies of cooperative MPC and interaction prediction.
 
-Sources: B. T. Stewart, doctoral thesis, University of Wisconsin-Madison, 2010, sections 3.7, 5.3 and
-6.4; and A. Dallagi, N. I. Marcos and J. F. Forbes, Coordination of decentralized large-scale process
-optimal control problems, 2008, section 4.
+Sources: B. T. Stewart, doctoral thesis, University of Wisconsin-Madison, 2010, sections 3.7, 5.3
+and 6.4; and A. Dallagi, N. I. Marcos and J. F. Forbes, Coordination of decentralized large-scale
+process optimal control problems, 2008, section 4.
 """
 
 from functools import cache
@@ -97,7 +97,7 @@ def wood_berry(samples: int = 10) -> Any:
 
 
 def stewart_reactors(samples: int = 50) -> Any:
-    """Stewart's two reactors and separator, linearised, after a rise of 1 kg/s in the feed's target.
+    """Stewart's two reactors and separator, linearised, asked for 1 kg/s more feed.
 
     Each unit has the deviations of level, both fractions and temperature as its outputs, and of a
     flow and a heat duty as its inputs. A sample is 0.1 s.

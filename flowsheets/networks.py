@@ -1,8 +1,8 @@
 """The Van der Pol oscillator and the four-tank network, as DAEs with free inputs.
 
-Source: M. A. S. de Aguiar, doctoral thesis, UFSC and NTNU, 2022, sections 2.6.1 and 3.5. It gives no
-parameters for the tanks. These are the minimum-phase set of K. H. Johansson, IEEE Trans. Control Syst.
-Technol. 8 (2000) 456, in cm and s.
+Source: M. A. S. de Aguiar, doctoral thesis, UFSC and NTNU, 2022, sections 2.6.1 and 3.5. It gives
+no parameters for the tanks. These are the minimum-phase set of K. H. Johansson, IEEE Trans. Control
+Syst. Technol. 8 (2000) 456, in cm and s.
 """
 
 from math import sqrt

@@ -1,9 +1,10 @@
 """Two gas-lifted wells and a riser.
 
-Source: M. A. S. de Aguiar, doctoral thesis, UFSC and NTNU, 2022, equations (313) to (340), which come
-without parameters. These are the two-well data of the repository detu/licq-path-following, after D.
-Krishnamoorthy, B. Foss and S. Skogestad, Processes 4 (2016) 52. The productivity is fitted to the
-thesis's targets, and the costs and limits are chosen. Masses are in t, flows in kg/s, pressures in bar.
+Source: M. A. S. de Aguiar, doctoral thesis, UFSC and NTNU, 2022, equations (313) to (340), which
+come without parameters. These are the two-well data of the repository detu/licq-path-following,
+after D. Krishnamoorthy, B. Foss and S. Skogestad, Processes 4 (2016) 52. The productivity is fitted
+to the thesis's targets, and the costs and limits are chosen. Masses are in t, flows in kg/s,
+pressures in bar.
 """
 
 from functools import cache

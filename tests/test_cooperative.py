@@ -1,4 +1,4 @@
-"""Cooperative MPC and interaction prediction. The figures are those of the methods' guide."""
+"""Cooperative MPC and interaction prediction. The figures were computed independently."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -118,7 +118,19 @@ def test_wood_berry_with_a_delayed_exchange(delay, expected):
 
 @pytest.mark.parametrize(
     ("cuts", "delay", "expected"),
-    [([2], 5, 16.3228), ([1], 20, 16.0308), ([1, 2], 5, 16.7132)],
+    [
+        ([2], 5, 16.3228),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ([2], 20, 16.4587),
+                ([1], 5, 15.9814),
+                ([1], 20, 16.0308),
+                ([1, 2], 5, 16.7132),
+                ([1, 2], 20, 17.5090),
+            ]
+        ),
+    ],
 )
 def test_neighbourhoods_of_the_reactors(cuts, delay, expected):
     m = stewart_reactors(50 + delay)

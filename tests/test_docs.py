@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from support import SOLVERS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,21 +30,21 @@ def test_links_lead_to_pages(page):
 
 @pytest.mark.parametrize(
     ("name", "pages"),
-    [("bilevel", ["lyapunov", "flexibility"]), ("stochastic", ["lyapunov-design"])],
+    [
+        ("lyapunov_bilevel", ["lyapunov", "flexibility"]),
+        ("lyapunov_stochastic", ["lyapunov-design"]),
+        *(
+            (name, ["solvers"])
+            for name in ("ipopt", "ellada", "newton", "decentralized", "noncooperative")
+        ),
+        *((name, ["solvers", "networks"]) for name in ("admm", "augmented_lagrangian")),
+        *((name, ["solvers", "cooperative"]) for name in ("cooperative", "interaction_prediction")),
+    ],
 )
-def test_every_lyapunov_option_is_documented(name, pages):
+def test_every_option_is_documented(name, pages):
     from pyomo.contrib.solver.common.config import SolverConfig
 
-    ours = set(pyo.SolverFactory(f"dmpc.lyapunov_{name}").config) - set(SolverConfig())
+    ours = set(pyo.SolverFactory(f"dmpc.{name}").config) - set(SolverConfig()) - {"writer_config"}
     text = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in pages)
     listed = " ".join(re.findall(r"^\| (.*?) \|", text, re.M))
     assert [option for option in ours if f"`{option}`" not in listed] == []
-
-
-@pytest.mark.parametrize("name", [*SOLVERS, "dmpc.decentralized", "dmpc.noncooperative"])
-def test_every_option_is_documented(name):
-    from pyomo.contrib.solver.common.config import SolverConfig
-
-    ours = set(pyo.SolverFactory(name).config) - set(SolverConfig()) - {"writer_config"}
-    text = (ROOT / "docs" / "solvers.md").read_text("utf-8")
-    assert [option for option in ours if f"| `{option}` |" not in text] == []

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method, and ADMM on edges. The figures are those of the methods' guide."""
+"""Augmented Lagrangians and ADMM on edges. The figures were computed independently."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -73,7 +73,7 @@ def test_every_scheme_reaches_the_optimum_by_its_own_steps(solver, options):
         ),
         ("dmpc.admm", {"scheme": "multiblock", "penalty_rule": "primal_dual"}, 88),
         ("dmpc.admm", {"scheme": "multiblock", "startup": True}, 75),
-        ("dmpc.admm", {"scheme": "bipartite_jacobi"}, 175),
+        pytest.param("dmpc.admm", {"scheme": "bipartite_jacobi"}, 175, marks=pytest.mark.slow),
     ],
     ids=str,
 )

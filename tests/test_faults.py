@@ -41,6 +41,7 @@ class Unreliable:
         return results
 
 
+@pytest.mark.slow
 def test_a_thousand_steps_of_faults():
     random = np.random.default_rng(5)
     faults = {k: random.choice(["raise", "stop", "spoil"]) for k in random.choice(1000, 150)}

@@ -76,6 +76,7 @@ def test_the_stand_ins_gain_and_index():
     assert index.certified and index.value == approx(8.022, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_design_loop_lowers_the_stand_ins_cost_and_passes_the_test_again():
     m = two_reactor_stand_in()
     capital = pyo.value(m.capital_cost)

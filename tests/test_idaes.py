@@ -63,6 +63,7 @@ def test_pounce_agrees_from_its_own_start(name):
     assert cost(outcome(name)[0]) == close(reference(CASES[name]()))
 
 
+@pytest.mark.slow
 def test_a_long_train_with_many_bounds_that_are_only_just_active():
     m = cstr_train(8, simulated=True)
     assert solve(m, max_iter=30).dmpc.rounds <= 25

@@ -82,7 +82,7 @@ def test_a_terminal_cost_lets_a_nonlinear_plant_do_with_a_short_horizon():
 
 def test_a_target_beyond_the_bounds_leaves_the_model_as_it_was():
     m = dmpc.linear_plant((A, B, C), 0.5, 3, setpoint=[10, 20])
-    m.unit[0].u.setub(0.1)
+    m.unit[0].u.setlb(0)
     before = snapshot(m)
     with pytest.raises(ValueError, match=r"'unit\[0\].u\[0,\*\]' at .* beyond its bound"):
         dmpc.add_terminal_cost(m)

@@ -31,7 +31,7 @@ def members(model):
 
 
 @pytest.mark.parametrize("options", STRUCTURAL + LINEAR, ids=name_of)
-def test_every_split_of_the_reactor_separator_gives_the_guides_optimum(options):
+def test_every_split_of_the_reactor_separator_gives_the_same_optimum(options):
     m = reactor_separator()
     decompose(m, **options)
     assert len(m.dmpc.subsystem) > 1
@@ -40,7 +40,10 @@ def test_every_split_of_the_reactor_separator_gives_the_guides_optimum(options):
     assert cost(m) == close(253433.225, rel=1e-7)
 
 
-@pytest.mark.parametrize(("build", "optimum"), [(quadruple_tank, 4.908708), (cstr_train, 628.1911)])
+@pytest.mark.parametrize(
+    ("build", "optimum"),
+    [(quadruple_tank, 4.908708), pytest.param(cstr_train, 628.1911, marks=pytest.mark.slow)],
+)
 def test_community_and_time_splits_of_other_plants(build, optimum):
     candidates = {name_of(options): options for options in STRUCTURAL}
     table = dmpc.compare_splits(build(), candidates, measure=True, time_limit=300).to_frame()

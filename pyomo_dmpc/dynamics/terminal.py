@@ -21,7 +21,7 @@ from pyomo_dmpc.nlp.reduced import Reduced
 
 @dataclass
 class _Local:
-    """One sample near the best steady state ``z = (x, u)``: ``x+ = Ax + Bu``, at a cost ``z'Hz / 2``."""
+    """A sample near the steady ``z = (x, u)``: ``x+ = Ax + Bu``, at a cost ``z'Hz / 2``."""
 
     z: Array
     A: Array
@@ -38,7 +38,7 @@ def add_terminal_cost(
     feedback: bool | None = None,
     weight: float = 1.0,
 ) -> Any:
-    """Add ``weight (x - xs)'P(x - xs) / 2`` at the horizon's end to the objective, and return its block.
+    """Add ``weight (x - xs)'P(x - xs) / 2`` at the horizon's end to the objective.
 
     ``xs`` is the steady state of least cost near the model's last values. The dynamics and the
     weights are the model's own, linearised there. Source: Stewart's thesis, sections 3.2 and 6.3.
@@ -134,8 +134,8 @@ def _at_the_best_steady_state(horizon: Horizon) -> _Local:
             _require_within_bounds(z, last, quantities)
             return _Local(z, slopes[:, :n], slopes[:, n:], (H + H.T) / 2, plant.is_linear)
     raise ValueError(
-        f"No steady state of least cost was found for model '{horizon.model.name}'. Give its states "
-        "and inputs values near one at the last time point."
+        f"No steady state of least cost was found for model '{horizon.model.name}'. Give its "
+        "states and inputs values near one at the last time point."
     )
 
 

@@ -162,6 +162,7 @@ def _members(given: Any, plant: Sampled, sizes: dict[str, int]) -> dict[Any, dic
         numbers = [i for own in members.values() for i in own[kind]]
         if len(numbers) != sizes[kind] or set(numbers) != set(range(sizes[kind])):
             raise ValueError(
-                f"subsystems= lists the {_KINDS[kind]} {numbers}. List each from 0 to {sizes[kind] - 1} once."
+                f"subsystems= lists the {_KINDS[kind]} {numbers}. List each from 0 to "
+                f"{sizes[kind] - 1} once."
             )
     return members

@@ -69,8 +69,8 @@ def _fractions(system: Any) -> list[list[Any]]:
             isinstance(r, list) and len(r) == len(system[0]) > 0 for r in system
         ):
             raise ValueError(
-                "A list stands for transfer functions: a row for each output, all as long, of pairs "
-                "(numerator, denominator) or None. Give matrices as a tuple (A, B, C, D)."
+                "A list stands for transfer functions: a row for each output, all as long, of "
+                "pairs (numerator, denominator) or None. Give matrices as a tuple (A, B, C, D)."
             )
         return list(system)
     if np.ndim(system.num[0]) == 0 and not isinstance(system.num[0], list):
@@ -119,7 +119,8 @@ def _element(
     if not np.isfinite(A).all() or lag < 0 or (discrete and part):
         raise ValueError(
             f"The transfer function {where} is {entry!r}, with a delay of {lag:g} samples. Give a "
-            "proper (numerator, denominator), and a delay that is not negative, and whole if sampled."
+            "proper (numerator, denominator), and a delay that is not negative, and whole if "
+            "sampled."
         )
     n, past = len(bottom) - 1, whole + bool(part)
     A, B, C = A.T[:n, :n], C.T[:n], B.T[0, :n]

@@ -84,9 +84,9 @@ class CooperativeSession(PlanningSession):
         if (config.scheme == "convex" or hierarchy.is_layered) and not self._is_convex(config):
             what = "scheme='convex' needs" if config.scheme == "convex" else "Neighbourhoods need"
             raise ValueError(
-                f"{what} linear constraints and a quadratic cost, since the mean of good plans must "
-                f"be good. Model '{self.algebra.problem.model.name}' is nonlinear. Leave that out, "
-                "and dmpc.cooperative takes the gradient projection; or use dmpc.ellada."
+                f"{what} linear constraints and a quadratic cost, since the mean of good plans "
+                f"must be good. Model '{self.algebra.problem.model.name}' is nonlinear. Leave that "
+                "out, and dmpc.cooperative takes the gradient projection; or use dmpc.ellada."
             )
         with tally.round():
             self.placement.call_groups("players.load", [(data,)] * len(self.placement.groups))

@@ -35,8 +35,8 @@ class _OnEdges(DistributedSession):
             blocks = numbers_of(config.blocks, self.names, "blocks", list(graph))
             for pair in (edge for block in blocks for edge in graph.subgraph(block).edges):
                 raise ValueError(
-                    f"blocks= lets the neighbours {listed(str(self.names[i]) for i in pair)} solve at "
-                    "the same time. Part them, or use dmpc.admm with scheme='proximal_jacobi'."
+                    f"blocks= lets the neighbours {listed(str(self.names[i]) for i in pair)} solve "
+                    "at the same time. Part them, or use dmpc.admm with scheme='proximal_jacobi'."
                 )
         return EdgeSettings(
             weights=self._weights[self.layout.variables],
@@ -92,7 +92,7 @@ class LagrangianSession(_OnEdges):
         return CoordinateDescent(settings, config.order, config.seed, config.growth or 2.0)
 
     def _relaxed_weights(self, numbers: Numbers, kind: str) -> tuple[Array, Array]:
-        """For the variables and the rows: the quadrature weight of what is relaxed, and zero for the rest."""
+        """For variables and for rows: the quadrature weight of what is relaxed, else zero."""
         algebra, node = self.algebra, trajectory_nodes(self.algebra)
         is_rate = is_derivative(algebra)
         is_state = np.isin(node, node[is_rate]) & ~is_rate
@@ -102,8 +102,8 @@ class LagrangianSession(_OnEdges):
         rows *= (kind != "bounds") and self._algebraic(numbers, is_state, is_rate, rows > 0)
         if not is_rate.any() or not (bounds.any() or rows.any()):
             raise ValueError(
-                f"relax='{kind}' finds nothing to relax in model '{algebra.problem.model.name}': it "
-                "needs a DAE with algebraic equations, or with bounded states. Leave it out."
+                f"relax='{kind}' finds nothing to relax in model '{algebra.problem.model.name}': "
+                "it needs a DAE with algebraic equations, or with bounded states. Leave it out."
             )
         return bounds, rows
 
@@ -125,6 +125,7 @@ class LagrangianSession(_OnEdges):
         for row in rows[over_determined(algebra.incidence(algebraic)[rows])].tolist():
             raise ValueError(
                 f"'{constraints[row].name}' has no algebraic variable to determine, so the DAE's "
-                "index is above one, and it cannot be relaxed. Leave out relax=, or use dmpc.ellada."
+                "index is above one, and it cannot be relaxed. Leave out relax=, or use "
+                "dmpc.ellada."
             )
         return found

@@ -48,7 +48,7 @@ class Hierarchy:
             )
 
     def blocks(self, trajectory: Indices, times: Array, phase: int | None) -> Indices:
-        """Which moves change together. In a ``phase`` of the cycle, those outside its window are -1."""
+        """Which moves change together. Those outside the window of a ``phase`` are -1."""
         horizon = self._horizon
         assert horizon is not None
         count, nudge = len(horizon.intervals), ROUNDING if horizon.forward else -ROUNDING

@@ -189,12 +189,14 @@ def check_admm(config: Any) -> None:
     for other, names in SCHEMES.items():
         for name in (n for n in names if n not in SCHEMES[scheme] and config[n] != defaults[n]):
             raise ValueError(
-                f"scheme='{scheme}' has no use for {name}=. Leave it out, or choose scheme='{other}'."
+                f"scheme='{scheme}' has no use for {name}=. Leave it out, or choose "
+                f"scheme='{other}'."
             )
     on_edges = "penalty_rule" in SCHEMES[scheme]
     if scheme != "consensus" and config.acceleration not in ("auto", "none", "newton" * on_edges):
         raise ValueError(
-            f"scheme='{scheme}' has no acceleration='{config.acceleration}'. Use scheme='consensus'."
+            f"scheme='{scheme}' has no acceleration='{config.acceleration}'. Use "
+            "scheme='consensus'."
         )
 
 

@@ -125,9 +125,10 @@ class PlanningSession(DistributedSession):
             plan = plant.feasible(view.x, basis, tries=20)
         if plan is None:
             raise ValueError(
-                f"The inputs of model '{self.algebra.problem.model.name}' do not determine its other "
-                "variables well enough to simulate it, as with a high index or a long unstable "
-                "horizon. List other inputs=, or use dmpc.ellada, which needs no simulation."
+                f"The inputs of model '{self.algebra.problem.model.name}' do not determine its "
+                "other variables well enough to simulate it, as with a high index or a long "
+                "unstable horizon. List other inputs=, or use dmpc.ellada, which needs no "
+                "simulation."
             )
         plant.instance.remember(plan.view)
         plant.rescale(plan.view)

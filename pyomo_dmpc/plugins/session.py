@@ -120,7 +120,7 @@ class Session:
         return self.programs
 
     def program_of(self, free: Mask, rows: Mask) -> Program:
-        """Of those rows, the terms of the cost and the constraints that hold a ``free`` variable."""
+        """Of those rows, the cost terms and the constraints with a ``free`` variable."""
         varies = np.diff(self.algebra.incidence(free).indptr) > 0
         varies[self.algebra.n_constraints :] = True
         return cut_programs(self.algebra, free, np.where(rows & varies, 0, -1), 1)[0]

@@ -87,9 +87,9 @@ class AugmentedLagrangian(Plugin):
 class Cooperative(Plugin):
     """All subsystems at once set ``u_i += w (argmin V(u_i, u_others) - u_i)``, with ``w = 1 / M``.
 
-    ``V`` is the whole plant's cost, with the states eliminated, so each holds the whole model. For a
-    nonlinear one, a projected step with Armijo's rule stands for the argmin. Source: B. T. Stewart,
-    *Plantwide Cooperative Distributed Model Predictive Control*, PhD thesis, University of
+    ``V`` is the whole plant's cost, with the states eliminated, so each holds the whole model. For
+    a nonlinear one, a projected step with Armijo's rule stands for the argmin. Source: B. T.
+    Stewart, *Plantwide Cooperative Distributed Model Predictive Control*, PhD thesis, University of
     Wisconsin-Madison, 2010.
     """
 

@@ -129,7 +129,7 @@ class Instant:
         return sorted(chosen, key=lambda pair: order[id(pair[0])])
 
     def _likeness(self, row: Any, relation: Any) -> tuple[Hashable, tuple[Any, ...]]:
-        """For a row that is not indexed by time: a key for its kind, and its variables' one time."""
+        """For a row without a time index: a key for its kind, and its variables' one time."""
         shape, symbols, _ = self._read(relation, f"'{row.name}'")
         times = self._times(symbols)
         if len(times) > 1:
@@ -273,7 +273,7 @@ class Instant:
 
 
 def _tightest(members: list[Any], side: int) -> Any:
-    """The lower (0) or upper (1) bound. One at the first or last point alone is no limit of the plant."""
+    """The lower (0) or upper (1) bound. One at the first or last point alone does not count."""
     bounds = [(member.lower, member.upper)[side] for member in members]
     numbers = np.array([np.nan if bound is None else number_of(bound) for bound in bounds])
     numbers = np.nan_to_num(numbers * (1, -1)[side], nan=-np.inf, neginf=-np.inf)

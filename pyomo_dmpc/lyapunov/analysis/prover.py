@@ -79,8 +79,9 @@ class Prover:
                 results = self._solver.solve(model, load_solutions=False, **self._keywords())
             except (IncompatibleModelError, KeyError) as error:
                 raise ValueError(
-                    f"The subsolver '{self.name}' refuses the problem or its options {self._options}: "
-                    f"{error} It must take nonlinear programmes, as 'scip_direct' and 'dmpc.ipopt' do."
+                    f"The subsolver '{self.name}' refuses the problem or its options "
+                    f"{self._options}: {error} It must take nonlinear programmes, as 'scip_direct' "
+                    "and 'dmpc.ipopt' do."
                 ) from None
             found = len(results.solution) > 0
             if found:
