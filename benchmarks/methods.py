@@ -36,7 +36,7 @@ def solves() -> None:
         runs = []
 
         def timed(name: str, options: dict[str, Any]) -> float:
-            model, solver = build(), pyo.SolverFactory(f"dmpc.{name}", time_limit=60, **options)
+            model, solver = build(), pyo.SolverFactory(f"dmpc.{name}", time_limit=30, **options)
             return seconds(lambda: runs.append((solver.solve(model), pyo.value(model.objective))))
 
         central, own = medians(
@@ -45,8 +45,9 @@ def solves() -> None:
         (_, optimum), (results, cost) = runs
         if "diverges" in results.solver.message:
             return "diverges"
-        excess = "" if pyo.check_optimal_termination(results) else f"; {cost / optimum - 1:+.3%}"
-        return f"{results.dmpc.rounds} / {own / central:.2g}{excess}".replace("%", " %")
+        error = f"; {100 * (cost / optimum - 1):+.3f} %"
+        excess = "" if pyo.check_optimal_termination(results) else error
+        return f"{results.dmpc.rounds} / {own / central:.{int(own < 10 * central)}f}{excess}"
 
     plants = [quadruple_tank, four_tank_network]
     pyo.SolverFactory("dmpc.ellada").solve(quadruple_tank())

@@ -11,7 +11,7 @@ from pyomo_dmpc.algorithms.tally import Ending
 from pyomo_dmpc.exchange.messages import Status
 
 _ENOUGH_FALL, _IMBALANCE, _RELIEF = 0.5, 10.0, 1.2
-_STARTUP_SWEEPS, _LARGEST_RISE = 100, 1e8
+_STARTUP_SWEEPS, _LARGEST_RISE, _WINDOW = 100, 1e8, 10
 
 
 class EdgeAdmm(EdgeMethod):
@@ -57,16 +57,21 @@ class EdgeAdmm(EdgeMethod):
             return self._growth if slow or self._rule == "increase" else 1.0
         primal, dual = edges.mismatch, edges.imbalance
         if not self.settings.paper:
-            # Scaled residuals are in units of the penalty. They need a few sweeps to follow it.
-            dual /= edges.penalty
-            if edges.network.iterations % 10:
-                return 1.0
-            return self._growth ** (int(primal > 3 * dual) - int(dual > 3 * primal))
+            return self._growth ** _rebalancing(edges.network)
         return (
             self._growth
             if primal > _IMBALANCE * dual
             else 1 / _RELIEF ** (dual > _IMBALANCE * primal)
         )
+
+
+def _rebalancing(network: Network) -> int:
+    """Whether to raise (1) or lower (-1) the penalty. Residuals oscillate, so peaks count."""
+    if network.iterations % _WINDOW:
+        return 0
+    recent = network.tally.history[-_WINDOW:]
+    primal, dual = (max(r[f"{kind}_residual"] for r in recent) for kind in ("primal", "dual"))
+    return int(dual < 2 * primal) - int(dual > 20 * primal)
 
 
 class Averaging:
