@@ -139,12 +139,26 @@ def test_neighbourhoods_of_the_reactors(cuts, delay, expected):
     assert record.cost == approx(expected, abs=1e-4)
 
 
-def test_neighbourhoods_in_one_solve_reach_the_optimum_too():
+@pytest.mark.parametrize("every", [2, 15])
+def test_neighbourhoods_in_one_solve_reach_the_optimum_too(every):
     m = wood_berry()
     solve(
-        m, "dmpc.cooperative", neighborhoods=[[m.unit["top"]], [m.unit["bottom"]]], exchange_every=2
+        m,
+        "dmpc.cooperative",
+        neighborhoods=[[m.unit["top"]], [m.unit["bottom"]]],
+        exchange_every=every,
     )
     assert cost(m) == close(50.48147)
+
+
+def test_neighbourhoods_follow_set_points_but_a_terminal_cost_cannot():
+    m = dmpc.linear_plant(([[-1, 0.3], [0.5, -1]], np.eye(2)), 0.5, 8)
+    setpoints = {m.unit[0].y: 1, m.unit[1].y: -2}
+    record = loop(m, 40, exchange_every=3, setpoints=setpoints)
+    assert [record[unit.y].iloc[-1] for unit in m.unit.values()] == approx([1, -2], abs=1e-3)
+    dmpc.add_terminal_cost(m)
+    with pytest.raises(ValueError, match="setpoints= moves the steady state.*'terminal'"):
+        dmpc.Controller(m, setpoints=setpoints)
 
 
 def test_a_slow_subsystem_moves_only_at_its_own_samples():
@@ -308,6 +322,18 @@ def test_a_model_outside_the_assumptions(build, solver, options, message):
     with pytest.raises(ValueError, match=message):
         run(m, BOTH[solver], **options)
     assert snapshot(m) == before
+
+
+def test_an_input_that_is_a_multiple_of_another_keeps_its_bound():
+    def build():
+        m = dmpc.linear_plant(([[-1]], [[1]]), 1, 4, setpoint=5)
+        u = m.unit[0].u
+        u.setub(1)
+        m.unit[0].link = pyo.Constraint(expr=u[0, 1] == 2 * u[0, 0])
+        return m
+
+    solve(m := build(), "dmpc.cooperative")
+    assert cost(m) == close(reference(build()))
 
 
 def test_infeasible_and_unbounded_models():

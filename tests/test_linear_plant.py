@@ -80,6 +80,30 @@ def test_a_terminal_cost_lets_a_nonlinear_plant_do_with_a_short_horizon():
     assert cost(m) == close(reference(m))
 
 
+@pytest.mark.parametrize("delays", [None, [[1, 2.5], [0, 0]]])
+def test_two_inputs_of_one_level_share_its_integrator(delays):
+    fractions = [[(0.01, [1, 0]), (-0.005, [1, 0])], [(2, [30, 1]), (5, [20, 1])]]
+    m = dmpc.linear_plant(fractions, 5, 6, delays=delays, setpoint=[1, 0.5])
+    assert [m.unit[i].u_target[i].value for i in (0, 1)] == close([1 / 24, 1 / 12])
+    assert len(dmpc.add_terminal_cost(m).modes) == 1
+    since = np.maximum(5 * np.arange(7) - (2.5 if delays else 0), 0)
+    response = step_response(dmpc.linear_plant(fractions, 5, 6, delays=delays), 1)
+    assert np.allclose(response[:, 0], -0.005 * since, atol=1e-8)
+
+
+def test_set_points_of_a_controller_in_discrete_time():
+    m = dmpc.linear_plant([[(2, [3, 1])]], 1, 8, delays=[[1.5]])
+    run = dmpc.simulate(dmpc.Controller(m, solver="dmpc.ipopt", setpoints={m.unit[0].y: 3}), 30)
+    assert [run[m.unit[0].y].iloc[-1], run[m.unit[0].u].iloc[-1]] == close([3, 1.5], rel=1e-4)
+
+
+def test_a_target_beyond_a_shared_limit():
+    m = dmpc.linear_plant((A, B, C), 0.5, 3, setpoint=[10, 20])
+    m.total = pyo.Constraint(m.time, rule=lambda m, t: m.unit[0].u[0, t] + m.unit[1].u[1, t] <= 5)
+    with pytest.raises(ValueError, match=r"violates 'total\[0\]'"):
+        dmpc.add_terminal_cost(m)
+
+
 def test_a_target_beyond_the_bounds_leaves_the_model_as_it_was():
     m = dmpc.linear_plant((A, B, C), 0.5, 3, setpoint=[10, 20])
     m.unit[0].u.setlb(0)
@@ -100,7 +124,7 @@ def test_a_target_beyond_the_bounds_leaves_the_model_as_it_was():
         ([[(1, [1, 1])]], {"delays": [[-1]]}, "not negative"),
         (control.ss(A, B, C, 0, 0.1), {}, "sampled every 0.1"),
         ((A, B), {"subsystems": {"a": {"inputs": [0], "outputs": [0, 1]}}}, r"the inputs \[0\]"),
-        ((A, B), {"Q": [1, 2, 3]}, "Q is .*one finite number or 2"),
+        ((A, B), {"Q": [1, 2, 3]}, "Q is .*or a list of 2"),
     ],
     ids=range(8),
 )

@@ -28,6 +28,7 @@ from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive, unknown_option
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
+from pyomo_dmpc.modeling.record import terminal_laws
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.modeling.values import Settings, overridden, read_values, write_values
 
@@ -121,6 +122,11 @@ class Controller:
         for name in options:
             if get_close_matches(name, own, cutoff=0.85):
                 raise unknown_option(name, own, "Controller")
+        if setpoints is not None and terminal_laws(model):
+            raise ValueError(
+                "setpoints= moves the steady state, but the cost in 'terminal' steers to its own. "
+                "Give one of them."
+            )
         self._solving, self._preview = Solving(solver, realtime, options), preview
         self._deadline = None if deadline is None else positive(deadline, "deadline")
         # Expanded for good: otherwise every step would make new rows, and compile them again.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.exchange.messages import Array, Mask, Status
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.nlp.instance import Pull
@@ -19,7 +19,10 @@ _REACHED = 1e-4
 
 
 class SteadyState(Excerpt):
-    """The rows and the cost of one time point, with the derivatives in time at zero."""
+    """The rows and the cost of one time point, with the derivatives in time at zero.
+
+    In difference equations, the other time points take this one's values.
+    """
 
     def __init__(self, horizon: Horizon, outputs: Sequence[Series]) -> None:
         self._point = point = horizon.points[-1]
@@ -28,7 +31,11 @@ class SteadyState(Excerpt):
         unknown = (horizon.free() | states) & at_point & (horizon.state_of == -1)
         rows, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
         rows &= np.diff(horizon.algebra.incidence(unknown).indptr) > 0
-        super().__init__(horizon, np.flatnonzero(rows), unknown)
+        differences = _difference_rows(horizon, point)
+        linked = horizon.algebra.incidence(horizon.free() | states)[np.flatnonzero(differences)]
+        unknown[linked.indices] = True
+        super().__init__(horizon, np.flatnonzero(rows | differences), unknown)
+        self._merge_times()
         self._rates = np.flatnonzero(horizon.state_of[self.origin] != -1)
         self._instance = self.compile(constraints=True, cost=True)
         variables = self._instance.program.variables.tolist()
@@ -64,13 +71,24 @@ class SteadyState(Excerpt):
         self._last = attempt.point
         values[instance.program.variables] = attempt.point.x
         reached = np.abs(attempt.point.x[self._outputs] - setpoints) <= _REACHED * scales
-        return self.snapshot(values, self._point), bool(reached.all())
+        values[: len(self._same)] = values[self._same]
+        return self.snapshot(values, self._point, self.horizon.next), bool(reached.all())
 
     def situation(self) -> bytes:
         """Equal as long as the same set points give the same steady state."""
         data = self.load(self._instance, self._at_rest(), bounded=True).instance.data
         parts = (data.parameters, data.lower, data.upper, data.row_lower, data.row_upper)
         return np.concatenate(parts).tobytes()
+
+    def _merge_times(self) -> None:
+        same = np.arange(len(self.read()))
+        here = np.flatnonzero(self.unknown & (self.times == self._point))
+        position = dict(zip(self.trajectory[here].tolist(), here.tolist(), strict=True))
+        for i in np.flatnonzero(self.unknown).tolist():
+            same[i] = position.setdefault(int(self.trajectory[i]), i)
+        for elements in self.algebra.elements:
+            elements.slots = same[elements.slots]
+        self._same = same[: len(self.unknown)]
 
     def _at_rest(self) -> Array:
         values = self.read()
@@ -79,3 +97,19 @@ class SteadyState(Excerpt):
 
     def forget(self) -> None:
         self._last = None
+
+
+def _difference_rows(horizon: Horizon, point: float) -> Mask:
+    """The equations of one step of the states that have no derivative."""
+    differential = horizon.trajectory[horizon.state_of[horizon.state_of >= 0]]
+    discrete = np.isin(
+        horizon.trajectory, np.setdiff1d(horizon.trajectory[horizon.initial], differential)
+    )
+    discrete &= horizon.state_of == -1
+    earliest, latest = horizon.row_times
+    steps = (
+        horizon.is_equation
+        & (earliest < latest)
+        & ((earliest if horizon.forward else latest) == point)
+    )
+    return np.asarray(steps & (np.diff(horizon.algebra.incidence(discrete).indptr) > 0))

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Expression, Objective
+from pyomo.core import Block, Constraint, Expression, Objective, value
 from scipy import linalg
 
 from pyomo_dmpc.dynamics.sample import Sample
 from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.algebra import Algebra, sides_of
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.record import NO_UNIT, SCOPE
-from pyomo_dmpc.modeling.values import read_values
+from pyomo_dmpc.modeling.values import overridden, read_values
 from pyomo_dmpc.nlp.reduced import Reduced
 
 
@@ -71,6 +71,7 @@ def add_terminal_cost(
     with arcs_expanded(model):
         horizon = Horizon(Algebra(read_problem(model)), inputs, sample_time)
         local = _at_the_best_steady_state(horizon)
+        _require_limits(horizon, local.z)
     P, K, modes = _ingredients(local, not local.is_linear if feedback is None else feedback)
     n, last = len(P), horizon.time.last()
     errors = [
@@ -146,6 +147,29 @@ def _require_within_bounds(z: Array, variables: list[Any], quantities: list[Any]
             f"The steady state of least cost has '{quantities[i].name}' at {z[i]:.6g}, beyond its "
             "bound. Choose targets that can be reached."
         )
+
+
+def _require_limits(horizon: Horizon, z: Array) -> None:
+    """Of the inequalities in the states and inputs alone."""
+    algebra, quantities = horizon.algebra, horizon.states + horizon.inputs
+    known = np.isin(horizon.trajectory, [horizon.number(series) for series in quantities])
+    has_known, has_other = (
+        np.diff(algebra.incidence(algebra.free() & k).indptr) > 0 for k in (known, ~known)
+    )
+    rows = np.flatnonzero((has_known & ~has_other & ~horizon.is_equation)[: algebra.n_constraints])
+    levels = zip(quantities, z.tolist(), strict=True)
+    with overridden([(v, level) for series, level in levels for v in series.at.values()]):
+        for row in rows.tolist():
+            constraint = algebra.problem.constraints[row]
+            lower, body, upper = sides_of(algebra.problem.relations[row])
+            pairs = [
+                (a, b) for a, b in ((lower, body), (body, upper)) if a is not None and b is not None
+            ]
+            if any(value(a - b) > 1e-8 * (1 + abs(value(body))) for a, b in pairs):
+                raise ValueError(
+                    f"The steady state of least cost violates '{constraint.name}'. Choose "
+                    "targets that can be reached."
+                )
 
 
 def _ingredients(local: _Local, feedback: bool) -> tuple[Array, Array, Array]:

@@ -193,7 +193,12 @@ def function_of(model: Any, given: Any) -> Lyapunov:
     if given is not None:
         if not isinstance(given, Lyapunov):
             raise TypeError(f"lyapunov= takes a dmpc.Lyapunov, not a {type(given).__name__}.")
-        if given._declaration().catalogue.model is not model.model():
+        try:
+            is_own = given._declaration().catalogue.model is model.model()
+        except AttributeError:
+            # Its model has been freed.
+            is_own = False
+        if not is_own:
             raise ValueError(
                 f"The Lyapunov function belongs to another model than '{model.name}'. "
                 "Pass this model's own."

@@ -1,5 +1,6 @@
 """A linear plant as a Pyomo model with a block for each subsystem."""
 
+import logging
 from collections.abc import Mapping
 from itertools import pairwise
 from numbers import Integral
@@ -13,6 +14,8 @@ from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.collocation import hold_input
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.realization import Sampled, sampled
+
+logger = logging.getLogger("pyomo.dmpc")
 
 _KINDS = {"x": "states", "u": "inputs", "y": "outputs"}
 
@@ -123,7 +126,7 @@ def _each(given: Any, size: int, what: str, least: float) -> Array:
         numbers = np.full(1, np.nan)
     if not (np.isfinite(numbers) & (numbers >= least)).all():
         sign = ", and none negative" if least == 0 else ""
-        raise ValueError(f"{what} is {given!r}. Give one finite number or {size}{sign}.")
+        raise ValueError(f"{what} is {given!r}. Give a finite number, or a list of {size}{sign}.")
     return numbers
 
 
@@ -133,6 +136,8 @@ def _steady(plant: Sampled, outputs: Array) -> dict[str, Array]:
     n, measured = len(plant.A), np.hstack([plant.C, plant.D])
     at_rest = null_space(np.hstack([plant.A - np.eye(n), plant.B]))
     point = at_rest @ np.linalg.lstsq(measured @ at_rest, outputs)[0]
+    if np.abs(measured @ point - outputs).max() > 1e-6 * np.abs(outputs).max():
+        logger.warning("No steady state has that setpoint. The nearest is %s.", measured @ point)
     return {"x": point[:n], "u": point[n:], "y": measured @ point}
 
 

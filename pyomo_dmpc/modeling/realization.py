@@ -99,7 +99,29 @@ def _of_fractions(rows: list[list[Any]], step: float, delays: Any, discrete: boo
         own = slice(len(serves), len(serves) + len(b))
         B[own, j], C[i, own], D[i, j] = b, c, d
         serves += [i] * len(b)
-    return Sampled(A, B, C, D, np.array(serves, np.intp))
+    return _merged(Sampled(A, B, C, D, np.array(serves, np.intp)))
+
+
+def _merged(plant: Sampled) -> Sampled:
+    """An integrator or unstable pole that several inputs of one output share gets one state.
+
+    Otherwise the difference of its states would be a mode that no output sees, and that drifts.
+    """
+    bases = []
+    for output in range(len(plant.C)):
+        own = np.flatnonzero(plant.serves == output)
+        basis = np.eye(len(own))
+        if len(own):
+            A = plant.A[np.ix_(own, own)]
+            form, vectors, count = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) > 1 - 1e-6)
+            seen, modes = plant.C[output, own] @ vectors[:, :count], form[:count, :count]
+            rows = [seen @ np.linalg.matrix_power(modes - np.eye(count), k) for k in range(count)]
+            if count and (hidden := linalg.null_space(np.array(rows), rcond=1e-11)).size:
+                basis = linalg.null_space((vectors[:, :count] @ hidden).T)
+        bases.append(basis)
+    kept = linalg.block_diag(*bases)
+    serves = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
+    return Sampled(kept.T @ plant.A @ kept, kept.T @ plant.B, plant.C @ kept, plant.D, serves)
 
 
 def _element(

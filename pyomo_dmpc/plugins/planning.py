@@ -136,6 +136,8 @@ class PlanningSession(DistributedSession):
 
     def verdict(self, plan: Plan, numbers: Numbers, tolerance: float) -> Verdict:
         part = plan.view.residuals(plan.multipliers * self.priced)
+        # A simulation, unlike a subsolver, can cross bounds.
+        part.violation = max(part.violation, plan.violation)
         bounds = numbers.lower, numbers.upper
         return judge([part], [self.whole.program.variables], bounds, tolerance)
 
@@ -149,6 +151,7 @@ class PlanningSession(DistributedSession):
     ) -> NoReturn:
         """Iterate until the run ends. ``advance`` gives the next plan, its step and its penalty."""
         verdict, first = self.verdict(plan, numbers, config.tol), np.maximum(plan.scales, 1)
+        patience = _PATIENCE + (getattr(config, "exchange_every", None) or 0)
         best, waited, change = np.inf, 0, np.inf
         weights = np.bincount(self.roles.leader, time_weights(self.algebra))[self.moves]
         while verdict.error > config.tol:
@@ -158,7 +161,7 @@ class PlanningSession(DistributedSession):
                 raise Ending(ending.status, verdict) from None
             if change < (config.stop_below or 0):
                 raise Ending(Status.APPROXIMATE, verdict)
-            if waited > _PATIENCE or len(self.moves) == 0:
+            if waited > patience or len(self.moves) == 0:
                 raise Ending(Status.INACCURATE, verdict)
             if np.any(np.abs(plan.moves) > _UNBOUNDED_GROWTH * first):
                 raise Ending(Status.UNBOUNDED)

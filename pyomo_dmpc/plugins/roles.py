@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.relational_expr import EqualityExpression
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_dmpc.exchange.messages import Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import held_inputs
-from pyomo_dmpc.modeling.horizon import as_list, tied_pairs
+from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.series import members_of
 from pyomo_dmpc.modeling.structure import preferred_matching, square_system
@@ -32,9 +33,8 @@ class Roles:
     def find(cls, algebra: Algebra, numbers: Numbers, given: Any, whole: Instance) -> "Roles":
         """The moves are the inputs, and whatever else the equations leave open."""
         inputs, size = declared_inputs(algebra, given) & numbers.free, len(numbers.free)
-        first, second = tied_pairs(algebra, algebra.trajectory)
-        ties = sparse.csr_array((inputs[first], (first, second)), shape=(size, size))
-        ties.eliminate_zeros()
+        first, second = _equal_pairs(algebra, inputs).T
+        ties = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
         group = connected_components(ties, directed=False)[1]
         leader = np.unique(group, return_index=True)[1][group]
         used = np.isin(np.arange(size), whole.program.variables)
@@ -57,6 +57,16 @@ class Roles:
             lower=np.where(held & (lower == lower[leader]), -np.inf, lower),
             upper=np.where(held & (upper == upper[leader]), np.inf, upper),
         )
+
+
+def _equal_pairs(algebra: Algebra, inputs: Mask) -> Indices:
+    """The inputs in rows that read ``u[t] == u[s]``."""
+    relations = (r for r in algebra.problem.relations if isinstance(r, EqualityExpression))
+    found = [[algebra.position.get(id(side), len(inputs)) for side in r.args] for r in relations]
+    pairs = np.array([pair for pair in found if max(pair) < len(inputs)], np.intp).reshape(-1, 2)
+    return np.asarray(
+        pairs[inputs[pairs].all(axis=1) & (np.ptp(algebra.trajectory[pairs], axis=1) == 0)]
+    )
 
 
 def declared_inputs(algebra: Algebra, given: Any) -> Mask:
