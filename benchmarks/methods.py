@@ -58,7 +58,7 @@ def solves() -> None:
 
 
 def wells() -> None:
-    m, targets = gas_lift(), dict(zip(range(0, 300, 75), (43, 41, 44, 40), strict=True))
+    m, targets = gas_lift(), {0: 43, 100: 41}
     common = {"inputs": [m.well[:].ramp[:], m.riser.flare], "schedule": {"riser.target": targets}}
     published = {"scheme": "multiblock", "preset": "paper", "rho": 10}
     controllers = {

@@ -166,7 +166,9 @@ def test_gas_lift_in_a_distributed_closed_loop():
     }
     controllers = [
         dmpc.Controller(m, solver="dmpc.ipopt", **common),
-        dmpc.Controller(m, solver="dmpc.admm", scheme="multiblock", **common),
+        dmpc.Controller(
+            m, solver="dmpc.admm", scheme="multiblock", preset="paper", rho=10, **common
+        ),
     ]
     table = dmpc.compare(controllers, 8).to_frame()
     assert np.abs(table.excess).max() < 0.01 and table.flagged.sum() == 0

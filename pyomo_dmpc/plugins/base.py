@@ -52,7 +52,9 @@ class Plugin(SolverBase):
         self._prepare(config)
         # The session is held back meanwhile, so that an interrupted one is never reused.
         session, self._session = self._session, None
-        results, self._session = run(self.name, self._new_session, session, model, config)
+        results, self._session = run(
+            self.name, self._new_session, session, model, config, self._loop is not None
+        )
         return results
 
     def _configuration(self, options: Mapping[str, Any]) -> Any:

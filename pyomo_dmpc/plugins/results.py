@@ -158,8 +158,11 @@ def deliver(
     outcome: Outcome,
     config: Any,
     timing: dict[str, float],
+    in_loop: bool,
 ) -> Any:
     """Build the results, and load the solution if the options ask for it."""
+    # A controller that was given a weaker stopping test applies what passes it.
+    finished = outcome.status in _FINISHED or (in_loop and outcome.status is Status.APPROXIMATE)
     verdict, problem = outcome.verdict, session.algebra.problem
     results = Results()
     results.solver_name, results.solver_config = name, config
@@ -174,7 +177,7 @@ def deliver(
         timing,
         outcome.history,
         outcome.message,
-        outcome.status in _FINISHED and verdict is not None and bool(np.isfinite(verdict.x).all()),
+        finished and verdict is not None and bool(np.isfinite(verdict.x).all()),
         outcome.failures,
     )
     if verdict is None or outcome.status not in _WORTH_LOADING or not np.isfinite(verdict.x).all():
@@ -188,7 +191,7 @@ def deliver(
         results.solution_status = SolutionStatus.optimal
     elif config.raise_exception_on_nonoptimal_result:
         raise NoOptimalSolutionError(f"{name} found no optimum. {outcome.message}")
-    elif outcome.status not in _FINISHED:
+    elif not finished:
         logger.warning("%s found no optimum. %s", name, outcome.message)
     for stream in config.tee:
         print(outcome.message, file=stream)

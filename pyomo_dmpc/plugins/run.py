@@ -27,6 +27,7 @@ def run(
     session: Session | None,
     model: Any,
     config: Any,
+    in_loop: bool,
 ) -> tuple[Any, Session]:
     """Solve, reusing as much of ``session`` as still describes the model."""
     started_at, start = datetime.now(timezone.utc), time.monotonic()
@@ -56,7 +57,7 @@ def run(
             "solve": time.monotonic() - compiled,
             "subsystems": outcome.subsystem_time,
         }
-        results = deliver(name, session, numbers, outcome, config, timing)
+        results = deliver(name, session, numbers, outcome, config, timing, in_loop)
         session.moved = None
         on_error.pop_all()
     results.timing_info.start_timestamp = started_at
