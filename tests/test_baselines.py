@@ -70,6 +70,7 @@ def test_an_infeasible_subsystem_is_named(name):
     assert inputs(m) == [0, 0]
 
 
+@pytest.mark.slow
 def test_on_the_quadruple_tank_ellada_matches_and_the_baselines_cost_more():
     m = quadruple_tank()
     names = ["dmpc.ipopt", "dmpc.ellada", "dmpc.decentralized", "dmpc.noncooperative"]

@@ -128,6 +128,7 @@ def test_a_design_with_a_closed_form():
     assert result.test.flexible and result.initial_cost == 8
 
 
+@pytest.mark.slow
 def test_a_controller_that_does_worse_than_the_ideal_raises_the_correction():
     def controller(twin):
         """It wants to sit at 0.1, which the analysis knows nothing of."""

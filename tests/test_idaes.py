@@ -50,6 +50,7 @@ def test_every_flowsheet_reaches_pounces_optimum_in_few_rounds():
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("solver", ["dmpc.ipopt", "dmpc.newton"])
+@pytest.mark.slow
 def test_the_other_solvers_from_the_same_guesses(name, solver):
     m = CASES[name]()
     solve(m, solver)

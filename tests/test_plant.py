@@ -179,6 +179,7 @@ def test_a_steady_start_is_switched_to_measured_states():
 
 
 @pytest.mark.parametrize("split", [False, True])
+@pytest.mark.slow
 def test_the_cstr_train_tracks_a_set_point_change(split):
     m = cstr_train(3)
     if split:
@@ -195,6 +196,7 @@ def test_the_cstr_train_tracks_a_set_point_change(split):
     assert snapshot(m) == before
 
 
+@pytest.mark.slow
 def test_a_train_rides_the_bound_of_its_property_package():
     m = cstr_train(5, simulated=True)
     outlet = m.fs.cstr[4].outlet.temperature
