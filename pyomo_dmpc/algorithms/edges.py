@@ -156,17 +156,19 @@ class Edges:
                 4 if self.relaxed > max(before / 4, self.network.tally.tolerance) else 1
             )
 
-    def finish(self, step: str, updated: bool, lagrangian: float, **more: Any) -> None:
+    def finish(self, step: str, updated: bool, lagrangian: float) -> None:
         """Count the sweep as an iteration, and raise Ending if the run is over."""
         network, settings = self.network, self.settings
         close = self.relaxed <= network.tally.tolerance and not self._failures.any()
-        more |= {"mismatch": self.mismatch, "lagrangian": lagrangian}
-        network.finish_iteration(network.latest, step, exact=close, **more)
+        mismatch = self.mismatch
+        network.finish_iteration(
+            network.latest, step, exact=close, mismatch=mismatch, lagrangian=lagrangian
+        )
         gaps = np.abs(self._values[self._reader] - self._values[self._source])
         self._sizes = np.maximum(self._sizes, gaps) if network.iterations < 3 else self._sizes
         if np.any(gaps > _DIVERGED * self._sizes.max(initial=0)):
             raise _Diverged(Status.DIVERGED)
-        if updated and self.mismatch < (settings.stop_below or 0):
+        if updated and mismatch < (settings.stop_below or 0):
             raise Ending(Status.APPROXIMATE)
         if updated and not settings.paper:
             network.rescale(network.latest)

@@ -17,7 +17,7 @@ from pyomo_dmpc.exchange.optimality import Verdict, judge
 _INFEASIBLE_PRICE = 1e7
 _INFEASIBLE_MISMATCH = 1e-3
 _LARGEST_PENALTY = 1e18
-_UNBOUNDED_GROWTH = 1e15
+UNBOUNDED_GROWTH = 1e15
 _MOST_FAILED_CHECKS = 12
 
 
@@ -232,7 +232,7 @@ class Network:
             np.abs(answers.shared)
             / np.maximum(self.measured_scale(self.first), 1)[self.layout.variable]
         )
-        if growth.max(initial=0) > _UNBOUNDED_GROWTH:
+        if growth.max(initial=0) > UNBOUNDED_GROWTH:
             raise Ending(Status.UNBOUNDED)
         recent = [
             record["primal_residual"] for record in self.tally.history[-min(self.iterations, 8) :]

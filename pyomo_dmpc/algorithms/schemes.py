@@ -55,9 +55,9 @@ class EdgeAdmm(EdgeMethod):
         if self._rule != "primal_dual":
             slow = self._rule == "primal" and edges.mismatch > _ENOUGH_FALL * before
             return self._growth if slow or self._rule == "increase" else 1.0
-        primal, dual = edges.mismatch, edges.imbalance
         if not self.settings.paper:
             return self._growth ** _rebalancing(edges.network)
+        primal, dual = edges.mismatch, edges.imbalance
         return (
             self._growth
             if primal > _IMBALANCE * dual

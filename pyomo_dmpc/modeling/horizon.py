@@ -114,8 +114,12 @@ class Horizon:
     def missing_ties(self) -> list[tuple[Any, Any]]:
         """Pairs of input variables that must be equal, and that no row of the model yet ties."""
         algebra = self.algebra
-        first, second = tied_pairs(algebra, self.trajectory)
-        links = (np.ones(len(first)), (first, second))
+        incidence = algebra.incidence(algebra.free())[: algebra.n_constraints]
+        rows = np.flatnonzero(np.diff(incidence.indptr) == 2)
+        rows = rows[[_is_tie(algebra, row) for row in rows.tolist()]] if len(rows) else rows
+        first, second = (incidence.indices[incidence.indptr[rows] + k] for k in (0, 1))
+        same = self.trajectory[first] == self.trajectory[second]
+        links = (np.ones(same.sum()), (first[same], second[same]))
         _, group = connected_components(sparse.csr_array(links, shape=(len(self.times),) * 2))
         ties = []
         for series in self.inputs:
@@ -167,16 +171,6 @@ class Horizon:
 
 def as_list(items: Any) -> list[Any]:
     return list(items) if isinstance(items, list | tuple | set) else [items]
-
-
-def tied_pairs(algebra: Algebra, trajectory: Indices) -> tuple[Indices, Indices]:
-    """The free variables of one trajectory that an equation links two by two."""
-    incidence = algebra.incidence(algebra.free())[: algebra.n_constraints]
-    rows = np.flatnonzero(np.diff(incidence.indptr) == 2)
-    rows = rows[[_is_tie(algebra, row) for row in rows.tolist()]] if len(rows) else rows
-    first, second = (incidence.indices[incidence.indptr[rows] + k] for k in (0, 1))
-    same = trajectory[first] == trajectory[second]
-    return first[same], second[same]
 
 
 def _is_tie(algebra: Algebra, row: int) -> bool:

@@ -10,14 +10,14 @@ from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import quadrature_weights
 from pyomo_dmpc.modeling.shift import timeline
-from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
+from pyomo_dmpc.modeling.trajectories import Trajectories
 
 
 def time_weights(algebra: Algebra, components: Sequence[Any] | None = None) -> Array:
     """By default of the variables. What has no time counts one, and a point without weight zero."""
     components = algebra.variables if components is None else components
     weights = np.ones(len(components))
-    for axis in find_axes(algebra.variables):
+    for axis in algebra.trajectories.axes:
         if isinstance(axis, ContinuousSet) and axis.get_discretization_info():
             of_point, times = (
                 quadrature_weights(axis),

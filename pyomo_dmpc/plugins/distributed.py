@@ -73,13 +73,16 @@ class DistributedSession(Session):
     def restart(self) -> None:
         self._memory = None
 
+    def method(self, config: Any) -> Method:
+        assert self._method is not None
+        return self._method(config)
+
     def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         memory, self._memory = self._memory if config.warmstart else None, None
         if memory is not None and self.moved is not None:
             memory.prices = self.layout.mismatch(memory.prices[self._copy_successors()])
         network = self.loaded_network(numbers, config, tally, warm=memory is not None)
-        assert self._method is not None
-        ending, self._memory = coordinate(network, self._method(config), memory, config.rho)
+        ending, self._memory = coordinate(network, self.method(config), memory, config.rho)
         message = self.explain(ending, tally, config, network)
         outcome = self.outcome(ending.status, message, ending.verdict, tally)
         return replace(outcome, failures=sum(network.failures.values()))

@@ -55,9 +55,9 @@ class _OnEdges(DistributedSession):
 
 class AdmmSession(_OnEdges):
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
-        super().__init__(algebra, numbers, self._scheme)
+        super().__init__(algebra, numbers, None)
 
-    def _scheme(self, config: Any) -> Method:
+    def method(self, config: Any) -> Method:
         scheme = config.scheme
         if scheme in ("consensus", "averaging"):
             return Admm(config.acceleration) if scheme == "consensus" else Averaging()
@@ -70,7 +70,7 @@ class AdmmSession(_OnEdges):
 
 class LagrangianSession(_OnEdges):
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
-        super().__init__(algebra, numbers, self._descent)
+        super().__init__(algebra, numbers, None)
         self._relaxed: Any = None
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
@@ -86,7 +86,7 @@ class LagrangianSession(_OnEdges):
             self._relaxed = wanted
         return super().solve(numbers, config, deadline)
 
-    def _descent(self, config: Any) -> Method:
+    def method(self, config: Any) -> Method:
         settings = self.settings(config, in_turn=config.scheme == "direct")
         settings.relaxes = config.relax is not None
         return CoordinateDescent(settings, config.order, config.seed, config.growth or 2.0)

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from pyomo_dmpc.algorithms.network import UNBOUNDED_GROWTH
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
 from pyomo_dmpc.exchange.optimality import Verdict, judge
@@ -25,7 +26,6 @@ from pyomo_dmpc.plugins.session import Outcome
 
 #: Iterations that lower neither the cost nor the KKT error, before the run ends.
 _PATIENCE = 10
-_UNBOUNDED_GROWTH = 1e15
 
 
 class NoStart(Ending):
@@ -63,6 +63,7 @@ class PlanningSession(DistributedSession):
             #: The moves' positions in the undivided problem, and their subsystems.
             self.moves: Indices = self.whole.program.variables[self.plant.moves]
             self.owners: Indices = self.split.owner[self.moves]
+            self._weights = np.bincount(self.roles.leader, time_weights(self.algebra))[self.moves]
             self.programs = self.players()
             self._asked = asked
         return super().solve(numbers, config, deadline)
@@ -153,7 +154,6 @@ class PlanningSession(DistributedSession):
         verdict, first = self.verdict(plan, numbers, config.tol), np.maximum(plan.scales, 1)
         patience = _PATIENCE + (getattr(config, "exchange_every", None) or 0)
         best, waited, change = np.inf, 0, np.inf
-        weights = np.bincount(self.roles.leader, time_weights(self.algebra))[self.moves]
         while verdict.error > config.tol:
             try:
                 tally.enforce_limits()
@@ -163,12 +163,12 @@ class PlanningSession(DistributedSession):
                 raise Ending(Status.APPROXIMATE, verdict)
             if waited > patience or len(self.moves) == 0:
                 raise Ending(Status.INACCURATE, verdict)
-            if np.any(np.abs(plan.moves) > _UNBOUNDED_GROWTH * first):
+            if np.any(np.abs(plan.moves) > UNBOUNDED_GROWTH * first):
                 raise Ending(Status.UNBOUNDED)
             self.plant.rescale(plan.view)
             better, step, penalty = advance(plan)
             verdict = self.verdict(better, numbers, config.tol)
-            change = float(np.sqrt(weights @ (better.moves - plan.moves) ** 2))
+            change = float(np.sqrt(self._weights @ (better.moves - plan.moves) ** 2))
             residuals = better.violation, verdict.stationarity
             tally.record(better.cost, residuals, penalty, step, change=change)
             stuck = plan.cost - better.cost <= 10 * plan.noise and verdict.error > 0.99 * best
