@@ -85,8 +85,12 @@ class Network:
     def measured_scale(self, answers: Round) -> Array:
         """A variable that is zero in one stream takes its scale from the others."""
         layout = self.layout
-        scale = layout.largest(np.concatenate([reply.scale for reply in answers.replies]))
+        guesses = np.concatenate([reply.scale for reply in answers.replies])
+        scale, owners = layout.largest(guesses), layout.largest(guesses * layout.owned)
         magnitude = layout.largest(np.abs(answers.shared))
+        # Where a variable has next to no effect, as at a steady state, its reader guesses wildly.
+        is_wild = (scale > 1e3 * np.maximum(owners, magnitude)) & (magnitude > 1e-4 * owners)
+        scale = np.where(is_wild, np.maximum(owners, magnitude), scale)
         of_kind = np.zeros(layout.size)
         np.maximum.at(of_kind, layout.kind, magnitude)
         return np.where(magnitude < 1e-4 * scale, np.maximum(scale, of_kind[layout.kind]), scale)

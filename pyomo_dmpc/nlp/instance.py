@@ -133,7 +133,13 @@ class View:
 
     def scaling(self, at_least: Array | float = 0.0, by_user: bool = True) -> Scaling:
         scales = np.maximum(self.scales, at_least)
-        return self._scaler.for_solver(scales, self.slopes, self._data if by_user else None)
+        scaling = self._scaler.for_solver(scales, self.slopes, self._data if by_user else None)
+        # An inequality at its own minimum, as a level set at its centre, has no slope to go by.
+        rows = self.values[:-1]
+        with np.errstate(invalid="ignore"):
+            room = np.minimum(rows - self._data.row_lower, self._data.row_upper - rows)
+        scaling.rows = np.where(np.isfinite(room), np.maximum(scaling.rows, room), scaling.rows)
+        return scaling
 
     @cached_property
     def _cost_terms(self) -> tuple[Array, Array]:
@@ -189,6 +195,8 @@ class View:
         bound = np.where(y > 0, data.row_upper, data.row_lower)
         y = np.where(np.isfinite(bound), y, 0)
         slack = np.abs(np.where(y == 0, 0, rows - self.excess - np.where(y == 0, 0, bound)))
+        # A barrier leaves a trace on every row. The test holds for any multipliers, so drop those.
+        y = np.where(slack > 1e-2 * self._scaler.row_sizes(self.slopes, self.scales), 0, y)
         pattern, curvature = self._functions.hessian_pattern, np.abs(self.hessian(y))
         curvature[~np.isfinite(curvature)] = 0
         magnitude = np.abs(self.x)

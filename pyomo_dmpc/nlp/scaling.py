@@ -59,6 +59,11 @@ class Scaler:
         self._rows, self._columns = pattern.rows[self._in_rows], pattern.columns[self._in_rows]
         self._trajectory = trajectory = program.trajectory
         self._count = int(trajectory.max(initial=-1)) + 1
+        own = trajectory[self._columns].astype(float)
+        # A row within one trajectory, such as a hold, would only confirm any scale that it has.
+        others = own != largest(own, self._rows, self._m)[self._rows]
+        self._is_hold = (np.bincount(self._rows, others, self._m) == 0)[self._rows]
+        self._is_hold &= (np.bincount(self._rows, minlength=self._m) == 2)[self._rows]
         priced = np.bincount(pattern.columns[~self._in_rows], minlength=len(trajectory)) > 0
         mostly = 2 * np.bincount(trajectory, priced) > np.bincount(trajectory)
         self._weightless = ~priced & (program.weightless | mostly[trajectory])
@@ -97,6 +102,7 @@ class Scaler:
         known = magnitude > np.maximum(_NEGLIGIBLE, _COLLAPSED * history.widest)
         scales = np.where(known, magnitude, history.agreed)
         implied = np.minimum(self._implied(slopes, scales, violations), width)
+        implied[(history.agreed > 0) & (implied > 1e5 * history.agreed)] = 0
         scales = np.where(scales > 0, np.maximum(scales, 1e-2 * implied), implied)
         for _ in range(20):
             unknown = scales == 0
@@ -112,11 +118,25 @@ class Scaler:
     def _implied(self, slopes: Array, scales: Array, violations: Array) -> Array:
         """The smallest move of each trajectory that is as large as one of its rows; or 0."""
         sizes = np.maximum(self.row_sizes(slopes, scales), violations)[self._rows]
+        sizes[self._is_hold] = 0
         effect = np.divide(slopes, sizes, out=np.zeros_like(slopes), where=sizes > 0)
-        strongest = largest(effect, self._trajectory[self._columns], self._count)
+        strongest = self._but_for_one(largest(effect, self._columns, len(self._trajectory)))
         implied = np.divide(1, strongest, out=np.zeros(self._count), where=strongest > 1e-20)
         implied[implied < _NEGLIGIBLE] = 0
         return implied[self._trajectory]
+
+    def _but_for_one(self, effects: Array) -> Array:
+        """Each trajectory's largest effect, without a single point that stands out.
+
+        At the first time point the states are data, so its rows lack their largest terms.
+        """
+        trajectory, count = self._trajectory, self._count
+        top = largest(effects, trajectory, count)
+        stands_out = effects > 1e-2 * top[trajectory]
+        rest = largest(np.where(stands_out, 0, effects), trajectory, count)
+        is_alone = np.bincount(trajectory, stands_out, count) == 1
+        has_rest = np.bincount(trajectory, effects > 1e-2 * rest[trajectory], count) > 2
+        return np.where(is_alone & has_rest & (rest > 0), rest, top)
 
     def for_solver(self, scales: Array, slopes: Array, data: Data | None) -> Scaling:
         """Rows are scaled by their largest term. The user's factors in ``data`` come first.

@@ -56,7 +56,9 @@ class Subproblem:
             self._view, self._solution = self._checkpoint
         if request.inlets is None:
             history = self._instance.history
+            first = self._shared[history.agreed[self._shared] == 0]
             history.agreed[self._shared] = request.scale
+            history.widest[first] *= history.widest[first] <= 1e3 * history.agreed[first]
             history.widest = np.maximum(history.widest, history.agreed)
             self._view = self._instance.at(self._view.x) if self._solution is None else self._view
         task = self._task(request)
