@@ -6,6 +6,13 @@ from dmpc_flowsheets.cooperative_plants import (
     stewart_unstable,
     wood_berry,
 )
+from dmpc_flowsheets.cstr_pair import two_cstr
+from dmpc_flowsheets.disturbed_reactors import (
+    oscillatory_reactor,
+    polymerization_reactor,
+    two_phase_reactor,
+)
+from dmpc_flowsheets.ether_plant import etherification
 from dmpc_flowsheets.idaes_plants import cstr_train, flash_recycle
 from dmpc_flowsheets.lyapunov_plants import (
     three_state_system,
@@ -19,16 +26,21 @@ from dmpc_flowsheets.tanks import quadruple_tank, tank_ring
 
 __all__ = [
     "cstr_train",
+    "etherification",
     "evaporator",
     "flash_recycle",
     "four_tank_network",
     "gas_lift",
+    "oscillatory_reactor",
+    "polymerization_reactor",
     "quadruple_tank",
     "reactor_separator",
     "stewart_reactors",
     "stewart_unstable",
     "tank_ring",
     "three_state_system",
+    "two_cstr",
+    "two_phase_reactor",
     "two_reactor_stand_in",
     "unstable_reactor",
     "van_der_pol",

@@ -16,12 +16,28 @@ from pyomo_dmpc.modeling.collocation import hold_input, quadrature
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.controller import Controller
-    from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
+    from pyomo_dmpc.control.decentralized import DecentralizedLyapunovMPC
+    from pyomo_dmpc.control.feedback import FeedbackController
+    from pyomo_dmpc.control.laws import PID, LinearizingLaw
     from pyomo_dmpc.control.simulation import compare, simulate
     from pyomo_dmpc.dynamics.terminal import add_terminal_cost
+    from pyomo_dmpc.estimation.estimators import (
+        ExtendedKalmanFilter,
+        GradientObserver,
+        LuenbergerObserver,
+        MovingHorizonEstimator,
+    )
     from pyomo_dmpc.feedback.gains import sparse_gain, structured_gain
     from pyomo_dmpc.feedback.generator import modular_graph
     from pyomo_dmpc.feedback.topology import design_network
+    from pyomo_dmpc.learning.adp.design import learn_policy
+    from pyomo_dmpc.learning.derivatives import differentiate, relative_degrees
+    from pyomo_dmpc.learning.dissipativity.design import learn_pid
+    from pyomo_dmpc.learning.experiments import excite
+    from pyomo_dmpc.learning.lstm.training import train_lstm
+    from pyomo_dmpc.learning.lstm.unit import LearnedUnit
+    from pyomo_dmpc.learning.records import estimate
+    from pyomo_dmpc.learning.regression import sobolev_regression
     from pyomo_dmpc.lyapunov.function import Lyapunov
     from pyomo_dmpc.modeling.linear_plant import linear_plant
     from pyomo_dmpc.partition.linear import Linearization
@@ -29,41 +45,71 @@ if TYPE_CHECKING:
     from pyomo_dmpc.plugins.splits import compare_splits
 
 __all__ = [
+    "PID",
     "Controller",
+    "DecentralizedLyapunovMPC",
     "ExtendedKalmanFilter",
+    "FeedbackController",
+    "GradientObserver",
+    "LearnedUnit",
     "Linearization",
+    "LinearizingLaw",
+    "LuenbergerObserver",
     "Lyapunov",
     "MovingHorizonEstimator",
     "add_terminal_cost",
     "compare",
     "compare_splits",
     "design_network",
+    "differentiate",
+    "estimate",
+    "excite",
     "hold_input",
+    "learn_pid",
+    "learn_policy",
     "linear_plant",
     "linearize",
     "modular_graph",
     "quadrature",
+    "relative_degrees",
     "simulate",
+    "sobolev_regression",
     "sparse_gain",
     "structured_gain",
+    "train_lstm",
 ]
 
 _DEFERRED = {
     "Controller": "control.controller",
-    "ExtendedKalmanFilter": "control.estimators",
+    "DecentralizedLyapunovMPC": "control.decentralized",
+    "ExtendedKalmanFilter": "estimation.estimators",
+    "FeedbackController": "control.feedback",
+    "GradientObserver": "estimation.estimators",
+    "LearnedUnit": "learning.lstm.unit",
     "Linearization": "partition.linear",
+    "LinearizingLaw": "control.laws",
+    "LuenbergerObserver": "estimation.estimators",
     "Lyapunov": "lyapunov.function",
-    "MovingHorizonEstimator": "control.estimators",
+    "MovingHorizonEstimator": "estimation.estimators",
+    "PID": "control.laws",
     "add_terminal_cost": "dynamics.terminal",
     "compare": "control.simulation",
     "compare_splits": "plugins.splits",
     "design_network": "feedback.topology",
+    "differentiate": "learning.derivatives",
+    "estimate": "learning.records",
+    "excite": "learning.experiments",
+    "learn_pid": "learning.dissipativity.design",
+    "learn_policy": "learning.adp.design",
     "linear_plant": "modeling.linear_plant",
     "linearize": "partition.linearize",
     "modular_graph": "feedback.generator",
+    "relative_degrees": "learning.derivatives",
     "simulate": "control.simulation",
+    "sobolev_regression": "learning.regression",
     "sparse_gain": "feedback.gains",
     "structured_gain": "feedback.gains",
+    "train_lstm": "learning.lstm.training",
 }
 
 

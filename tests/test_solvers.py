@@ -34,23 +34,38 @@ from dmpc_flowsheets import quadruple_tank
 
 def test_the_public_names():
     assert pyomo_dmpc.__all__ == [
+        "PID",
         "Controller",
+        "DecentralizedLyapunovMPC",
         "ExtendedKalmanFilter",
+        "FeedbackController",
+        "GradientObserver",
+        "LearnedUnit",
         "Linearization",
+        "LinearizingLaw",
+        "LuenbergerObserver",
         "Lyapunov",
         "MovingHorizonEstimator",
         "add_terminal_cost",
         "compare",
         "compare_splits",
         "design_network",
+        "differentiate",
+        "estimate",
+        "excite",
         "hold_input",
+        "learn_pid",
+        "learn_policy",
         "linear_plant",
         "linearize",
         "modular_graph",
         "quadrature",
+        "relative_degrees",
         "simulate",
+        "sobolev_regression",
         "sparse_gain",
         "structured_gain",
+        "train_lstm",
     ]
     for package in (pyomo_dmpc, dmpc_flowsheets):
         assert all(callable(getattr(package, name)) for name in package.__all__)

@@ -71,18 +71,27 @@ class Job:
         return 60
 
     def _closed_loops(self) -> None:
-        controllers = {} if self._own is None else {self._own._solving.name: self._own}
+        controllers = {} if self._own is None else {self._own._label: self._own}
         for name, options in self._solvers.items():
-            if self._built is self._model:
-                controllers[name] = Controller(self._model, solver=name, **options)
-            elif name not in controllers:
-                controllers[name] = self._built._with_solver(name, options)
+            if name not in controllers:
+                controllers[name] = self._controller(name, options)
         comparison = compare(controllers, self.steps, progress=True)
         self.runs = [self._summary(name, run) for name, run in comparison.runs.items()]
         if any(run.stopped == INTERRUPTED for run in comparison.runs.values()):
             self.status = 130
         if self._report is not None:
             comparison.report(self._report)
+
+    def _controller(self, solver: str, options: dict[str, Any]) -> Controller:
+        if self._built is self._model:
+            return Controller(self._model, solver=solver, **options)
+        if isinstance(self._built, Controller):
+            return self._built._with_solver(solver, options)
+        horizon = self._built._horizon
+        inputs = [series.name for series in horizon.inputs]
+        twin = Controller(self._model, inputs, horizon.sample_time, solver, **options)
+        twin._schedule = self._built._schedule
+        return twin
 
     def _summary(self, solver: str, run: Run) -> dict[str, Any]:
         frame = run.to_frame()

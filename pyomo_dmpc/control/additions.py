@@ -57,22 +57,11 @@ class Additions:
 
     def limits(self, previous: Array) -> tuple[Array, Array]:
         """The range of the next move. Where a rate limit and a bound conflict, the bound wins."""
-        lower, upper = self.bounds()
+        lower, upper = self._horizon.input_bounds()
         return (
             np.clip(previous - self._rates, lower, upper),
             np.clip(previous + self._rates, lower, upper),
         )
-
-    def bounds(self) -> tuple[Array, Array]:
-        point = self._horizon.intervals[0][-1]
-        lower, upper = np.array([s.at[point].bounds for s in self._horizon.inputs], float).T
-        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-        for i in np.flatnonzero(lower > upper):
-            raise ValueError(
-                f"'{self._horizon.inputs[i].name}' has crossed bounds: no move lies between "
-                f"{lower[i]:g} and {upper[i]:g}. Correct the lower or the upper bound."
-            )
-        return lower, upper
 
     def tilt(self, targets: Array) -> None:
         """Cancel the objective's slope at ``targets``, which are by position in the horizon."""
@@ -109,7 +98,7 @@ class Additions:
                 variable.fixed = fixed
 
     def _refresh(self, previous: Array) -> None:
-        lower, upper = self.bounds()
+        lower, upper = self._horizon.input_bounds()
         within_reach = np.clip(previous, lower - self._rates, upper + self._rates)
         self._block.previous.store_values(dict(enumerate(within_reach.tolist())))
         soft = list(self.soft.items())

@@ -1,44 +1,33 @@
 """Model predictive control with any Pyomo solver."""
 
 import copy
-import logging
 import time
 from difflib import get_close_matches
-from functools import cached_property
 from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from pyomo_dmpc.control.additions import Additions
-from pyomo_dmpc.control.estimators import ExtendedKalmanFilter
-from pyomo_dmpc.control.filters import Kalman, start_filter
+from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.present import Present
-from pyomo_dmpc.control.schedule import Schedule, throughout
-from pyomo_dmpc.control.solving import Solving
+from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
+from pyomo_dmpc.dynamics.sample import starting_point
+from pyomo_dmpc.estimation.choose import start_filter
 from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.named import Moves, Named
-from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.options import pairs, positive, unknown_option
-from pyomo_dmpc.modeling.problem import read_problem, require_concrete
+from pyomo_dmpc.modeling.options import positive, unknown_option
+from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import terminal_laws
 from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import Settings, overridden, read_values, write_values
+from pyomo_dmpc.modeling.values import overridden, read_values, write_values
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.decay import Decay
 
-logger = logging.getLogger("pyomo.dmpc")
 
-
-class Controller:
+class Controller(BaseController):
     """Receding-horizon control of a discretised ``pyomo.dae`` model.
 
     With the inputs ``u`` held over each sample, and ``J`` the model's objective, a step solves::
@@ -74,8 +63,9 @@ class Controller:
         minimises ``J(v) - grad J(v_s)'v``, whose minimum lies there.
     preview : bool
         Whether the horizon sees coming values of ``schedule`` and ``setpoints``.
-    estimator : ExtendedKalmanFilter or MovingHorizonEstimator, optional
-        With one, ``step`` takes its outputs instead of the states.
+    estimator : optional
+        An ``ExtendedKalmanFilter``, or another of our estimators. With one,
+        ``step`` takes its outputs instead of the states.
     deadline : float, optional
         Seconds for a step. The first step, which compiles, is not cut short.
     lyapunov : Lyapunov, optional
@@ -95,7 +85,6 @@ class Controller:
     _plan: Array | None
     #: The unfinished work of a late solve, from which the next one starts.
     _draft: Array | None
-    _previous: Array | None
 
     def __init__(
         self,
@@ -111,7 +100,7 @@ class Controller:
         schedule: Any = None,
         setpoints: Any = None,
         preview: bool = True,
-        estimator: ExtendedKalmanFilter | None = None,
+        estimator: Any = None,
         deadline: float | None = None,
         lyapunov: Any = None,
         decay: Any = None,
@@ -127,145 +116,66 @@ class Controller:
                 "setpoints= moves the steady state, but the cost in 'terminal' steers to its own. "
                 "Give one of them."
             )
-        self._solving, self._preview = Solving(solver, realtime, options), preview
+        self._solving = Solving(solver, realtime, options)
+        self._label = self._solving.name
         self._deadline = None if deadline is None else positive(deadline, "deadline")
-        # Expanded for good: otherwise every step would make new rows, and compile them again.
-        expansion = expand_arcs(model)
-        try:
-            self._horizon = horizon = Horizon(Algebra(read_problem(model)), inputs, sample_time)
-            self._schedule = Schedule.read(horizon, schedule, "schedule")
-            self._present = Present(horizon)
-            self._targets: Targets | None = None
-            self._filter: Kalman | None = None
-            with overridden(self._schedule.settings(horizon.start, preview)):
-                if setpoints is not None:
-                    self._targets = Targets(horizon, setpoints, preview)
-                tracking = self._targets is not None
-                self._decay = _decay_of(horizon, lyapunov, decay, tracking)
-                self._additions = Additions(
-                    horizon, move_penalty, rate_limit, soft_bounds, tracking, self._decay
-                )
-                if estimator is not None:
-                    self._filter = start_filter(horizon, estimator, tracking)
-        except BaseException:
-            expansion.undo()
-            raise
-        self._measured = horizon.states if self._filter is None else self._filter.model.outputs
-        self._restart()
+        with self._reading(model, inputs, sample_time, schedule, preview) as horizon:
+            self._present, tracking = Present(horizon), setpoints is not None
+            self._targets = Targets(horizon, setpoints, preview) if tracking else None
+            self._setpoints = {} if self._targets is None else self._targets.signals
+            self._decay = _decay_of(horizon, lyapunov, decay, tracking)
+            self._additions = Additions(
+                horizon, move_penalty, rate_limit, soft_bounds, tracking, self._decay
+            )
+            self._soft = self._additions.soft
+            if estimator is not None:
+                self._filter = start_filter(horizon, estimator, tracking)
 
     @property
     def results(self) -> Any:
         """The solver's results of the latest step; None if it raised an exception."""
         return self._solving.results
 
-    def step(self, measurements: Any = None) -> Moves:
-        """Return the inputs for the coming sample, by name, always within their bounds.
-
-        ``measurements`` gives the states, or the estimator's outputs. It may also give Params
-        and fixed variables, which then hold until further notice, and the inputs that were
-        really applied. One that is NaN, None or left out is replaced by its prediction.
-
-        If the solve fails or is late, the previous plan goes on. The result's ``flags`` hold
-        ``"failed"``, ``"late"``, ``"missing NAME"``, ``"clipped"``, ``"unreachable"``,
-        ``"estimator failed"``, ``"sontag"`` or ``"outside"``.
-        """
-        started, horizon = time.perf_counter(), self._horizon
-        readings = self._read(measurements)
-        flags = [f"missing {series.name}" for series in self._missing(readings)]
-        given = {series: number for series, number in readings.items() if number == number}
-        previous = resting_inputs(horizon) if self._previous is None else self._previous
-        previous = np.array(
-            [given.get(s, u) for s, u in zip(horizon.inputs, previous, strict=True)]
+    def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
+        horizon, position = self._horizon, self._horizon.algebra.position
+        plan = self._first_guess() if self._plan is None else self._shifted(self._plan)
+        plan[horizon.initial], parameters, biases = self._estimate(
+            plan[horizon.initial], measured, previous, flags
         )
-        self._held |= {s: given[s] for s in given.keys() - {*self._measured, *horizon.inputs}}
-        with overridden(self._data()):
-            plan = self._first_guess() if self._plan is None else self._shifted(self._plan)
-            parameters, biases = self._estimate(plan, given, previous, flags)
-            with overridden(parameters):
-                self._aim(biases, flags)
-                if self._decay is not None:
-                    self._decay.aim(plan, previous, flags)
-                self._plan = self._improve(plan, previous, started, flags)
-                if self._decay is not None:
-                    self._decay.safeguard(self._plan, flags)
-                write_values(horizon.algebra.variables, self._plan)
-                planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
-                planned = np.where(np.isfinite(planned), planned, previous)
-                self._previous = np.clip(planned, *self._additions.limits(previous))
-            if self._filter is not None:
-                self._filter.note(self._previous)
-        self._steps += 1
-        names = (series.name for series in horizon.inputs)
-        moves = Moves(horizon.catalogue, zip(names, self._previous.tolist(), strict=True))
-        moves.flags = tuple(flags)
-        return moves
+        for member, number in parameters:
+            if member.is_variable_type() and id(member) in position:
+                plan[position[id(member)]] = number
+        with overridden(parameters):
+            self._aim(biases, flags)
+            if self._decay is not None:
+                self._decay.aim(plan, previous, flags)
+            self._plan = self._improve(plan, previous, flags)
+            if self._decay is not None:
+                self._decay.safeguard(self._plan, flags)
+            write_values(horizon.algebra.variables, self._plan)
+            planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
+            planned = np.where(np.isfinite(planned), planned, previous)
+            return np.asarray(np.clip(planned, *self._additions.limits(previous)))
 
-    @property
-    def _now(self) -> float:
-        return self._horizon.start + self._steps * self._horizon.sample_time
+    def _outcome(self) -> tuple[bool, Any]:
+        return self._solving.optimal, report_of(self.results)
 
     def _restart(self) -> None:
-        """Forget the past, so that the next step starts from the model's own values."""
-        self._steps = 0
-        self._plan = self._draft = self._previous = None
-        self._held: dict[Series, float] = {}
-        self.estimates = Named(self._horizon.catalogue)
+        super()._restart()
+        self._plan = self._draft = None
         self._solving.restart()
         self._present.forget()
         if self._decay is not None:
             self._decay.restart()
-        for part in (self._filter, self._targets):
-            if part is not None:
-                part.reset()
+        if self._targets is not None:
+            self._targets.reset()
 
     def _with_solver(self, solver: str, options: dict[str, Any]) -> "Controller":
         """A twin for comparisons. It shares everything else, so they must run one at a time."""
         twin = copy.copy(self)
         twin._solving = Solving(solver, False, options)
+        twin._label = twin._solving.name
         return twin
-
-    def _data(self) -> Settings:
-        held = [
-            pair for series, number in self._held.items() for pair in throughout(series, number)
-        ]
-        return self._schedule.settings(self._now, self._preview) + held
-
-    def _read(self, measurements: Any) -> dict[Series, float]:
-        if hasattr(measurements, "get_data"):
-            measurements = measurements.get_data()
-        readings = {}
-        for key, reading in pairs(measurements, "step"):
-            series = self._horizon.catalogue.one(key)
-            if series not in self._expected and not all(m.is_fixed() for m in series.at.values()):
-                kind = "a state of the controller" if self._filter is None else "an output"
-                raise ValueError(
-                    f"'{key}' is not {kind}, an input, a Param or a fixed variable. "
-                    f"The controller measures {listed(self._measured)}."
-                )
-            try:
-                number = np.nan if reading is None or reading is pd.NA else float(reading)
-            except (TypeError, ValueError):
-                raise ValueError(
-                    f"The measurement of '{series.name}' is {reading!r}. Give a number, "
-                    "or NaN to use the prediction."
-                ) from None
-            readings[series] = number if np.isfinite(number) else np.nan
-        return readings
-
-    @cached_property
-    def _expected(self) -> set[Series]:
-        return {*self._measured, *self._horizon.inputs}
-
-    def _due(self) -> list[Series]:
-        if self._filter is None:
-            return self._measured
-        every = zip(self._measured, self._filter.model.every, strict=True)
-        return [series for series, period in every if self._steps % period == 0]
-
-    def _missing(self, readings: dict[Series, float]) -> list[Series]:
-        missing = [series for series in self._due() if np.isnan(readings.get(series, np.nan))]
-        others = (s for s, number in readings.items() if number != number)
-        return missing + [series for series in others if series not in self._measured]
 
     def _first_guess(self) -> Array:
         horizon = self._horizon
@@ -285,33 +195,6 @@ class Controller:
         shifted[fixed] = read_values([horizon.algebra.variables[i] for i in fixed])
         return shifted
 
-    def _estimate(
-        self, plan: Array, given: dict[Series, float], previous: Array, flags: list[str]
-    ) -> tuple[Settings, dict[Series, float]]:
-        """Put the states into ``plan``, and return the estimated parameters and biases."""
-        horizon, kalman = self._horizon, self._filter
-        measured = np.array([given.get(series, np.nan) for series in self._measured])
-        quantities, biases = horizon.states, {}
-        if kalman is None:
-            estimate = np.where(np.isnan(measured), plan[horizon.initial], measured)
-        else:
-            try:
-                kalman.update(measured, previous)
-            except Unsolvable as error:
-                logger.warning("The estimator keeps its last estimate, because %s.", error)
-                flags.append("estimator failed")
-            quantities, estimate = kalman.model.quantities, kalman.mean
-            biases = dict(zip(self._measured, estimate[len(quantities) :].tolist(), strict=False))
-        found = list(zip(quantities, estimate.tolist(), strict=False))
-        plan[horizon.initial] = estimate[: len(horizon.states)]
-        self.estimates = Named(horizon.catalogue, ((s.name, number) for s, number in found))
-        self.estimates.update((f"{series.name} bias", bias) for series, bias in biases.items())
-        parameters = [pair for item in found[len(horizon.states) :] for pair in throughout(*item)]
-        for member, number in parameters:
-            if member.is_variable_type() and id(member) in horizon.algebra.position:
-                plan[horizon.algebra.position[id(member)]] = number
-        return parameters, biases
-
     def _aim(self, biases: dict[Series, float], flags: list[str]) -> None:
         if self._targets is not None:
             targets, reached = self._targets.compute(self._now, biases)
@@ -320,7 +203,7 @@ class Controller:
             if not reached:
                 flags.append("unreachable")
 
-    def _improve(self, plan: Array, previous: Array, started: float, flags: list[str]) -> Array:
+    def _improve(self, plan: Array, previous: Array, flags: list[str]) -> Array:
         """The solver's plan if it comes in time, and otherwise ``plan``."""
         horizon, first = self._horizon, self._steps == 0
         variables, states = horizon.algebra.variables, plan[horizon.initial]
@@ -332,7 +215,7 @@ class Controller:
             self._solving.move_on(horizon)
 
         def left() -> float:
-            return (self._deadline or np.inf) - (time.perf_counter() - started)
+            return (self._deadline or np.inf) - (time.perf_counter() - self._started)
 
         def solve() -> bool:
             write_values(variables, start)

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.control.controller import Controller
+from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.references import References
 from pyomo_dmpc.control.runs import Run
-from pyomo_dmpc.control.solving import report_of
 from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.named import Moves
 from pyomo_dmpc.modeling.series import Series, unit_of
@@ -19,10 +18,14 @@ from pyomo_dmpc.report.trace import Panel, Trace
 
 class Recorder:
     def __init__(
-        self, controller: Controller, plant: ModelPlant | FunctionPlant, watch: Any, distorted: bool
+        self,
+        controller: BaseController,
+        plant: ModelPlant | FunctionPlant,
+        watch: Any,
+        distorted: bool,
     ) -> None:
         self._controller, self._plant, self._distorted = controller, plant, distorted
-        horizon, targets = controller._horizon, controller._targets
+        horizon = controller._horizon
         self._references = References(horizon)
         asked = [s for key in as_list(watch or []) for s in horizon.output(key, "watch")]
         for series in asked:
@@ -30,9 +33,9 @@ class Recorder:
                 raise ValueError(
                     f"watch names '{series.name}', which the plant does not determine."
                 )
-        soft = controller._additions.soft
-        outputs = [*(targets.signals if targets else ()), *asked, *soft, *self._references]
-        outputs += [] if controller._filter is None else controller._measured
+        soft = controller._soft
+        outputs = [*controller._setpoints, *asked, *soft, *self._references]
+        outputs += [] if controller._measured is horizon.states else controller._measured
         outputs = [s for s in dict.fromkeys(outputs) if s not in horizon.inputs]
         states = [series for series in horizon.states if series not in outputs]
         data = [series for series, _ in controller._schedule.entries]
@@ -54,7 +57,7 @@ class Recorder:
         ]
         self._bounded = [self._present(s) for members in groups.values() for s in members]
         trace = Trace(
-            label=controller._solving.name,
+            label=controller._label,
             model=horizon.model.name,
             plant=plant.description,
             panels=panels,
@@ -70,16 +73,15 @@ class Recorder:
         controller, trace = self._controller, self.run._trace
         row: dict[str, Any] = {"time": round(now, 9), **truth, **moves}
         with overridden(controller._schedule.settings(now, preview=True)):
-            setpoints = self._references.read() if controller._targets is None else {}
+            setpoints = {} if controller._setpoints else self._references.read()
             limits = [getattr(member, "bounds", (None, None)) for member in self._bounded]
             self._limits = np.array(limits, float)
             scheduled = [series for series, _ in controller._schedule.entries]
             known = {series.name: number_of(self._present(series)) for series in scheduled}
         for name, number in self._plant.true_data(now, self._data).items():
             row[name] = known.get(name, number) if np.isnan(number) else number
-        if controller._targets is not None:
-            signals = controller._targets.signals.items()
-            setpoints = {series: signal.at(np.array([now]))[0] for series, signal in signals}
+        for series, signal in controller._setpoints.items():
+            setpoints[series] = signal.at(np.array([now]))[0]
         row |= {f"{s.name} setpoint": v for s, v in setpoints.items() if s.name in row}
         if self._distorted:
             for series in controller._measured:
@@ -88,7 +90,7 @@ class Recorder:
         if controller._filter is not None:
             for name, estimate in controller.estimates.items():
                 row[name if name.endswith(" bias") else f"{name} estimate"] = estimate
-        report = report_of(controller.results)
+        optimal, report = controller._outcome()
         if report is not None and not trace.rows:
             trace.history = report.history
         return row | {
@@ -96,7 +98,7 @@ class Recorder:
             "step_time": seconds,
             "rounds": getattr(report, "rounds", 0),
             "kkt_error": getattr(report, "kkt_error", np.nan),
-            "optimal": controller._solving.optimal,
+            "optimal": optimal,
             "flags": ", ".join(moves.flags),
         }
 

@@ -6,22 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.controller import Controller
+from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.schedule import Schedule
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.arcs import arcs_expanded
-from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.horizon import Horizon, horizon_of
 from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
-from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 
 
 class Process:
     """The plant. If it has no objective, the controller's model prices its samples."""
 
-    def __init__(self, controller: Controller, plant: Any, mismatch: Any, start: Any) -> None:
+    def __init__(self, controller: BaseController, plant: Any, mismatch: Any, start: Any) -> None:
         horizon, measured = controller._horizon, [series.name for series in controller._measured]
         self._state_names = [series.name for series in horizon.states]
         self._pricing: ModelPlant | None = None
@@ -37,10 +34,8 @@ class Process:
             state.update((horizon.catalogue.name_or_key(k), v) for k, v in pairs(start, "start"))
             self.plant = FunctionPlant(plant, state, measured)
         else:
-            require_concrete(plant)
-            with arcs_expanded(plant):
-                inputs = [series.name for series in horizon.inputs]
-                own = Horizon(Algebra(read_problem(plant)), inputs, horizon.sample_time)
+            inputs = [series.name for series in horizon.inputs]
+            with horizon_of(plant, inputs, horizon.sample_time) as own:
                 self.plant = _model_plant(controller, own, mismatch, start)
             if own.algebra.problem.objective is None:
                 self._pricing = ModelPlant(horizon, [controller._schedule], {})
@@ -60,7 +55,9 @@ class Process:
         return cost
 
 
-def _model_plant(controller: Controller, horizon: Horizon, mismatch: Any, start: Any) -> ModelPlant:
+def _model_plant(
+    controller: BaseController, horizon: Horizon, mismatch: Any, start: Any
+) -> ModelPlant:
     known = []
     for series, signal in controller._schedule.entries:
         # Another model need not have the controller's set points.
@@ -89,7 +86,7 @@ def _model_plant(controller: Controller, horizon: Horizon, mismatch: Any, start:
 
 class Sensors:
     def __init__(
-        self, controller: Controller, noise: Any, seed: int, sensor: Callable[..., Any] | None
+        self, controller: BaseController, noise: Any, seed: int, sensor: Callable[..., Any] | None
     ) -> None:
         self._controller, self._sensor, measured = controller, sensor, controller._measured
         self._catalogue, self._random = controller._horizon.catalogue, np.random.default_rng(seed)

@@ -62,6 +62,21 @@ def signals(given: Any, option: str) -> list[tuple[Any, Signal]]:
     return [(key, Signal(own, f"{option} for '{key}'")) for key, own in pairs(given, option)]
 
 
+def read_setpoints(horizon: Horizon, given: Any) -> dict[Series, Signal]:
+    found = {
+        series: signal
+        for key, signal in signals(given, "setpoints")
+        for series in horizon.output(key, "setpoints")
+    }
+    for series, signal in found.items():
+        if np.isnan(signal.at(np.array([horizon.start]))[0]):
+            raise ValueError(
+                f"The set point of '{series.name}' starts after time {horizon.start:g}. "
+                "Give it a value from the start."
+            )
+    return found
+
+
 class Schedule:
     """Params and fixed variables, over a horizon that moves on."""
 

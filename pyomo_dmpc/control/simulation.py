@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.controller import Controller
+from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.recorder import Recorder
 from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
 from pyomo_dmpc.control.scenario import Process, Sensors
@@ -22,7 +22,7 @@ logger = logging.getLogger("pyomo.dmpc")
 
 
 def simulate(
-    controller: Controller,
+    controller: BaseController,
     steps: int = 60,
     plant: Any = None,
     callback: Callable[[dict[str, Any]], Any] | None = None,
@@ -61,7 +61,7 @@ def simulate(
     progress : bool, optional
         Whether to show a bar. By default it shows in a terminal or a notebook.
     """
-    if not isinstance(controller, Controller):
+    if not isinstance(controller, BaseController):
         raise TypeError(f"simulate takes a Controller, not a {type(controller).__name__}.")
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise ValueError(f"steps must be a whole number of samples, but is {steps!r}.")
@@ -71,7 +71,7 @@ def simulate(
         recorder = Recorder(controller, process.plant, watch, sensors.distort)
         run = recorder.run
         try:
-            with progress_bar(controller._solving.name, steps, progress) as advance:
+            with progress_bar(controller._label, steps, progress) as advance:
                 for _ in range(steps):
                     now, truth = controller._now, process.plant.read(recorder.watched)
                     readings = sensors.measure(now, truth)
@@ -106,7 +106,7 @@ def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: An
     """
     listed = list(controllers.values()) if isinstance(controllers, Mapping) else controllers
     if not (isinstance(listed, list | tuple) and listed) or not all(
-        isinstance(controller, Controller) for controller in listed
+        isinstance(controller, BaseController) for controller in listed
     ):
         raise TypeError(
             "compare takes a list of Controllers, or a dict from labels to them, such as "
@@ -114,7 +114,7 @@ def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: An
         )
     labels = list(controllers) if isinstance(controllers, Mapping) else []
     if not labels:
-        names = [controller._solving.name for controller in listed]
+        names = [controller._label for controller in listed]
         labels = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
     runs = {}
     for label, controller in zip(labels, listed, strict=True):
@@ -126,7 +126,7 @@ def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: An
 
 
 @contextmanager
-def _from_the_start(controller: Controller) -> Iterator[None]:
+def _from_the_start(controller: BaseController) -> Iterator[None]:
     algebra = controller._horizon.algebra
     variables = algebra.variables + [copy.variable for copy in algebra.problem.copies]
     controller._restart()

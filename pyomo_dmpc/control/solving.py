@@ -44,26 +44,32 @@ class Solving:
 
     def solve(self, horizon: Horizon, seconds: float | None, first: bool) -> bool:
         """Whether the model now holds a plan. Only bad input to the first solve raises."""
-        options, self.results = dict(self._options), None
+        if not self._is_ours:
+            return self.solve_model(horizon.model, first)
+        options: dict[str, Any] = {}
+        if seconds is not None:
+            options["time_limit"] = min(max(seconds, 0), self._time_limit or seconds + 1)
+        if self._realtime and first:
+            options["realtime"] = False
+        if "inputs" in self.solver.config and "inputs" not in self._options:
+            options["inputs"] = [series.name for series in horizon.inputs]
+        self.solver._loop = horizon
+        try:
+            return self.solve_model(horizon.model, first, **options)
+        finally:
+            self.solver._loop = None
+
+    def solve_model(self, model: Any, first: bool, **options: Any) -> bool:
+        options, self.results = self._options | options, None
         if self._is_ours:
             options["raise_exception_on_nonoptimal_result"] = False
-            if seconds is not None:
-                options["time_limit"] = min(max(seconds, 0), self._time_limit or seconds + 1)
-            if self._realtime and first:
-                options["realtime"] = False
-            if "inputs" in self.solver.config:
-                options.setdefault("inputs", [series.name for series in horizon.inputs])
-            self.solver._loop = horizon
         try:
-            self.results = self.solver.solve(horizon.model, **options)
+            self.results = self.solver.solve(model, **options)
         except Exception as error:
             if first and isinstance(error, ValueError | TypeError):
                 raise
             logger.warning("%s raised %s: %s", self.name, type(error).__name__, error)
             return False
-        finally:
-            if self._is_ours:
-                self.solver._loop = None
         return self.optimal or getattr(report_of(self.results), "_finished", False)
 
     @property

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.schedule import Signal, signals
+from pyomo_dmpc.control.schedule import read_setpoints
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.steady import SteadyState
 from pyomo_dmpc.exchange.messages import Array
@@ -18,17 +18,7 @@ logger = logging.getLogger("pyomo.dmpc")
 class Targets:
     def __init__(self, horizon: Horizon, setpoints: Any, preview: bool) -> None:
         self._horizon = horizon
-        self.signals: dict[Series, Signal] = {
-            series: signal
-            for key, signal in signals(setpoints, "setpoints")
-            for series in horizon.output(key, "setpoints")
-        }
-        for series, signal in self.signals.items():
-            if np.isnan(signal.at(np.array([horizon.start]))[0]):
-                raise ValueError(
-                    f"The set point of '{series.name}' starts after time {horizon.start:g}. "
-                    "Give it a value from the start."
-                )
+        self.signals = read_setpoints(horizon, setpoints)
         self._steady = SteadyState(horizon, list(self.signals))
         self._ahead = np.array(horizon.edges[:-1] if preview else [horizon.start]) - horizon.start
         sample_of = {t: k for k, interval in enumerate(horizon.intervals) for t in interval}

@@ -1,5 +1,7 @@
 """A dynamic model as a controller sees it: time, inputs, states, and the shift between steps."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_dmpc.exchange.messages import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.bounds import row_bounds
 from pyomo_dmpc.modeling.collocation import (
     held_inputs,
@@ -20,6 +23,7 @@ from pyomo_dmpc.modeling.collocation import (
 )
 from pyomo_dmpc.modeling.initial import exchange_derivatives, time_derivatives
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
 from pyomo_dmpc.modeling.shift import successors, timeline
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
@@ -82,6 +86,18 @@ class Horizon:
         free = self.algebra.free()
         free[self.initial], free[self.released] = False, True
         return free
+
+    def input_bounds(self) -> tuple[Array, Array]:
+        """Of the first sample."""
+        point = self.intervals[0][-1]
+        lower, upper = np.array([series.at[point].bounds for series in self.inputs], float).T
+        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+        for i in np.flatnonzero(lower > upper):
+            raise ValueError(
+                f"'{self.inputs[i].name}' has crossed bounds: no move lies between "
+                f"{lower[i]:g} and {upper[i]:g}. Correct the lower or the upper bound."
+            )
+        return lower, upper
 
     @cached_property
     def state_of(self) -> Indices:
@@ -167,6 +183,14 @@ class Horizon:
         #: The states at the first time point.
         self.initial = np.array(initial, np.intp)
         self.states = self.catalogue.distinct(variables[i] for i in initial)
+
+
+@contextmanager
+def horizon_of(model: Any, inputs: Any, sample_time: float | None = None) -> Iterator[Horizon]:
+    """For a while, because Arcs are expanded."""
+    require_concrete(model)
+    with arcs_expanded(model):
+        yield Horizon(Algebra(read_problem(model)), inputs, sample_time)
 
 
 def as_list(items: Any) -> list[Any]:

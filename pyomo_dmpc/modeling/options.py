@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from math import isfinite
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -50,6 +50,18 @@ def positive(number: Any, what: str, or_zero: bool = False) -> float:
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise ValueError(f"{what} is {number!r}. Give {kind}.")
     return float(number)
+
+
+def whole(number: Any, what: str, least: int = 1) -> int:
+    if not isinstance(number, Integral) or isinstance(number, bool) or int(number) < least:
+        raise ValueError(f"{what} is {number!r}. Give a whole number from {least}.")
+    return int(number)
+
+
+def one_of(setting: Any, allowed: Iterable[str], option: str) -> str:
+    if not isinstance(setting, str) or setting not in allowed:
+        raise ValueError(f"{option} is {setting!r}. Give one of {', '.join(map(repr, allowed))}.")
+    return setting
 
 
 def finite(number: Any, what: str) -> float:

@@ -1,9 +1,7 @@
 """A split as JSON, by the names of constraints and variables."""
 
-import json
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from pyomo.util.slices import slice_component_along_sets
 from scipy import sparse
 
 from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.documents import read_json, require_format
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
 from pyomo_dmpc.partition.blocks import place, require_once
@@ -59,14 +58,6 @@ def document(
     return {"format": FORMAT, "version": VERSION, "subsystems": subsystems}
 
 
-def write(path: str | PathLike[str], content: Mapping[str, Any]) -> Path:
-    try:
-        Path(path).write_text(json.dumps(content, indent=1) + "\n", "utf-8")
-    except OSError as error:
-        raise ValueError(f"Cannot write '{path}': {error.strerror}. Choose another path.") from None
-    return Path(path)
-
-
 def split_from(algebra: Algebra, incidence: sparse.csr_array, source: Any) -> Split:
     """``source`` is a path, or what the file would hold."""
     what = "The split" if isinstance(source, Mapping) else f"'{source}'"
@@ -101,37 +92,11 @@ def _content(source: Any) -> Any:
         return source
     if not isinstance(source, str | PathLike):
         raise TypeError(f"split= takes the path of a saved split, not a {type(source).__name__}.")
-    try:
-        # From bytes, json finds the byte-order mark and UTF-16 itself.
-        return json.loads(Path(source).read_bytes(), object_pairs_hook=_without_repeats)
-    except OSError as error:
-        raise ValueError(f"Cannot read '{source}': {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"'{source}' has an unknown encoding in line {line}. Save it as UTF-8."
-        ) from None
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"'{source}' is not valid JSON: {error}. Correct it there.") from None
-
-
-def _without_repeats(items: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in items]
-    if len(set(keys)) < len(keys):
-        raise ValueError(
-            f"'{next(k for k in keys if keys.count(k) > 1)}' stands twice in one object"
-        )
-    return dict(items)
+    return read_json(source)
 
 
 def _listed_names(content: Any, what: str) -> dict[str, list[str]]:
-    if not isinstance(content, Mapping) or content.get("format") != FORMAT:
-        raise ValueError(f'{what} lacks "format": "{FORMAT}". Write one with m.dmpc.save(path).')
-    if str(content.get("version")) != str(VERSION):
-        raise ValueError(
-            f"{what} has the version {content.get('version')!r}, and this release reads version "
-            f"{VERSION}. Upgrade pyomo-dmpc, or save the split again."
-        )
+    require_format(content, what, FORMAT, VERSION, "m.dmpc.save(path)")
     subsystems = content.get("subsystems")
     if not isinstance(subsystems, Mapping) or not subsystems:
         raise ValueError(f'{what} has no "subsystems". Map their names to their members there.')

@@ -128,10 +128,10 @@ class DistributedSession(Session):
         portable = config.subsolver == "dmpc.ipopt" and not self.algebra.has_externals
         pays = portable and len(self.solved) >= self.processes_pay_from
         transport = open_transport(config.executor, config.workers, len(self.programs), pays)
-        self.placement, self._runtime = (
-            Placement(transport, self.parts()),
-            (config.executor, config.workers),
-        )
+        parts = self.parts()
+        sizes = [len(program.variables) + len(program.constraints) for program, _, _ in parts]
+        self.placement = Placement(transport, parts, sizes)
+        self._runtime = config.executor, config.workers
 
     def _lead(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         table = IterationTable(config.tee)

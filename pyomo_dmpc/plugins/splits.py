@@ -15,11 +15,11 @@ from scipy import sparse
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.diagnostics import check_structure
+from pyomo_dmpc.modeling.documents import write_json
 from pyomo_dmpc.modeling.numbers import read_numbers
 from pyomo_dmpc.modeling.options import unknown_option
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.partition.candidates import Candidate, as_document, as_graph, candidates_of
-from pyomo_dmpc.partition.saved import write
 from pyomo_dmpc.partition.split import Split
 
 _SOLVERS = ("dmpc.ellada", "dmpc.admm", "dmpc.newton")
@@ -116,7 +116,7 @@ class SplitComparison:
 
     def save(self, path: str | PathLike[str], label: str | None = None) -> Path:
         """Write a split as JSON, for ``dmpc.decompose``'s ``split=``."""
-        return write(path, as_document(self._algebra, self._chosen(label)[1]))
+        return write_json(path, as_document(self._algebra, self._chosen(label)[1]))
 
     def _chosen(self, label: str | None) -> tuple[str, Split]:
         label = self.recommended if label is None else label

@@ -8,8 +8,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Indices, Mask
-from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.runtime.worker import Message
 
 _MOST_REPLACEMENTS = 3
@@ -53,11 +51,8 @@ def balanced_runs(sizes: Sequence[int], count: int) -> list[range]:
 class Placement:
     """A lost worker's successor replays the messages of the current solve, and so catches up."""
 
-    def __init__(
-        self, transport: Transport, parts: Sequence[tuple[Program, Indices, Mask]]
-    ) -> None:
+    def __init__(self, transport: Transport, parts: Sequence[Any], sizes: Sequence[int]) -> None:
         self.transport, self._parts = transport, parts
-        sizes = [len(program.variables) + len(program.constraints) for program, _, _ in parts]
         self.groups = balanced_runs(sizes, min(transport.size, len(parts)))
         self._placed = False
 
@@ -72,9 +67,12 @@ class Placement:
                 self._answer(worker, wait)
             self._placed = True
 
-    def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+    def call(
+        self, method: str, arguments: Mapping[int, tuple[Any, ...]], kind: str = "each"
+    ) -> dict[int, Any]:
+        """``kind`` is the method of the host that passes the call on."""
         shares = [{i: arguments[i] for i in group if i in arguments} for group in self.groups]
-        messages = {w: ("each", (method, share)) for w, share in enumerate(shares) if share}
+        messages = {w: (kind, (method, share)) for w, share in enumerate(shares) if share}
         return {i: answer for answers in self._round(messages) for i, answer in answers.items()}
 
     def call_groups(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:

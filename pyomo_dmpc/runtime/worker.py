@@ -43,7 +43,11 @@ class Host:
     """Answers the coordinator's messages."""
 
     def place(self, parts: Mapping[int, tuple[Program, Indices, Mask]]) -> None:
-        self._worker = Worker(parts)
+        self._parts, self._worker = parts, Worker(parts)
+
+    def direct(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        """For parts that are no programmes, and answer by themselves."""
+        return {i: getattr(self._parts[i], method)(*given) for i, given in arguments.items()}
 
     def each(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         subproblems = self._worker.subproblems

@@ -62,6 +62,8 @@ class Instant:
         self.equations: list[Row] = []
         self.inequalities: list[Row] = []
         self._data: list[tuple[Any, float]] = []
+        #: The Params and fixed variables that were read as numbers.
+        self.data: dict[Series, None] = {}
         with arcs_expanded(catalogue.model):
             problem = read_problem(catalogue.model)
             rows = list(zip(problem.constraints, problem.relations, strict=True))
@@ -216,6 +218,7 @@ class Instant:
         series = self._series(symbol)
         if not self._is_data(symbol):
             return (self.quantities.get(series.key) or self._add_quantity(series)).symbol
+        self.data[series] = None
         return ca.SX(self._number(self._member(series), f"'{series.name}'"))
 
     def _number(self, member: Any, name: str) -> float:

@@ -43,13 +43,14 @@ class Decomposition(ScalarBlock):
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write the split as JSON, for ``dmpc.decompose``'s ``split=``."""
-        from pyomo_dmpc.partition.saved import document, write
+        from pyomo_dmpc.modeling.documents import write_json
+        from pyomo_dmpc.partition.saved import document
 
         parts = {
             name: (list(block.constraints.values()), self._record.owned[name])
             for name, block in self.subsystem.items()
         }
-        return write(path, document(self.parent_block(), parts))
+        return write_json(path, document(self.parent_block(), parts))
 
     @property
     def _record(self) -> Record:

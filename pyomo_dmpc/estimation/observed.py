@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.control.estimators import ExtendedKalmanFilter
 from pyomo_dmpc.dynamics.sample import Driven, Sample, instant, resting_inputs, starting_point
+from pyomo_dmpc.estimation.derivatives import Derivatives
+from pyomo_dmpc.estimation.estimators import ExtendedKalmanFilter
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.names import listed
@@ -21,6 +23,8 @@ class Conditions:
 
     inputs: Array
     values: Array
+    #: The data of the Lie derivatives.
+    data: Any = None
 
 
 class _Map:
@@ -44,13 +48,18 @@ class _Map:
 
 
 class Observed:
-    """``z`` holds the states, then the parameters, then the biases."""
+    """``z`` holds the states, then the parameters, then the biases.
+
+    What is observed is the outputs, then their derivatives if there are any.
+    """
+
+    derivatives: Derivatives | None = None
 
     def __init__(self, horizon: Horizon, options: ExtendedKalmanFilter, tracking: bool) -> None:
         start = starting_point(horizon)
         self._horizon, states, catalogue = horizon, horizon.states, horizon.catalogue
-        noise = _by_series(options.outputs, "outputs", horizon.output)
-        drift = _by_series(options.estimate, "estimate", catalogue.data)
+        noise = by_series(options.outputs, "outputs", horizon.output)
+        drift = by_series(options.estimate, "estimate", catalogue.data)
         self.outputs, self.parameters = list(noise), list(drift)
         if not self.outputs:
             raise ValueError("The estimator has no outputs. List the measured variables.")
@@ -98,6 +107,8 @@ class Observed:
                 "every takes whole numbers of samples, and the noise of an output cannot be zero. "
                 f"Check {listed(self.outputs)}."
             )
+        if options.derivatives is not False:
+            self._add_derivatives(options)
 
     def bounds(self) -> tuple[Array, Array]:
         members = [series.at.get(self._horizon.next, series.member) for series in self.quantities]
@@ -111,7 +122,8 @@ class Observed:
 
     def now(self, inputs: Array) -> Conditions:
         values = np.zeros(0) if self._instant is None else self._instant.equations.read()
-        return Conditions(inputs, values)
+        data = None if self.derivatives is None else self.derivatives.flow.present()
+        return Conditions(inputs, values, data)
 
     def advance(self, z: Array, conditions: Conditions) -> tuple[Array, Array]:
         """``z`` a sample later, and its Jacobian."""
@@ -134,7 +146,22 @@ class Observed:
             values, slopes = self._instant.linearise(z, conditions, self._readings)
             outputs[self._algebraic] += values
             jacobian[self._algebraic, : slopes.shape[1]] = slopes
-        return outputs, jacobian
+        if self.derivatives is None:
+            return outputs, jacobian
+        count = len(self.quantities)
+        point = np.concatenate([z[:count], conditions.inputs, conditions.data])
+        lie = self._lie(point).reshape(count + 1, -1).T
+        slopes = np.pad(lie[:, 1:], ((0, 0), (0, len(z) - count)))
+        return np.append(outputs, lie[:, 0]), np.vstack([jacobian, slopes])
+
+    def _add_derivatives(self, options: ExtendedKalmanFilter) -> None:
+        self.derivatives = derivatives = Derivatives(
+            self._horizon, self.outputs, self.parameters, options.derivatives, options.lipschitz
+        )
+        flow, predicted = derivatives.flow, derivatives.expressions
+        slopes = flow.slopes(predicted, ca.vertcat(flow.x, flow.p))
+        self._lie = flow.numeric(ca.horzcat(predicted, slopes))
+        self.noise = np.append(self.noise, derivatives.noise(self.noise, self._horizon.sample_time))
 
     def _output_map(self) -> tuple[_Map | None, Any]:
         """Some models skip their first time point, and others are complete only there."""
@@ -164,15 +191,13 @@ class Observed:
         return np.where(sizes > 0, sizes, 1 / np.where(effect > 0, effect, 1))
 
     def _of(self, given: Any, option: str, allowed: list[Series]) -> dict[Series, float | None]:
-        found = _by_series(
-            pairs(given, option), option, lambda k, _: self._horizon.catalogue.all(k)
-        )
+        found = by_series(pairs(given, option), option, lambda k, _: self._horizon.catalogue.all(k))
         for series in found.keys() - set(allowed):
             raise ValueError(f"{option} names '{series.name}'. Name one of {listed(allowed)}.")
         return found
 
 
-def _by_series(given: Any, option: str, find: Any) -> dict[Series, float | None]:
+def by_series(given: Any, option: str, find: Any) -> dict[Series, float | None]:
     """From a dict, or from a list of keys or of pairs."""
     if given is None or isinstance(given, Mapping):
         items = pairs(given, option)

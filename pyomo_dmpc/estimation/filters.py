@@ -9,60 +9,48 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.optimize import least_squares
 
-from pyomo_dmpc.control.estimators import ExtendedKalmanFilter, MovingHorizonEstimator
-from pyomo_dmpc.control.observed import Conditions, Observed
 from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.estimation.observed import Conditions, Observed
 from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.modeling.horizon import Horizon
 
 #: Least squares cannot weigh a noise of zero. This share of the quantity stands for it.
 _LEAST_NOISE = 1e-7
 _LARGEST_DENSE_FIT = 1000
 
 
-def start_filter(horizon: Horizon, options: Any, tracking: bool) -> "Kalman":
-    if not isinstance(options, ExtendedKalmanFilter):
-        raise TypeError(
-            "estimator= takes an ExtendedKalmanFilter or a MovingHorizonEstimator, as in "
-            f"ExtendedKalmanFilter(outputs=[m.level]), not {options!r}."
-        )
-    try:
-        model = Observed(horizon, options, tracking)
-    except Unsolvable as error:
-        raise ValueError(
-            f"The estimator cannot simulate the model from its start: {error}. Check the initial "
-            "states, and give the inputs their starting values."
-        ) from None
-    if not isinstance(options, MovingHorizonEstimator):
-        return Kalman(model)
-    if not isinstance(options.window, int | np.integer) or options.window < 1:
-        raise ValueError(f"window must be a whole number of samples, but is {options.window!r}.")
-    return MovingHorizon(model, int(options.window))
-
-
 class Kalman:
     """Each step calls ``update``, and then ``note`` with the inputs that it applies."""
 
-    def __init__(self, model: Observed) -> None:
-        self.model = model
+    def __init__(self, model: Observed, period: float) -> None:
+        self.model, self.period = model, period
         self.reset()
 
     def reset(self) -> None:
         self.mean, self.covariance = self.model.first.copy(), np.diag(self.model.error**2)
         self._during: Conditions | None = None
+        if self.model.derivatives is not None:
+            self.model.derivatives.restart(self.period)
 
     def note(self, inputs: Array) -> None:
         self._during = self.model.during(inputs)
 
-    def update(self, outputs: Array, inputs: Array) -> None:
-        """NaN marks a missing output, and ``inputs`` are those of the sample that has ended."""
+    def update(
+        self, outputs: Array, inputs: Array, derivatives: Any = None, latest: Any = None
+    ) -> None:
+        """NaN marks a missing output, and ``inputs`` are those of the sample that has ended.
+
+        Finer records may give the outputs' ``derivatives``, and the ``latest`` inputs.
+        """
         model = self.model
+        if model.derivatives is not None:
+            measured = model.derivatives.measure(outputs) if derivatives is None else derivatives
+            outputs = np.append(outputs, measured)
         if self._during is not None:
             self._during.inputs = inputs
             self.mean, slopes = model.advance(self.mean, self._during)
             self.covariance = slopes @ self.covariance @ slopes.T + np.diag(model.drift**2)
         self.mean = np.clip(self.mean, *model.bounds())
-        self._correct(outputs, model.now(inputs))
+        self._correct(outputs, model.now(inputs if latest is None else latest))
 
     def _correct(self, outputs: Array, conditions: Conditions) -> None:
         model, known = self.model, ~np.isnan(outputs)
@@ -97,17 +85,19 @@ class _Stage:
 class MovingHorizon(Kalman):
     """The filter runs along: it gives the arrival cost, and the fit's first guess."""
 
-    def __init__(self, model: Observed, window: int) -> None:
+    def __init__(self, model: Observed, period: float, window: int) -> None:
         self._stages: deque[_Stage] = deque(maxlen=window + 1)
-        super().__init__(model)
+        super().__init__(model, period)
 
     def reset(self) -> None:
         super().reset()
         self._stages.clear()
 
-    def update(self, outputs: Array, inputs: Array) -> None:
+    def update(
+        self, outputs: Array, inputs: Array, derivatives: Any = None, latest: Any = None
+    ) -> None:
         try:
-            super().update(outputs, inputs)
+            super().update(outputs, inputs, derivatives, latest)
         except Unsolvable:
             self._stages.clear()
             raise

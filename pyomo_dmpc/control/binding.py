@@ -1,0 +1,115 @@
+"""Tie a law, or a user's function, to the variables of a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.control.laws import Law, Loop
+from pyomo_dmpc.control.references import References
+from pyomo_dmpc.dynamics.sample import resting_inputs
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import Horizon, as_list
+from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.tables import plain
+
+
+def series_named(horizon: Horizon, name: str) -> Series:
+    """A column's name may leave out the index of time."""
+    for series in horizon.states + horizon.inputs:
+        if plain(series.name) == plain(name):
+            return series
+    return horizon.catalogue.one(name)
+
+
+def outputs_of(horizon: Horizon, keys: Any, option: str) -> list[Series]:
+    found = (
+        s for key in as_list([] if keys is None else keys) for s in horizon.output(key, option)
+    )
+    return list(dict.fromkeys(found))
+
+
+class Binding:
+    """``reads`` is what a function gets. ``given`` are the quantities that will have set points."""
+
+    def __init__(
+        self, law: Any, horizon: Horizon, step: float, reads: list[Series], given: Any = ()
+    ) -> None:
+        self._law, self._horizon, self.measured = law, horizon, reads
+        self._resting, self._bounds = resting_inputs(horizon), horizon.input_bounds()
+        self.label = "open loop" if law is None else getattr(law, "__name__", type(law).__name__)
+        if not isinstance(law, Law):
+            if law is not None and not callable(law):
+                raise TypeError(
+                    f"The law is a {type(law).__name__}. Give a PID, a LinearizingLaw, a learned "
+                    "law, or a function of the time and the measurements."
+                )
+            return
+        self._outputs = outputs_of(
+            horizon, [series_named(horizon, name).name for name in law.outputs], "The law"
+        )
+        self._inputs = [series_named(horizon, name) for name in law.inputs] or horizon.inputs
+        for series in set(self._inputs) - set(horizon.inputs):
+            raise ValueError(
+                f"The law moves '{series.name}', but the inputs are {listed(horizon.inputs)}. "
+                "Add it to inputs=."
+            )
+        self.label, self.measured = (
+            law._label,
+            horizon.states if law._reads_states else self._outputs,
+        )
+        self._moved = [horizon.inputs.index(series) for series in self._inputs]
+        lower, upper = (side[self._moved] for side in self._bounds)
+        self._loop = Loop(step, lower, upper, horizon, self._outputs)
+        self._references = References(horizon)
+        self._center = {series_named(horizon, name): level for name, level in law._center.items()}
+        for series in set(self._outputs) - {*given, *self._center, *self._references}:
+            raise ValueError(
+                f"The law has no set point for '{series.name}', and the objective states none. "
+                "Give it in setpoints=."
+            )
+        self._moves = law._start(self._loop)
+
+    def restart(self) -> None:
+        if isinstance(self._law, Law) and not self._law._reads_states:
+            self._moves = self._law._start(self._loop)
+
+    def __call__(self, now: float, values: Array, setpoints: Mapping[Series, Any]) -> Array:
+        """All inputs, with a row for each run; NaN where the law has no move. Not yet clipped."""
+        horizon, count = self._horizon, len(values)
+        resting = dict(zip(horizon.inputs, self._resting, strict=True))
+
+        def table(levels: Mapping[Series, Any], chosen: list[Series]) -> Array:
+            return np.column_stack([np.broadcast_to(levels[s], count) for s in chosen]).astype(
+                float
+            )
+
+        if not isinstance(self._law, Law):
+            moves = table({**resting, **setpoints}, horizon.inputs)
+            for row, own in zip(moves, values, strict=True):
+                if self._law is not None and np.isfinite(own).all():
+                    self._ask(now, own, row)
+            return moves
+        levels = {**resting, **self._references.read(), **self._center, **setpoints}
+        moves = table(levels, horizon.inputs)
+        with np.errstate(invalid="ignore", over="ignore"):
+            targets = table(levels, self._outputs)
+            moves[:, self._moved] = self._moves(values, targets, moves[:, self._moved])
+        return moves
+
+    def _ask(self, now: float, values: Array, moves: Array) -> None:
+        horizon, names = self._horizon, (series.name for series in self.measured)
+        answer = self._law(now, Named(horizon.catalogue, zip(names, values.tolist(), strict=True)))
+        for key, move in pairs(answer, "The result of a law"):
+            series = (
+                series_named(horizon, key) if isinstance(key, str) else horizon.catalogue.one(key)
+            )
+            if series not in horizon.inputs:
+                raise ValueError(
+                    f"The law moves '{series.name}', but the inputs are {listed(horizon.inputs)}. "
+                    "Return only those."
+                )
+            moves[horizon.inputs.index(series)] = np.nan if move is None else move

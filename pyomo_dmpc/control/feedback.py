@@ -1,0 +1,90 @@
+"""A feedback law in the place of a controller."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.control.base import BaseController
+from pyomo_dmpc.control.binding import Binding, outputs_of
+from pyomo_dmpc.control.laws import Law
+from pyomo_dmpc.control.schedule import read_setpoints
+from pyomo_dmpc.dynamics.sample import starting_point
+from pyomo_dmpc.estimation.choose import start_filter
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.values import Settings, overridden
+
+
+class FeedbackController(BaseController):
+    """Apply a law at each sample, and hold its moves. It runs in ``simulate`` and ``compare``.
+
+    The model gives the names, the inputs' bounds and the cost of a run. A missing measurement
+    keeps its last value. If the law has no finite move, the inputs stay, flagged ``"failed"``.
+
+    Parameters
+    ----------
+    model, inputs, sample_time, schedule
+        As for ``Controller``.
+    law : optional
+        A ``PID``, a ``LinearizingLaw``, the result of ``learn_pid`` or ``learn_policy``, or a
+        function ``law(time, measurements)`` that returns a dict of inputs. None is the open loop.
+    outputs : list, optional
+        What a function measures. By default the states.
+    setpoints : dict or DataFrame, optional
+        Of the law's outputs and inputs, over time. By default they are those that it was learned
+        at, or else the centres of the objective's squares and the inputs' starting values.
+    estimator : optional
+        With one, ``step`` takes its outputs, and the law gets its estimates.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        law: Any = None,
+        inputs: Any = None,
+        sample_time: float | None = None,
+        *,
+        outputs: Any = None,
+        setpoints: Any = None,
+        schedule: Any = None,
+        estimator: Any = None,
+    ) -> None:
+        if outputs is not None and isinstance(law, Law):
+            raise ValueError("outputs= is for a function. This law names its own, so leave it out.")
+        with self._reading(model, inputs, sample_time, schedule, False) as horizon:
+            self._setpoints = read_setpoints(horizon, setpoints)
+            reads = outputs_of(horizon, outputs, "outputs") or horizon.states
+            self._law = Binding(law, horizon, horizon.sample_time, reads, self._setpoints)
+            self._label, self._measured = self._law.label, self._law.measured
+            self._first = starting_point(horizon)[[horizon.number(s) for s in self._measured]]
+            if estimator is not None:
+                self._filter = start_filter(horizon, estimator, tracking=False)
+                for series in set(self._measured) - {*horizon.states, *self._filter.model.outputs}:
+                    raise ValueError(
+                        f"The law reads '{series.name}', which is no state. Add it to the "
+                        "estimator's outputs."
+                    )
+
+    def _restart(self) -> None:
+        super()._restart()
+        self._known = dict(zip(self._law.measured, self._first.tolist(), strict=True))
+        self._law.restart()
+
+    def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
+        horizon = self._horizon
+        found = list(zip(self._measured, measured.tolist(), strict=True))
+        parameters: Settings = []
+        if self._filter is not None:
+            states, parameters, _ = self._estimate(measured, measured, previous, flags)
+            found += zip(horizon.states, states.tolist(), strict=True)
+        self._known |= {series: number for series, number in found if number == number}
+        values = np.array([[self._known[series] for series in self._law.measured]])
+        now = np.array([self._now])
+        setpoints = {series: signal.at(now)[0] for series, signal in self._setpoints.items()}
+        moves = np.full(len(previous), np.nan)
+        if np.isfinite(values).all():
+            with overridden(parameters):
+                moves = self._law(self._now, values, setpoints)[0]
+        if not np.isfinite(moves).all():
+            flags.append("failed")
+            moves = previous
+        return np.asarray(np.clip(moves, *horizon.input_bounds()))

@@ -1,0 +1,74 @@
+"""Simulate many runs of one model at once."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
+from pyomo_dmpc.symbolic.flow import Flow, Stiff
+from pyomo_dmpc.symbolic.graph import column, numeric, substituted
+
+_TOLERANCE = 1e-9
+_MOST_STEPS = 128
+
+
+def first_point(horizon: Horizon, flow: Flow, parameters: Sequence[Series] = ()) -> Array:
+    """The model's own start, as a point of ``flow``."""
+    states = starting_point(horizon)[horizon.trajectory[horizon.initial]]
+    known = (flow.present(parameters), resting_inputs(horizon), flow.present())
+    return np.concatenate([states, *known])
+
+
+class Batch:
+    """Runge-Kutta steps, halved until two lengths agree. SUNDIALS takes the runs that are stiff."""
+
+    def __init__(self, flow: Flow, start: Array) -> None:
+        self._flow, self._count, self._steps = flow, flow.x.numel(), 1
+        self._sizes = np.where(start[: self._count] == 0, 1, np.abs(start[: self._count]))
+        length = ca.SX.sym("length")
+
+        def step(x: ca.SX, h: ca.SX) -> ca.SX:
+            slopes = [substituted(flow.rates, flow.x, x)]
+            for share in (0.5, 0.5, 1):
+                slopes.append(substituted(flow.rates, flow.x, x + share * h * slopes[-1]))
+            return x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+
+        self._explicit = None
+        if not flow.z.numel():
+            fine = step(step(flow.x, length / 2), length / 2)
+            error = (fine - step(flow.x, length)) / 15
+            self._explicit = numeric(column([fine + error, error]), flow.point, length)
+
+    def advance(self, points: Array, length: float) -> Array:
+        """The states after that time, with the rest of each point held. NaN where a run fails."""
+        n = self._count
+        states = np.full((len(points), n), np.nan)
+        left = np.flatnonzero(np.isfinite(points).all(axis=1))
+        steps = self._steps
+        while self._explicit is not None and len(left) and steps <= _MOST_STEPS:
+            moving, worst = points[left], np.zeros(len(left))
+            for _ in range(steps):
+                result = self._explicit(moving, np.full((len(left), 1), length / steps))
+                moving[:, :n] = result[:, :n]
+                with np.errstate(invalid="ignore"):
+                    errors = np.abs(result[:, n:]) / np.fmax(self._sizes, np.abs(result[:, :n]))
+                worst = np.maximum(worst, errors.max(axis=1))
+            good = worst <= _TOLERANCE
+            if steps == self._steps and np.isfinite(worst).any() and 2 * good.sum() < len(left):
+                self._steps *= 2
+            states[left[good]], left, steps = moving[good, :n], left[~good], 2 * steps
+        for row, roots in zip(left, self._flow.roots(points[left]), strict=True):
+            states[row] = self._stiff(points[row, :n], roots, points[row, n:], length)
+            raise_pending_interrupt()
+        return states
+
+    @cached_property
+    def _stiff(self) -> Stiff:
+        flow = self._flow
+        return Stiff(flow, flow.x, flow.rates, flow.point[self._count :], self._sizes)

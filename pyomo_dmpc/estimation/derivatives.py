@@ -1,0 +1,94 @@
+"""The outputs' derivatives in time: what the model predicts, and what the samples show."""
+
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.dynamics.batch import first_point
+from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs, positive
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.symbolic.flow import Flow
+from pyomo_dmpc.symbolic.graph import column
+
+
+def primed(name: str, order: int) -> str:
+    """The column of a derivative."""
+    return name + "'" * order
+
+
+class Derivatives:
+    """Vectors list the first output's derivatives from the first order on, then the next's.
+
+    ``wanted`` is True for those up to each relative degree, False for none, or a dict from outputs
+    to the noise of each order.
+    """
+
+    def __init__(
+        self,
+        horizon: Horizon,
+        outputs: list[Series],
+        parameters: list[Series],
+        wanted: Any,
+        lipschitz: Any = None,
+    ) -> None:
+        self._horizon, self._outputs = horizon, outputs
+        self.flow = flow = Flow(horizon, outputs, parameters)
+        self.start = first_point(horizon, flow, parameters)
+        noise: dict[Series, list[float]] = {series: [] for series in outputs}
+        if wanted is True:
+            for i, series in enumerate(outputs):
+                degree = flow.relative_degree(i, self.start)
+                noise[series] = [np.nan] * min(1 if degree is None else degree, HIGHEST_ORDER)
+        elif wanted is not False:
+            for series, given in self._by_output(wanted, "derivatives"):
+                what = f"The noise of a derivative of '{series.name}'"
+                noise[series] = [positive(number, what) for number in np.ravel(given).tolist()]
+                if len(noise[series]) > HIGHEST_ORDER:
+                    raise ValueError(
+                        f"Give at most {HIGHEST_ORDER} derivatives of '{series.name}'."
+                    )
+        self.orders = [len(own) for own in noise.values()]
+        self._noise = np.array([number for own in noise.values() for number in own])
+        #: The output and the order of each derivative.
+        self.terms = [(i, r + 1) for i, order in enumerate(self.orders) for r in range(order)]
+        self.names = [primed(outputs[i].name, order) for i, order in self.terms]
+        self.expressions = column(flow.lie(*term) for term in self.terms)
+        self._lipschitz = dict.fromkeys(outputs, np.inf)
+        if isinstance(lipschitz, int | float | np.number):
+            lipschitz = {series.name: lipschitz for series in outputs}
+        for series, bound in self._by_output(lipschitz, "lipschitz"):
+            self._lipschitz[series] = positive(bound, f"lipschitz for '{series.name}'")
+        self.restart(horizon.sample_time)
+
+    def noise(self, of_outputs: Array, step: float | None) -> Array:
+        """Where it is not given: that of differences over ``step``, or else the output's own."""
+        default = [
+            of_outputs[i] * (1 if step is None else np.sqrt(comb(2 * r, r)) / step**r)
+            for i, r in self.terms
+        ]
+        return np.asarray(np.where(np.isnan(self._noise), default, self._noise))
+
+    def restart(self, step: float) -> None:
+        self._differentiators = [
+            Differentiator(order, step, self._lipschitz[series])
+            for series, order in zip(self._outputs, self.orders, strict=True)
+        ]
+
+    def measure(self, outputs: Array) -> Array:
+        """Takes each sample once."""
+        found = zip(self._differentiators, outputs.tolist(), strict=True)
+        return np.concatenate([differentiator(value) for differentiator, value in found])
+
+    def _by_output(self, given: Any, option: str) -> list[tuple[Series, Any]]:
+        find = self._horizon.catalogue.all
+        found = [(series, item) for key, item in pairs(given, option) for series in find(key)]
+        for series in {series for series, _ in found} - set(self._outputs):
+            raise ValueError(
+                f"{option} names '{series.name}'. Name one of {listed(self._outputs)}."
+            )
+        return found

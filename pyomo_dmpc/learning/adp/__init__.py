@@ -1,0 +1,1 @@
+"""Distributed adaptive dynamic programming."""

@@ -1,0 +1,282 @@
+"""From data to the regression, and from its solution to a checked policy."""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.learning.adp.basis import Monomials
+from pyomo_dmpc.learning.adp.consensus import METHODS, Fit, fit
+from pyomo_dmpc.learning.adp.exploration import exploration
+from pyomo_dmpc.learning.adp.policy import Policy
+from pyomo_dmpc.learning.adp.share import Share
+from pyomo_dmpc.modeling.matrices import definite
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import one_of, pairs, positive, unknown_option, whole
+from pyomo_dmpc.modeling.tables import Table, by_name, names_of, plain
+from pyomo_dmpc.nlp.threads import blas_threads
+from pyomo_dmpc.runtime.choose import open_transport
+from pyomo_dmpc.runtime.placement import Placement
+
+logger = logging.getLogger("pyomo.dmpc")
+
+_LEAST_EXPLORATION, _LARGEST_RESIDUAL = 0.02, 0.1
+
+
+def learn_policy(
+    data: Any,
+    states: Any,
+    inputs: Any,
+    Q: Any = 1,
+    R: Any = 1,
+    *,
+    center: Any = None,
+    bounds: Any = None,
+    policy_degrees: Any = 1,
+    value_degrees: Any = 2,
+    duration: float | None = None,
+    held: bool = True,
+    method: str = "accelerated",
+    penalty: float | None = None,
+    first_policy: Any = None,
+    first_value: Any = None,
+    max_iter: int = 10_000,
+    tol: float = 1e-8,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Policy:
+    """Learn the state feedback that minimises ``integral(x'Qx + u'Ru)``, without a model.
+
+    ``x`` and ``u`` are deviations from a steady state of an input-affine plant. Along any piece of
+    any trajectory, the optimal policy ``u*`` and its cost-to-go ``V`` satisfy::
+
+        V(x(start)) - V(x(end)) + integral(u*'R(u* - 2u) - x'Qx) = 0.
+
+    Consensus ADMM over the pieces fits polynomials to that. The data's inputs must explore: if they
+    are a function ``u_b(x)``, then ``2 u_b - u*`` fits as well as ``u*``. The result's ``doubts``
+    say so, and are logged as warnings.
+
+    Source: W. Tang, PhD thesis, University of Minnesota, 2020, chapter 12.
+
+    Parameters
+    ----------
+    data : DataFrame, or list of them
+    states, inputs : lists of columns or components
+    Q, R : numbers, diagonals or matrices
+    center : dict, optional
+        The steady states and inputs. Zero by default.
+    bounds : dict, optional
+        Input -> ``(lower, upper)``.
+    policy_degrees, value_degrees : int or list
+        The degrees of the monomials, such as ``[1, 3]`` and ``[2, 4]``.
+    duration : float, optional
+        Of a piece. By default as long as gives ten pieces for each coefficient.
+    held : bool
+        Whether each row's inputs hold until the next row. Otherwise they are interpolated.
+    method : {"accelerated", "linearized", "exact"}
+        With ``"exact"`` each piece minimises its own loss. The others linearise it.
+    penalty : float, optional
+        The thesis's ``mu``, which must exceed the curvature of the loss. By default that
+        curvature itself is the penalty, as a matrix.
+    first_policy, first_value : dict, optional
+        Coefficients by monomial, such as ``{"x1*x2": -2}``; for several inputs, a dict of them. The
+        first policy should stabilise the plant. By default it is fitted to the data's inputs.
+    workers, executor
+        As for the solvers.
+    """
+    one_of(method, METHODS, "method")
+    settings = (
+        None if penalty is None else positive(penalty, "penalty"),
+        whole(max_iter, "max_iter"),
+    )
+    table = Table(data)
+    state_names, input_names = table.columns(states=states, inputs=inputs)
+    if not (state_names and input_names):
+        raise ValueError("A policy needs states and inputs. List at least one of each.")
+    names, n = state_names + input_names, len(state_names)
+    steady, limits = by_name(center, names, "center", 0), _bounds(bounds, input_names)
+    for i in np.flatnonzero(~((limits[0] <= steady[n:]) & (steady[n:] <= limits[1]))):
+        raise ValueError(f"The center of '{input_names[i]}' lies outside its bounds. Correct one.")
+    value = Monomials(state_names, value_degrees, "value_degrees", 2)
+    policy = Monomials(state_names, policy_degrees, "policy_degrees", 1)
+    count = len(value.names) + len(input_names) * len(policy.names)
+    times, values = _pieces(table, names, duration, count)
+    x, u = np.split(values - steady, [n], axis=2)
+    weights = definite(Q, n, "Q", or_singular=True), definite(R, len(input_names), "R")
+    share = _share(times, x, u, held, weights, (value, policy), limits - steady[n:])
+    if len(share.falls) < 2 * count:
+        raise table.too_little(
+            f"{len(share.falls)} pieces away from the centre, for {count} coefficients, which need "
+            "twice as many"
+        )
+    x, u = x[:, :-1].reshape(-1, n), u[:, :-1].reshape(-1, len(input_names))
+    first = _first_policy(first_policy, policy, input_names, x, u)
+    start = np.append(_coefficients(first_value, value, "first_value"), first)
+    found = _solve(share, start, method, *settings, positive(tol, "tol"), executor, workers)
+    eta, theta = np.split(found.point.z, [len(value.names)])
+    doubts = _doubts(found, exploration(x, u, policy(x)), input_names, value(x) @ eta)
+    for doubt in doubts:
+        logger.warning("The learned policy may not be optimal. %s", doubt)
+    return Policy(
+        pd.DataFrame(theta.reshape(len(input_names), -1).T, policy.names, input_names),
+        pd.Series(eta, value.names),
+        math.sqrt(found.point.loss),
+        found.iterations,
+        doubts,
+        (value, policy),
+        (limits[0], limits[1]),
+        dict(zip(names, steady.tolist(), strict=True)),
+    )
+
+
+def _bounds(given: Any, inputs: list[str]) -> Array:
+    sides: tuple[list[Any], list[Any]] = ([], [])
+    for key, ends in pairs(given, "bounds"):
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ValueError(f"The bounds of '{key}' are {ends!r}. Give (lower, upper).")
+        for side, end in zip(sides, ends, strict=True):
+            side += [] if end is None or end in (-np.inf, np.inf) else [(key, end)]
+    return np.array(
+        [
+            by_name(side, inputs, "bounds", far)
+            for side, far in zip(sides, (-np.inf, np.inf), strict=True)
+        ]
+    )
+
+
+def _pieces(table: Table, names: list[str], duration: Any, count: int) -> tuple[Array, Array]:
+    """The times and the values, by piece and row."""
+    stretches = [piece for piece in table.pieces(names, names) if len(piece.times) > 1]
+    if not stretches:
+        raise table.too_little("no two consecutive rows")
+    lengths = [len(stretch.times) - 1 for stretch in stretches]
+    rows = int(np.clip(sum(lengths) // (10 * count), 1, np.quantile(lengths, 0.25)))
+    if duration is not None:
+        rows = max(1, round(positive(duration, "duration") / table.step))
+    pieces = [
+        stretch[k : k + rows + 1]
+        for stretch, length in zip(stretches, lengths, strict=True)
+        for k in range(0, length - rows + 1, rows)
+    ]
+    if not pieces:
+        raise table.too_little(f"no stretch as long as duration={duration:g}")
+    return np.array([piece.times for piece in pieces]), np.array([piece.values for piece in pieces])
+
+
+def _share(
+    times: Array,
+    x: Array,
+    u: Array,
+    held: bool,
+    weights: tuple[Array, Array],
+    bases: tuple[Monomials, Monomials],
+    limits: Array,
+) -> Share:
+    """By the trapezoid rule. The integrand is linear in the inputs, so each row has their mean."""
+    halves = np.diff(times)[:, :, None] / 2
+    before, after = (
+        np.pad(halves, ((0, 0), (1, 0), (0, 0))),
+        np.pad(halves, ((0, 0), (0, 1), (0, 0))),
+    )
+    if held:
+        u = (before * np.roll(u, 1, axis=1) + after * u) / (before + after)
+    spans = (before + after)[:, :, 0]
+    costs = np.sum(spans * np.sum((x @ weights[0]) * x, axis=2), axis=1)
+    kept = costs > 1e-6 * np.quantile(costs, 0.9)
+    x, costs = x[kept], costs[kept, None]
+    falls = (bases[0](x[:, 0]) - bases[0](x[:, -1])) / costs
+    return Share(falls, bases[1](x), u[kept], spans[kept] / costs, weights[1], *limits)
+
+
+def _coefficients(given: Any, basis: Monomials, option: str) -> Array:
+    for name, _ in pairs(given, option):
+        if name not in basis.names:
+            raise unknown_option(name, basis.names, option, "monomial")
+    return by_name(given, basis.names, option, 0)
+
+
+def _first_policy(given: Any, basis: Monomials, inputs: list[str], x: Array, u: Array) -> Array:
+    if given is None:
+        # Higher terms fit the exploration, and could spoil the stability of the linear part.
+        count = sum("*" not in name and "^" not in name for name in basis.names) or None
+        linear = np.linalg.lstsq(basis(x)[:, :count], u)[0].T
+        return np.pad(linear, ((0, 0), (0, len(basis.names) - linear.shape[1]))).ravel()
+    items = pairs(given, "first_policy")
+    if len(inputs) == 1 and not any(hasattr(own, "items") for _, own in items):
+        items = [(inputs[0], given)]
+    found = {plain(names_of([key])[0]): own for key, own in items}
+    for name in found.keys() - set(map(plain, inputs)):
+        raise ValueError(f"first_policy names '{name}'. Give a dict for each of {listed(inputs)}.")
+    return np.concatenate(
+        [_coefficients(found.get(plain(n)), basis, "first_policy") for n in inputs]
+    )
+
+
+def _solve(
+    share: Share,
+    start: Array,
+    method: str,
+    penalty: float | None,
+    max_iter: int,
+    tol: float,
+    executor: Any,
+    workers: int | None,
+) -> Fit:
+    count = len(share.falls)
+    workers = None if workers is None else whole(workers, "workers")
+    transport = open_transport(executor, workers, count, pays=False)
+    try:
+        groups = np.array_split(np.arange(count), min(transport.size, count))
+        placement = Placement(transport, [*map(share.of, groups)], [*map(len, groups)])
+        placement.open(math.inf)
+
+        def ask(name: str, *arguments: Any) -> list[Any]:
+            answers = placement.call(name, dict.fromkeys(range(len(groups)), arguments), "direct")
+            return [sum(parts) / count for parts in zip(*answers.values(), strict=True)]
+
+        with blas_threads(1), np.errstate(all="ignore"):
+            found = fit(ask, start, method, penalty, max_iter, tol)
+    finally:
+        transport.close()
+    if not np.isfinite(found.point.loss):
+        remedy = "Give a first_policy that stabilises" if penalty is None else "Raise penalty"
+        raise ValueError(f"The {method} iteration diverged. {remedy}, or try another method.")
+    return found
+
+
+def _doubts(found: Fit, explored: Array, inputs: list[str], values: Array) -> list[str]:
+    sizes = np.sqrt(np.diag(found.point.curvature))
+    sizes[sizes == 0] = 1
+    idle = [
+        name for name, share in zip(inputs, explored, strict=True) if share < _LEAST_EXPLORATION
+    ]
+    doubts, residual = [], math.sqrt(found.point.loss)
+    if idle:
+        doubts.append(
+            f"The data has no exploration: {listed(idle)} follows from the states, so a wrong "
+            "policy fits as well as the right one. Add an independent signal to it."
+        )
+    if np.linalg.eigvalsh(found.point.curvature / np.outer(sizes, sizes))[0] < 1e-10:
+        doubts.append(
+            "The data does not determine every coefficient. Excite the plant more, or lower the "
+            "degrees."
+        )
+    if not found.converged:
+        doubts.append(
+            f"The fit has not converged in {found.iterations} iterations. Raise max_iter, or take "
+            "the default method and penalty."
+        )
+    if residual > _LARGEST_RESIDUAL:
+        doubts.append(
+            f"The residual is {residual:.0%} of the cost. Check center, raise the degrees, or give "
+            "data that is nearer to the centre, finer or less noisy."
+        )
+    if values.min() < -1e-3 * np.abs(values).max():
+        doubts.append(
+            "The cost-to-go is negative in the data, so the policy may not stabilise the plant. "
+            "Give a first_policy that does."
+        )
+    return doubts

@@ -1,0 +1,67 @@
+"""The result of adaptive dynamic programming."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.control.laws import Law, Loop, Moving
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.learning.adp.basis import Monomials
+from pyomo_dmpc.modeling.tables import by_name
+
+
+@dataclass(eq=False)
+class Policy(Law):
+    """A state feedback and its cost-to-go, as polynomials in the deviations from the centre.
+
+    Attributes
+    ----------
+    policy : DataFrame
+        The coefficient of each monomial, with a column for each input. The bounds clip the sum.
+    value : Series
+        Those of the cost-to-go.
+    residual : float
+        The root mean square of the pieces' residuals, as a share of their cost.
+    iterations : int
+    doubts : list of str
+        Why the policy may not be the optimal one. Empty if every check passed.
+    """
+
+    policy: pd.DataFrame
+    value: pd.Series
+    residual: float
+    iterations: int
+    doubts: list[str]
+    _bases: tuple[Monomials, Monomials] = field(repr=False)
+    _bounds: tuple[Array, Array] = field(repr=False)
+    _center: Mapping[str, float] = field(repr=False, default_factory=dict)
+    _label = "learned policy"
+
+    def __post_init__(self) -> None:
+        self.inputs = list(self.policy.columns)
+        self.outputs = [name for name in self._center if name not in self.inputs]
+
+    def moves(self, state: Any) -> dict[str, float]:
+        """The inputs at a state, which is a dict."""
+        steady = np.array([self._center[name] for name in self.inputs])
+        moves = self._moves(self._deviation(state), np.zeros(1), steady)
+        return dict(zip(self.inputs, moves.tolist(), strict=True))
+
+    def cost_to_go(self, state: Any) -> float:
+        return float(self._bases[0](self._deviation(state)) @ self.value.to_numpy())
+
+    def _deviation(self, state: Any) -> Array:
+        values = by_name(state, self.outputs, "state", np.nan)
+        for i in np.flatnonzero(np.isnan(values)):
+            raise ValueError(f"The state lacks '{self.outputs[i]}'. Give every state a value.")
+        return values - [self._center[name] for name in self.outputs]
+
+    def _moves(self, states: Array, center: Array, steady: Array) -> Array:
+        moves = steady + self._bases[1](states - center) @ self.policy.to_numpy()
+        return np.asarray(np.clip(moves, *self._bounds))
+
+    def _start(self, loop: Loop) -> Moving:
+        return self._moves

@@ -1,0 +1,1 @@
+"""Dissipativity learning control."""

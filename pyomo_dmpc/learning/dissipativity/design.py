@@ -1,0 +1,275 @@
+"""Learn a gain for each number of components, and keep the one that does best in closed loop."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.control.laws import PID
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.learning.dissipativity.experiment import Experiment, read_experiment
+from pyomo_dmpc.learning.dissipativity.regions import REGIONS, basis
+from pyomo_dmpc.learning.dissipativity.synthesis import Design, Synthesis
+from pyomo_dmpc.learning.dissipativity.validation import Bench, FittedBench, ModelBench
+from pyomo_dmpc.modeling.horizon import as_list
+from pyomo_dmpc.modeling.options import one_of, pairs, positive, whole
+from pyomo_dmpc.modeling.tables import Table
+from pyomo_dmpc.nlp.threads import blas_threads
+from pyomo_dmpc.report.terminal import progress_bar
+
+logger = logging.getLogger("pyomo.dmpc")
+
+#: The scenarios for the choice, and as many for the verdict; each is this many runs end to end.
+_SCENARIOS, _RUNS_EACH = 8, 12
+_FEWEST_RUNS, _MOST_TRIALS = 20, 14
+_SUFFIXES = {"P": "", "I": " integral", "D": "'"}
+
+
+class LearnedPID(PID):
+    """A ``PID`` from ``learn_pid``.
+
+    Attributes
+    ----------
+    cost, open_loop_cost : float
+        The mean of ``|y|^2 + |u|^2``, scaled, under disturbances that played no part in the choice.
+    beats_open_loop : bool
+        Whether the cost is lower, by more than 1 % plus twice the standard error over the
+        scenarios.
+    message : str
+        That verdict, and what it was simulated on.
+    region, components
+        Those of the chosen set.
+    trials : DataFrame
+        By region and components: ``beta``, ``coverage`` and the ``cost`` on which it was chosen.
+        NaN where the set has no supply rate that suits the first gain.
+    beta : float
+        The squared L2 gain that the supply rate claims. **It is no guarantee**: the runs are short,
+        and the supply rate is free in the directions that the set leaves out.
+    supply : DataFrame
+        The matrix of the supply rate, in the scaled signals.
+    coverage : float
+        The share of the runs whose supply is not negative, as a true supply rate's always is.
+    """
+
+    _label = "learned PID"
+    cost: float
+    open_loop_cost: float
+    beats_open_loop: bool
+    message: str
+    region: str
+    components: int
+    trials: pd.DataFrame
+    beta: float
+    supply: pd.DataFrame
+    coverage: float
+
+    def __repr__(self) -> str:
+        return f"{self.message}\nP =\n{self.P}\nI =\n{self.I}\nD =\n{self.D}"
+
+
+def learn_pid(
+    data: Any,
+    outputs: Any,
+    inputs: Any,
+    disturbances: Any,
+    terms: str = "P",
+    *,
+    plant: Any = None,
+    region: str | None = None,
+    components: Any = None,
+    confidence: float = 0.9,
+    center: Any = None,
+    scale: Any = None,
+    gain_bounds: Any = None,
+    first_gain: PID | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> LearnedPID:
+    """Dissipativity learning control: an output feedback from runs that each start at rest.
+
+    With the scaled deviations ``w = (d, u, y)``, each run gives ``G = integral(w w')``. A supply
+    rate ``w'Sw`` must have ``trace(S G) >= 0`` on a convex set around those. The design alternates
+    between ``S`` and the gain of ``u = K y`` to minimise ``beta + 0.1 |S|`` with::
+
+        w'Sw <= beta |d|^2 - |u|^2 - |y|^2    for all d and y.
+
+    That is done for several numbers of components of the set. Each gain is then simulated, at the
+    data's time step, under the data's disturbances put end to end. The best is simulated again
+    under others, and a warning says if it does not beat the open loop.
+
+    Source: W. Tang, PhD thesis, University of Minnesota, 2020, chapters 13 and 14.
+
+    Parameters
+    ----------
+    data : DataFrame with a column ``run``, or a list of DataFrames
+        For tracking, deviations are from the columns ``NAME setpoint``.
+    outputs, inputs, disturbances : lists of columns or components
+    terms : {"P", "PI", "PD", "PID"}
+    plant : ConcreteModel, optional
+        To validate on. By default a linear model is fitted to the data for that.
+    region : {"pca", "ica"}, optional
+        A cone around principal components, or a polyhedron around independent ones. By default
+        both.
+    components : int or list, optional
+        The numbers to try. By default up to 14, spread over all that are possible.
+    confidence : float
+        The share of the runs that the set holds.
+    center, scale : dict, optional
+        The steady value of each signal, by default that of the runs' first rows; and the deviation
+        that costs 1, by default 1.
+    gain_bounds : dict, optional
+        ``"P"``, ``"I"`` or ``"D"`` -> ``(lower, upper)``, numbers or matrices in the model's units.
+    first_gain : PID, optional
+        By default zero, which suits a stable plant.
+    """
+    one_of(terms, ("P", "PI", "PD", "PID"), "terms")
+    regions = list(REGIONS) if region is None else [one_of(region, REGIONS, "region")]
+    if positive(confidence, "confidence") > 1:
+        raise ValueError(f"confidence is {confidence}. Give a share, such as 0.9.")
+    table = Table(data)
+    roles = table.columns(disturbances=disturbances, inputs=inputs, outputs=outputs)
+    if not all(roles):
+        raise ValueError("learn_pid needs outputs, inputs and disturbances. List one of each.")
+    experiment = read_experiment(table, roles, center, scale)
+    moments = experiment.moments(terms)
+    moments = moments[np.trace(moments, axis1=1, axis2=2) > 0]
+    if len(moments) < _FEWEST_RUNS:
+        raise table.too_little(
+            f"{len(moments)} runs, told apart by the column 'run', and this needs {_FEWEST_RUNS}"
+        )
+    units = _Units(experiment, terms)
+    limits = units.bounds(gain_bounds)
+    first = np.clip(units.first(first_gain), *limits)
+    bench = FittedBench(experiment) if plant is None else ModelBench(experiment, plant)
+    samples = {name: _samples(moments, name) for name in regions}
+    trials = [(name, count) for name in regions for count in _counts(components, samples[name])]
+    (d, u, y), most = experiment.sizes, max(count for _, count in trials)
+    syntheses = {n: Synthesis((d, u, y * len(terms)), y, 2 * most + 1, n == "pca") for n in regions}
+    designs: dict[tuple[str, int], Design] = {}
+    with blas_threads(1), progress_bar("components", len(trials), progress) as advance:
+        for name, count in trials:
+            enclosure = REGIONS[name](samples[name], count, confidence, seed)
+            if design := syntheses[name].run(enclosure, first, *limits):
+                designs[name, count] = design
+            advance()
+        if not designs:
+            raise ValueError(
+                f"With {sorted({count for _, count in trials})} components, no supply rate fits "
+                "both the data and the first gain. Try fewer components, a lower confidence, or a "
+                "first_gain that stabilises the plant."
+            )
+        choosing, fresh = _scenarios(experiment, np.random.default_rng(seed))
+        gains = np.array([units.per_time(design.gain) for design in designs.values()])
+        costs = bench.costs(gains, choosing).mean(axis=1)
+        best = int(np.argmin(costs))
+        closed, opened = bench.costs(np.array([gains[best], 0 * gains[best]]), fresh)
+    law = LearnedPID(roles[2], roles[1], *(gains[best] * units.physical))
+    law._center = dict(zip(roles[1] + roles[2], experiment.center[d:].tolist(), strict=True))
+    rows = {
+        trial: (design.beta, float(np.mean(np.tensordot(moments, design.supply, 2) >= 0)), cost)
+        for (trial, design), cost in zip(designs.items(), costs, strict=True)
+    }
+    law.trials = pd.DataFrame(
+        [rows.get(trial, [np.nan] * 3) for trial in trials],
+        pd.MultiIndex.from_tuples(trials, names=["region", "components"]),
+        ["beta", "coverage", "cost"],
+    )
+    chosen = list(designs)[best]
+    (law.region, law.components), (law.beta, law.coverage, _) = chosen, rows[chosen]
+    names = roles[0] + roles[1] + [name + _SUFFIXES[term] for term in terms for name in roles[2]]
+    law.supply = pd.DataFrame(designs[chosen].supply, names, names)
+    _judge(law, closed, opened, bench)
+    return law
+
+
+def _samples(moments: Array, region: str) -> Array:
+    """As vectors. The cone takes each at trace one."""
+    traces = np.trace(moments, axis1=1, axis2=2)[:, None]
+    vectors = np.tensordot(moments, basis(moments.shape[1]), ((1, 2), (1, 2)))
+    return np.asarray(vectors / (traces if region == "pca" else traces.mean()))
+
+
+class _Units:
+    """The synthesis has scaled signals, time in durations of a run, and the terms side by side."""
+
+    def __init__(self, experiment: Experiment, terms: str) -> None:
+        _, inputs, outputs = np.split(experiment.scale, np.cumsum(experiment.sizes[:2]))
+        self.physical, self._roles = np.outer(inputs, 1 / outputs), experiment.roles
+        self._terms = ["PID".index(term) for term in terms]
+        self._times = experiment.duration ** np.array([0.0, -1, 1])[:, None, None]
+
+    def per_time(self, gain: Array) -> Array:
+        """P, I and D, for scaled signals but the model's time."""
+        gains = np.zeros((3, *self.physical.shape))
+        gains[self._terms] = np.split(gain, len(self._terms), axis=1)
+        return np.asarray(gains * self._times)
+
+    def first(self, law: PID | None) -> Array:
+        if law is not None and not (isinstance(law, PID) and law.P.shape == self.physical.shape):
+            raise ValueError("first_gain must be a PID with the same outputs and inputs.")
+        return self._scaled(0.0 if law is None else np.array([law.P, law.I, law.D]))
+
+    def bounds(self, given: Any) -> tuple[Array, Array]:
+        limits = np.full((3, *self.physical.shape, 2), [-np.inf, np.inf])
+        for term, ends in pairs(given, "gain_bounds"):
+            own = limits["PID".index(one_of(term, [*"PID"], "A key of gain_bounds"))]
+            try:
+                lower, upper = (np.array(end, float) for end in ends)
+                own[..., 0], own[..., 1] = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+            except (TypeError, ValueError):
+                own[..., 0], own[..., 1] = 1, 0
+            if (own[..., 0] > own[..., 1]).any():
+                raise ValueError(
+                    f"The gain_bounds of '{term}' are {ends!r}. Give (lower, upper): numbers, "
+                    "None, or matrices with a row for each input."
+                )
+        return self._scaled(limits[..., 0]), self._scaled(limits[..., 1])
+
+    def _scaled(self, gains: Any) -> Array:
+        return np.hstack(list((gains / self._times / self.physical)[self._terms]))
+
+
+def _counts(given: Any, samples: Array) -> list[int]:
+    most = int(np.linalg.matrix_rank(samples - samples.mean(axis=0), rtol=1e-7))
+    if given is None:
+        spread = np.linspace(1, most**0.5, _MOST_TRIALS) ** 2
+        return sorted({*range(1, most + 1)} if most <= _MOST_TRIALS else {*map(round, spread)})
+    listed = list(given) if isinstance(given, range | np.ndarray) else as_list(given)
+    counts = sorted({whole(count, "A number of components") for count in listed or [None]})
+    if counts[-1] > most:
+        raise ValueError(
+            f"components asks for {counts[-1]}, but the data has {most}. Ask for fewer."
+        )
+    return counts
+
+
+def _scenarios(experiment: Experiment, random: np.random.Generator) -> list[Array]:
+    """Two sets, from two halves of the runs, of disturbances beside the inputs' references."""
+    signals = [
+        np.hstack([run[:, : experiment.sizes[0]], reference])
+        for run, reference in zip(experiment.runs, experiment.references, strict=True)
+    ]
+    rows, sets = round(_RUNS_EACH * experiment.duration / experiment.step), []
+    for half in np.array_split(random.permutation(len(signals)), 2):
+        chain = np.vstack([signals[i] for i in half])
+        sets.append(np.resize(chain, (_SCENARIOS, rows, chain.shape[1])))
+    return sets
+
+
+def _judge(law: LearnedPID, closed: Array, opened: Array, bench: Bench) -> None:
+    law.cost, law.open_loop_cost = float(closed.mean()), float(opened.mean())
+    # Ratios, because the costs of a drifting plant differ widely between scenarios.
+    with np.errstate(all="ignore"):
+        gains = np.clip(np.log(opened / closed), -3, 3)
+    is_clear = gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-2
+    law.beats_open_loop = bool(is_clear and law.cost < law.open_loop_cost and bench.is_trusted)
+    verdict = "beats" if law.beats_open_loop else "is NOT shown to beat"
+    law.message = (
+        f"The learned gain {verdict} the open loop: it costs {law.cost:.4g} against "
+        f"{law.open_loop_cost:.4g}, under fresh disturbances on {bench.description}."
+    )
+    if not bench.is_trusted:
+        logger.warning("%s Give plant=, or excite the plant more gently.", law.message)
+    elif not law.beats_open_loop:
+        logger.warning("%s Try other terms, gain_bounds, or more runs.", law.message)

@@ -1,0 +1,79 @@
+"""Runs that start at rest, as scaled deviations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.tables import Table, by_name
+
+#: A start that is off by more than this share of a signal's spread is not at rest.
+_AT_REST = 0.3
+
+
+@dataclass
+class Experiment:
+    """Each run has a row for each time, with the disturbances, the inputs and the outputs."""
+
+    roles: list[list[str]]
+    runs: list[Array]
+    #: For tracking: the inputs' references in each run, from the centre; otherwise zeros.
+    references: list[Array]
+    center: Array
+    scale: Array
+    step: float
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(role) for role in self.roles]
+
+    @property
+    def duration(self) -> float:
+        return float(np.median([len(run) - 1 for run in self.runs])) * self.step
+
+    def moments(self, terms: str) -> Array:
+        """For each run, the integral of ``w w'``. Time counts in durations of a run."""
+        given, step, found = sum(self.sizes[:2]), self.step / self.duration, []
+        for run in self.runs:
+            y, before = run[:, given:], np.vstack([run[:1, given:], run[:-1, given:]])
+            more = {"I": np.cumsum(y + before, axis=0) * step / 2, "D": (y - before) / step}
+            w = np.hstack([run, *(more[term] for term in terms[1:])])
+            found.append(w.T @ w * step)
+        return np.array(found)
+
+
+def read_experiment(table: Table, roles: list[list[str]], center: Any, scale: Any) -> Experiment:
+    """A run ends at its first gap, because what follows does not start at rest."""
+    names = [name for role in roles for name in role]
+    twins = [table.find(f"{name} setpoint") for name in names]
+    tracked = np.array([twin is not None for twin in twins])
+    firsts = {run.run: run.rows[0] for run in table.runs(names)}
+    pieces = table.pieces(names + [twin for twin in twins if twin is not None], names)
+    pieces = [p for p in pieces if p.rows[0] == firsts[p.run] and len(p.times) > 2]
+    if not pieces:
+        raise table.too_little("no run that starts with three complete rows")
+    table.require_even(pieces)
+    starts = np.array([piece.values[0, : len(names)] for piece in pieces])
+    rest = by_name(center, names, "center", np.median(starts, axis=0))
+    sizes = by_name(scale, names, "scale", 1)
+    for i in np.flatnonzero(sizes <= 0):
+        raise ValueError(f"The scale of '{names[i]}' is {sizes[i]:g}. Make it positive.")
+    runs, references, (d, u, _) = [], [], map(len, roles)
+    for piece in pieces:
+        levels = np.tile(rest, (len(piece.times), 1))
+        levels[:, tracked] = piece.values[:, len(names) :]
+        runs.append((piece.values[:, : len(names)] - levels) / sizes)
+        references.append(((levels - rest) / sizes)[:, d : d + u])
+    offsets, spread = (
+        np.median([np.abs(run[0]) for run in runs], axis=0),
+        np.vstack(runs).std(axis=0),
+    )
+    is_given = np.isfinite(by_name(center, names, "center", np.nan)) | tracked
+    for i in np.flatnonzero(offsets > _AT_REST * spread):
+        if i >= d + u or not is_given[i]:
+            remedy = "Start each run at the steady state" if i >= d + u else "Give it in center="
+            raise ValueError(
+                f"The column '{names[i]}' does not start at one steady value in all runs. {remedy}."
+            )
+    return Experiment(roles, runs, references, rest, sizes, table.step)

@@ -1,0 +1,84 @@
+"""Convex sets around the runs' dual dissipativity parameters, and their dual cones."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.extras import optional
+
+
+@cache
+def basis(size: int) -> Array:
+    """An orthonormal basis of the symmetric matrices, along the first axis."""
+    rows, columns = np.triu_indices(size)
+    matrices, each = np.zeros((len(rows), size, size)), np.arange(len(rows))
+    matrices[each, rows, columns] = matrices[each, columns, rows] = np.where(
+        rows == columns, 1, np.sqrt(0.5)
+    )
+    return matrices
+
+
+@dataclass
+class Region:
+    """``center + axes @ s``: for ``|s|_2 <= 1``, or else for ``s >= 0`` with ``sum(s) <= 1``."""
+
+    center: Array
+    axes: Array
+    is_round: bool
+
+    def lowest(self, supply: Array) -> float:
+        """Of ``supply'gamma`` over the set. The dual cone is where that is not negative."""
+        slopes = supply @ self.axes
+        fall = np.linalg.norm(slopes) if self.is_round else -slopes.min(initial=0)
+        return float(supply @ self.center - fall)
+
+
+def ellipsoid(samples: Array, components: int, confidence: float, seed: int) -> Region:
+    """Equations (14.31) to (14.39), on samples of trace one."""
+    mean, spread = samples.mean(axis=0), samples.std(axis=0, ddof=1)
+    spread = np.where(spread > 1e-14, spread, np.inf)
+    whitened = (samples - mean) / spread
+    pca = optional("sklearn.decomposition", "learn_pid", "learn").PCA(components, svd_solver="full")
+    scores, sizes = pca.fit_transform(whitened), np.sqrt(pca.explained_variance_)
+    radius = np.quantile(np.linalg.norm(scores / sizes, axis=1), confidence)
+    axes = np.where(np.isinf(spread), 0, spread)[:, None] * pca.components_.T * sizes
+    return Region(mean, radius * axes, True)
+
+
+def polyhedron(samples: Array, components: int, confidence: float, seed: int) -> Region:
+    """Equations (13.30) to (13.40)."""
+    ica = optional("sklearn.decomposition", "learn_pid", "learn").FastICA(
+        components, whiten="unit-variance", fun="cube", random_state=seed
+    )
+    with warnings.catch_warnings():
+        # Any rotation gives a set that holds the asked share of the samples.
+        warnings.filterwarnings("ignore", "FastICA did not converge")
+        sources = ica.fit_transform(samples)
+    peaks, above, below = bi_exponential(sources)
+    distances = np.maximum((sources - peaks) / above, (peaks - sources) / below).sum(axis=1)
+    axes = np.hstack([ica.mixing_ * above, -ica.mixing_ * below])
+    return Region(ica.mean_ + ica.mixing_ @ peaks, np.quantile(distances, confidence) * axes, False)
+
+
+def bi_exponential(sources: Array) -> tuple[Array, Array, Array]:
+    """For each column, the peak and the two tails' scales of the likeliest such density.
+
+    With mean 0 and variance 1, one angle is left. Its likelihood has kinks, so it is scanned.
+    """
+    angles = np.linspace(-np.pi / 4, np.pi / 4, 203)[1:-1]
+    peaks, above, below = (
+        np.sqrt(2) * np.sin(angles),
+        *np.sin([np.pi / 4 - angles, np.pi / 4 + angles]),
+    )
+    best = []
+    for column in sources.T:
+        offsets = column[:, None] - peaks
+        surprise = np.maximum(offsets / above, -offsets / below).mean(axis=0)
+        best.append(np.argmin(surprise + np.log(np.cos(angles))))
+    return peaks[best], above[best], below[best]
+
+
+REGIONS = {"pca": ellipsoid, "ica": polyhedron}

@@ -1,0 +1,200 @@
+"""Data from seeded excitation of a model."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.control.binding import Binding, outputs_of
+from pyomo_dmpc.control.laws import Law
+from pyomo_dmpc.estimation.derivatives import primed
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.learning.rig import Rig
+from pyomo_dmpc.learning.signals import SIGNALS
+from pyomo_dmpc.lyapunov.function import Lyapunov
+from pyomo_dmpc.modeling.horizon import Horizon, as_list, horizon_of
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import finite, one_of, pairs, positive, whole
+from pyomo_dmpc.modeling.series import Series
+
+logger = logging.getLogger("pyomo.dmpc")
+
+
+def excite(
+    model: Any,
+    runs: int = 100,
+    samples: int = 10,
+    *,
+    inputs: Any = None,
+    sample_time: float | None = None,
+    rows: int = 1,
+    outputs: Any = None,
+    disturbances: Any = None,
+    amplitude: Any = None,
+    signal: str = "steps",
+    start: Any = None,
+    feedback: Any = None,
+    tracking: Any = None,
+    derivatives: bool = False,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Simulate ``runs`` experiments of ``samples`` samples, with random inputs and disturbances.
+
+    The result has the columns ``run`` and ``time``, the states, the ``outputs``, the disturbances
+    and the inputs. As in ``run.to_frame()``, a row's inputs hold until the next row. Without
+    ``start``, each run begins with one more sample, at rest. The model is not changed.
+
+    Parameters
+    ----------
+    model, inputs
+        As for ``Controller``.
+    sample_time : float, optional
+        Any length. By default the model's.
+    rows : int
+        The rows of each sample.
+    outputs : list, optional
+        More variables to record.
+    disturbances : list, optional
+        Mutable Params or fixed variables to excite too.
+    amplitude : float or dict, optional
+        Of each input and disturbance, around its starting value. By default an input covers its
+        bounds. The bounds always hold.
+    signal : {"steps", "offsets", "wiener", "smooth", "cosines"}
+        A level for each sample or for each run, a random walk, filtered noise, or a cosine series.
+    start : dict, optional
+        State -> a number, or a range to draw from; or ``Lyapunov`` -> a level to draw within.
+    feedback : optional
+        A law, as for ``FeedbackController``. It acts at each row, and the signal is added to it.
+    tracking : dict, optional
+        Input -> the amplitude of a random reference, which is added to it. Each column then has a
+        twin ``NAME setpoint``: the run under the reference alone.
+    derivatives : bool
+        Adds the outputs' exact derivatives up to their relative degree, as ``NAME'``, ``NAME''``.
+    """
+    shape = whole(runs, "runs"), whole(samples, "samples") * whole(rows, "rows") + 1
+    draw, random = SIGNALS[one_of(signal, SIGNALS, "signal")], np.random.default_rng(seed)
+    with horizon_of(model, inputs) as horizon:
+        length = horizon.sample_time if sample_time is None else sample_time
+        step = positive(length, "sample_time") / rows
+        recorded, law = outputs_of(horizon, outputs, "outputs"), None
+        if feedback is not None:
+            law = Binding(feedback, horizon, step, list(dict.fromkeys(horizon.states + recorded)))
+            recorded += law.measured if isinstance(feedback, Law) else []
+        disturbed = data_of(horizon, disturbances, "disturbances")
+        rig = Rig(horizon, disturbed, recorded, derivatives)
+        starts = _starts(rig, start, runs, random)
+
+        def drawn(middle: Any, size: Array) -> Array:
+            signals = middle + size * draw(random, (*shape, len(size)), rows)
+            return signals if start is not None else np.pad(signals, ((0, 0), (rows, 0), (0, 0)))
+
+        signals = drawn(*_ranges(rig, amplitude, around_rest=law is not None))
+        reference = 0 * signals if tracking is None else drawn(0, _sizes(rig, tracking, "tracking"))
+        names = [series.name for series in rig.recorded]
+        names += [primed(names[i], order) for i, order in rig.terms]
+        names += [series.name for series in rig.channels]
+        table = _run(rig, starts, reference + signals, step, law)
+        if tracking is not None:
+            table = np.dstack([table, _run(rig, starts, reference, step, law)])
+            names += [f"{name} setpoint" for name in names]
+    return _frame(table, names, horizon.start, step)
+
+
+def data_of(horizon: Horizon, keys: Any, option: str) -> list[Series]:
+    keys = as_list([] if keys is None else keys)
+    return list(dict.fromkeys(s for key in keys for s in horizon.catalogue.data(key, option)))
+
+
+def _run(rig: Rig, starts: Array, signals: Array, step: float, law: Binding | None) -> Array:
+    if law is None:
+        return np.dstack(rig.run(starts, signals, step))
+    law.restart()
+    return np.dstack(rig.run(starts, signals, step, law.measured, lambda t, seen: law(t, seen, {})))
+
+
+def _sizes(rig: Rig, given: Any, option: str, default: float = 0.0) -> Array:
+    if isinstance(given, int | float | np.number):
+        given = {series.name: given for series in rig.channels}
+    sizes = np.full(len(rig.channels), default)
+    for key, size in pairs(given, option):
+        for series in rig.horizon.catalogue.all(key):
+            if series not in rig.channels:
+                raise ValueError(
+                    f"{option} names '{series.name}', but the inputs and disturbances are "
+                    f"{listed(rig.channels)}. Add it to inputs= or disturbances=."
+                )
+            what = f"The {option} of '{series.name}'"
+            sizes[rig.channels.index(series)] = positive(size, what, or_zero=True)
+    return sizes
+
+
+def _ranges(rig: Rig, amplitude: Any, around_rest: bool) -> tuple[Array, Array]:
+    """The middle of each signal, from its resting value, and its amplitude."""
+    sizes = _sizes(rig, amplitude, "amplitude", np.nan)
+    middles = np.zeros(len(sizes))
+    for i in np.flatnonzero(np.isnan(sizes)):
+        if not np.isfinite(rig.upper[i] - rig.lower[i]):
+            raise ValueError(
+                f"'{rig.channels[i].name}' lacks a bound, so its range is unknown. Give it an "
+                "amplitude=."
+            )
+        sizes[i] = (rig.upper[i] - rig.lower[i]) / 2
+        middles[i] = 0 if around_rest else rig.lower[i] + sizes[i] - rig.resting[i]
+    return middles, sizes
+
+
+def _starts(rig: Rig, start: Any, runs: int, random: np.random.Generator) -> Array:
+    states, starts = rig.horizon.states, np.tile(rig.states, (runs, 1))
+    for key, given in pairs(start, "start"):
+        if isinstance(key, Lyapunov):
+            chosen = rig.horizon.catalogue.distinct(s.member for s in key._declaration().states)
+            values = _within_level(key, positive(given, f"The level of '{key.name}'"), runs, random)
+        else:
+            chosen = rig.horizon.catalogue.all(key)
+            ends = [finite(end, f"The start of '{chosen[0].name}'") for end in np.ravel(given)]
+            if not 1 <= len(ends) <= 2:
+                raise ValueError(
+                    f"The start of '{key}' is {given!r}. Give a number or (low, high)."
+                )
+            values = random.uniform(min(ends), max(ends), (runs, len(chosen)))
+        for series in set(chosen) - set(states):
+            raise ValueError(f"start names '{series.name}'. The states are {listed(states)}.")
+        starts[:, [states.index(series) for series in chosen]] = values
+    return starts
+
+
+def _within_level(
+    function: Lyapunov, level: float, runs: int, random: np.random.Generator
+) -> Array:
+    if function.P is None:
+        raise ValueError(
+            f"'{function.name}' is not quadratic. Give ranges of its states in start=."
+        )
+    count = len(function.P)
+    ball = random.standard_normal((runs, count))
+    ball /= np.linalg.norm(ball, axis=1, keepdims=True)
+    ball *= np.sqrt(level) * random.uniform(0, 1, (runs, 1)) ** (1 / count)
+    deviations = ball @ np.linalg.inv(np.linalg.cholesky(function.P))
+    return np.asarray(function.center + function.scale * deviations)
+
+
+def _frame(table: Array, names: list[str], start: float, step: float) -> pd.DataFrame:
+    """Each run ends before the row in which it failed."""
+    good = np.logical_and.accumulate(np.isfinite(table).all(axis=2), axis=1)
+    if not good[:, 1].any():
+        culprits = np.array(names)[~np.isfinite(table[0, :2]).all(axis=0)]
+        raise ValueError(
+            f"No run can be simulated: {listed(culprits)} have no finite value. Check the initial "
+            "states, or lower amplitude=."
+        )
+    if failed := int((~good[:, -1]).sum()):
+        logger.warning(
+            "%d of %d runs end early, because the model cannot be simulated further. Lower "
+            "amplitude=, or stabilise the plant with feedback=.",
+            failed,
+            len(table),
+        )
+    run, row = np.nonzero(good)
+    columns = dict(zip(names, table[good].T, strict=True))
+    return pd.DataFrame({"run": run, "time": start + step * row, **columns})

@@ -1,0 +1,1 @@
+"""Unit models that are LSTM networks."""

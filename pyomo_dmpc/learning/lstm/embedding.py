@@ -1,0 +1,174 @@
+"""Write a learned unit's equations on a Pyomo block."""
+
+import re
+from itertools import pairwise, product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.dae import ContinuousSet
+
+from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.collocation import ROUNDING, hold_intervals, sample_points
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.options import pairs
+from pyomo_dmpc.modeling.series import Catalogue, Series
+from pyomo_dmpc.modeling.tables import names_of, plain
+from pyomo_dmpc.modeling.values import number_of
+
+if TYPE_CHECKING:
+    from pyomo_dmpc.learning.lstm.unit import LearnedUnit
+
+_COMPONENTS = ("lstm_cell", "lstm_hidden", "lstm_memory", "lstm_output", "lstm_prediction")
+
+
+def embed(unit: "LearnedUnit", block: Any, time: Any, variables: Any) -> None:
+    if not isinstance(block, BlockData):
+        raise TypeError(f"embed takes one Pyomo block, not a {type(block).__name__}.")
+    if any(block.component(name) is not None for name in _COMPONENTS):
+        raise ValueError(f"Block '{block.name}' has a network already. Give each its own block.")
+    time = _only_time(block.model()) if time is None else time
+    intervals = hold_intervals(time, unit.sample_time)
+    edges = sample_points(time, time.get_finite_elements(), unit.sample_time)
+    if abs(edges[-1] - edges[-2] - unit.sample_time) > max(ROUNDING, 1e-6 * unit.sample_time):
+        raise ValueError(
+            f"'{time.name}' ends within a sample of {unit.sample_time:g}. Make the horizon a whole "
+            "number of samples."
+        )
+    features = _features(unit, block, Catalogue(block.model(), time), variables)
+    held = range(len(unit.states), len(unit.states) + len(unit.inputs))
+    samples = {
+        end: [
+            s.at.get(interval[-1] if i in held else start, s.member) for i, s in enumerate(features)
+        ]
+        for (start, end), interval in zip(pairwise(edges), intervals, strict=True)
+    }
+    _write_layers(unit, block, time, samples)
+    _write_predictions(unit, block, time, samples, edges, features[: len(unit.states)])
+
+
+def _only_time(model: Any) -> Any:
+    found = list(model.component_objects(ContinuousSet))
+    if len(found) != 1:
+        raise ValueError(f"The model has {len(found)} ContinuousSets. Pass its time in time=.")
+    return found[0]
+
+
+def _features(
+    unit: "LearnedUnit", block: Any, catalogue: Catalogue, variables: Any
+) -> list[Series]:
+    """Checks everything before it makes what is missing."""
+    given, known = {}, [plain(name) for name in unit._features]
+    for key, variable in pairs(variables, "variables"):
+        if (name := plain(names_of([key])[0])) not in known:
+            raise ValueError(
+                f"variables names '{name}'. The unit has {listed(unit._features, 12)}."
+            )
+        given[name] = catalogue.one(variable)
+    found = {
+        name: given.get(plain(name)) or _find(unit, name, block, catalogue)
+        for name in unit._features
+    }
+    for name in unit.states:
+        series = found[name]
+        if series is not None and (None in series.at or not series.member.is_variable_type()):
+            raise ValueError(f"The state '{series.name}' must be a Var that is indexed by time.")
+    for name in [name for name, series in found.items() if series is None]:
+        label = re.sub(r"\W+", "_", plain(name).rpartition(".")[2]).strip("_")
+        while hasattr(block, label):
+            label += "_in" if name in unit.neighbors else "_"
+        middle = float(np.mean(unit.ranges.get(name, 0)))
+        block.add_component(label, variable := pyo.Var(catalogue.time, initialize=middle))
+        if name in unit.states:
+            variable[catalogue.time.first()].fix()
+        found[name] = catalogue.one(variable)
+    return [series for series in found.values() if series is not None]
+
+
+def _find(unit: "LearnedUnit", name: str, block: Any, catalogue: Catalogue) -> Series | None:
+    """The block's own variable comes first, so that one network can serve several units."""
+    own = name if name in unit.neighbors else name.rpartition(".")[2]
+    for owner, label in ((block, own), (catalogue.model, name)):
+        component = owner.component(re.sub(r"\[[^.]*$", "", label))
+        try:
+            among = catalogue.all(owner.find_component(label) if component is None else component)
+        except (AssertionError, KeyError, OSError, TypeError, ValueError):
+            continue
+        for series in among:
+            if len(among) == 1 or plain(series.name).endswith(plain(label)):
+                return series
+    return None
+
+
+def _affine(constant: float, weights: Array, terms: list[Any]) -> Any:
+    products = zip(weights.tolist(), terms, strict=True)
+    if all(term.is_variable_type() for term in terms):
+        return LinearExpression([float(constant), *map(MonomialTermExpression, products)])
+    return float(constant) + sum(weight * term for weight, term in products)
+
+
+def _sigmoid(argument: Any) -> Any:
+    """As a tanh, which cannot overflow."""
+    return 0.5 + 0.5 * pyo.tanh(0.5 * argument)
+
+
+def _write_layers(unit: "LearnedUnit", block: Any, time: Any, samples: dict[float, Any]) -> None:
+    """A sample's cells exist at its end only. That time lets a controller shift them."""
+    network = unit._network
+    cells = [
+        (depth, k, i)
+        for depth, layer in enumerate(network.layers)
+        for k, i in product(range(network.steps), range(layer.size))
+    ]
+    block.lstm_cell, block.lstm_hidden = (pyo.Var(cells, time, dense=False) for _ in range(2))
+    block.lstm_memory, block.lstm_output = (pyo.Constraint(cells, time) for _ in range(2))
+    cell, hidden = block.lstm_cell, block.lstm_hidden
+    guesses = np.array([[number_of(term) for term in terms] for terms in samples.values()], float)
+    middles = [np.mean(unit.ranges.get(name, 0)) for name in unit._features]
+    memories = network.unroll(np.where(np.isnan(guesses), middles, guesses))[1]
+    for number, (t, features) in enumerate(samples.items()):
+        for depth, k, i in cells:
+            layer, index = network.layers[depth], (depth, k, i, t)
+            if i == 0:
+                below = range(layer.input.shape[1])
+                terms = [hidden[depth - 1, k, j, t] for j in below] if depth else list(features)
+                terms += [hidden[depth, k - 1, j, t] for j in range(layer.size) if k]
+                weights = np.hstack([layer.input, layer.recurrent])[:, : len(terms)]
+            rows = range(i, 4 * layer.size, layer.size)
+            admit, forget, new, show = (_affine(layer.bias[r], weights[r], terms) for r in rows)
+            cell[index].value, hidden[index].value = memories[depth][:, number, k, i].tolist()
+            kept = _sigmoid(forget) * cell[depth, k - 1, i, t] if k else 0
+            block.lstm_memory[index] = cell[index] == kept + _sigmoid(admit) * pyo.tanh(new)
+            block.lstm_output[index] = hidden[index] == _sigmoid(show) * pyo.tanh(cell[index])
+
+
+def _write_predictions(
+    unit: "LearnedUnit",
+    block: Any,
+    time: Any,
+    samples: dict[float, Any],
+    edges: list[float],
+    states: list[Series],
+) -> None:
+    network = unit._network
+    depth, width = len(network.layers) - 1, range(network.layers[-1].size)
+    block.lstm_prediction = pyo.Constraint(range(len(states)), time)
+
+    def after(step: int, i: int, end: float) -> Any:
+        if step == 0:
+            return samples[end][i]
+        terms = [block.lstm_hidden[depth, step - 1, j, end] for j in width]
+        output = _affine(network.offset[i], network.head[i], terms)
+        return samples[end][i] + output if network.increments else output
+
+    for start, end in pairwise(edges):
+        for t, (i, series) in product((t for t in time if start < t <= end), enumerate(states)):
+            steps = (t - start) / (end - start) * network.steps
+            if abs(steps - round(steps)) * (end - start) <= ROUNDING * network.steps / 2:
+                predicted = after(round(steps), i, end)
+            else:
+                step, share = int(steps), steps % 1
+                predicted = (1 - share) * after(step, i, end) + share * after(step + 1, i, end)
+            block.lstm_prediction[i, t] = series.at[t] == predicted

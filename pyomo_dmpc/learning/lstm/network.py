@@ -1,0 +1,81 @@
+"""The weights of an LSTM in the plant's own units, and its equations on arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from pyomo_dmpc.exchange.messages import Array
+
+
+@dataclass
+class Layer:
+    """The rows are those of the input, forget, cell and output gates, as in PyTorch."""
+
+    input: Array
+    recurrent: Array
+    bias: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.recurrent.shape[1])
+
+
+@dataclass
+class Network:
+    """Each of the ``steps`` gets the same features: the states, the inputs, the neighbours."""
+
+    layers: list[Layer]
+    head: Array
+    offset: Array
+    steps: int
+    #: Whether the head gives the change of the states, and not the states.
+    increments: bool
+
+    def unroll(self, features: Array) -> tuple[Array, list[Array]]:
+        """The states by row and step; and for each layer, (cell, hidden) by row and step."""
+        signal, memories = np.repeat(features[:, None], self.steps, axis=1), []
+        for layer in self.layers:
+            drive = signal @ layer.input.T + layer.bias
+            memory = np.zeros((2, len(features), self.steps + 1, layer.size))
+            cell, hidden = memory
+            for k in range(self.steps):
+                i, f, g, o = np.split(drive[:, k] + hidden[:, k] @ layer.recurrent.T, 4, axis=1)
+                cell[:, k + 1] = expit(f) * cell[:, k] + expit(i) * np.tanh(g)
+                hidden[:, k + 1] = expit(o) * np.tanh(cell[:, k + 1])
+            memories.append(memory[:, :, 1:])
+            signal = hidden[:, 1:]
+        start = features[:, None, : len(self.head)] if self.increments else 0
+        return start + signal @ self.head.T + self.offset, memories
+
+
+def network_of(
+    lstm: Any,
+    head: Any,
+    steps: int,
+    increments: bool,
+    features: tuple[Array, Array],
+    outputs: tuple[Array, Array],
+) -> Network:
+    """From PyTorch's modules. The means and scales by which they standardise are folded in."""
+
+    def weights(module: Any, name: str) -> Any:
+        tensor = getattr(module, name, None)
+        return 0.0 if tensor is None else tensor.detach().cpu().double().numpy().copy()
+
+    layers = [
+        Layer(
+            weights(lstm, f"weight_ih_l{i}"),
+            weights(lstm, f"weight_hh_l{i}"),
+            np.zeros(4 * lstm.hidden_size)
+            + weights(lstm, f"bias_ih_l{i}")
+            + weights(lstm, f"bias_hh_l{i}"),
+        )
+        for i in range(lstm.num_layers)
+    ]
+    layers[0].input /= features[1]
+    layers[0].bias -= layers[0].input @ features[0]
+    mean, scale = outputs
+    matrix, offset = scale[:, None] * weights(head, "weight"), mean + scale * weights(head, "bias")
+    return Network(layers, matrix, offset, steps, increments)

@@ -1,0 +1,181 @@
+"""Train a unit's LSTM with PyTorch."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.learning.lstm.network import network_of
+from pyomo_dmpc.learning.lstm.unit import LearnedUnit
+from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
+from pyomo_dmpc.modeling.extras import optional
+from pyomo_dmpc.modeling.options import positive, whole
+from pyomo_dmpc.modeling.tables import Table, by_name
+from pyomo_dmpc.report.terminal import progress_bar
+
+logger = logging.getLogger("pyomo.dmpc")
+
+_BATCH, _BATCHES, _PEAK_RATE = 128, 40, 0.02
+_FEWEST_SAMPLES = 20
+#: A network that leaves this share of the changes' variance unexplained has learned little.
+_POOR = 0.1
+
+
+def train_lstm(
+    data: Any,
+    states: Any,
+    inputs: Any,
+    neighbors: Any = None,
+    *,
+    sample_time: float | None = None,
+    steps: int | None = None,
+    hidden: int = 12,
+    epochs: int = 100,
+    validation: float = 0.2,
+    gamma: float | None = None,
+    center: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> LearnedUnit:
+    """Learn how a unit's states move over one sample, and return the best ``LearnedUnit``.
+
+    Adam minimises the mean squared error of the standardised changes of the states. Every stretch
+    of ``sample_time`` in which the inputs are held is a sample.
+
+    Parameters
+    ----------
+    data : DataFrame, or list of them
+    states, inputs, neighbors : lists of columns or components
+        The neighbours are other units' states, or measured disturbances.
+    sample_time : float, optional
+        A whole number of rows. By default one.
+    steps : int, optional
+        The network's steps in a sample. By default one for each row.
+    hidden : int
+        The size of its one layer.
+    epochs : int
+        Each is 40 batches of 128 samples, whatever the size of the data.
+    validation : float
+        The share that is held out: whole runs, or the end of the data if there are under ten.
+    gamma, center : optional
+        The modelling-error test. Training ends once ``modeling_error`` on the held-out data is at
+        most ``gamma``, and warns if it never is.
+    progress : bool, optional
+        Whether to show a bar. By default it shows in a terminal or a notebook.
+    """
+    table = Table(data)
+    roles = table.columns(states=states, inputs=inputs, neighbors=neighbors)
+    if not roles[0]:
+        raise ValueError("states= is empty. List the columns that the unit predicts.")
+    rows = 1 if sample_time is None else rows_in(table, positive(sample_time, "sample_time"))
+    steps = rows if steps is None else whole(steps, "steps")
+    if rows % steps:
+        raise ValueError(f"A sample has {rows} rows. Give steps= that divide it, not {steps}.")
+    if not positive(validation, "validation") < 1:
+        raise ValueError(f"validation is {validation}. Give a share between 0 and 1.")
+    origin = by_name(center, roles[0], "center", 0)
+    limit = None if gamma is None else positive(gamma, "gamma")
+    hidden, epochs = whole(hidden, "hidden"), whole(epochs, "epochs")
+    samples = windows(table, roles, steps, rows // steps, must_vary=True)
+    if len(samples.runs) < _FEWEST_SAMPLES:
+        raise table.too_little(f"{len(samples.runs)} samples, and training needs {_FEWEST_SAMPLES}")
+    held_out = _held_out(samples, validation, np.random.default_rng(seed))
+    training, checking = samples[~held_out], samples[held_out]
+    ends = zip(
+        training.features.min(axis=0).tolist(), training.features.max(axis=0).tolist(), strict=True
+    )
+    ranges = dict(zip((name for role in roles for name in role), ends, strict=True))
+    length = float(f"{table.step:.12g}") if sample_time is None else sample_time
+    torch, history, best = optional("torch", "train_lstm", "learn"), [], None
+    with _seeded(torch, seed), progress_bar("training", epochs, progress) as advance:
+        trainer = _Trainer(torch, training, hidden, epochs)
+        for _ in range(epochs):
+            loss, unit = trainer.epoch(), LearnedUnit(trainer.network(), roles, length, ranges)
+            errors = unit._network.unroll(checking.features)[0] - checking.states
+            error = float(np.mean((errors / trainer.outputs[1]) ** 2))
+            history.append({"training": loss, "validation": error})
+            passes = limit is not None and unit._gamma(checking, origin) <= limit
+            best = (error, unit) if best is None or error < best[0] or passes else best
+            advance()
+            if passes:
+                break
+    assert best is not None
+    error, unit = best
+    unit.history = pd.DataFrame(history, pd.RangeIndex(1, len(history) + 1, name="epoch"))
+    if limit is not None and not passes:
+        logger.warning(
+            "The network fails the modelling-error test: gamma is %.3g, not %g. Raise epochs= or "
+            "hidden=, or give more data.",
+            unit._gamma(checking, origin),
+            limit,
+        )
+    elif not error <= _POOR:
+        logger.warning(
+            "On held-out data the network leaves %.0f %% of the changes' variance unexplained. "
+            "Check that the states, inputs and neighbors hold all that moves the unit, or give "
+            "more data.",
+            100 * error,
+        )
+    return unit
+
+
+def _held_out(samples: Windows, share: float, random: np.random.Generator) -> Any:
+    """Neighbouring samples are alike, so a random choice of them would flatter the network."""
+    runs = np.unique(samples.runs)
+    units, order = samples.runs, random.permutation(runs)
+    if len(runs) < 10:
+        units = np.arange(len(samples.runs))
+        order = units[::-1]
+    return np.isin(units, order[: np.clip(round(share * len(order)), 1, len(order) - 1)])
+
+
+@contextmanager
+def _seeded(torch: Any, seed: int) -> Iterator[None]:
+    """One thread is the fastest for so small a network. The user's random state is kept."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.default_generator.manual_seed(seed)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class _Trainer:
+    def __init__(self, torch: Any, samples: Windows, hidden: int, epochs: int) -> None:
+        self._torch, features, changes = torch, samples.features, samples.changes
+        self._steps = changes.shape[1]
+        self.features, self.outputs = (
+            (values.mean(axis=0), np.where(values.std(axis=0) > 0, values.std(axis=0), 1))
+            for values in (features, changes.reshape(-1, changes.shape[2]))
+        )
+        self._given, self._wanted = (
+            torch.tensor((values - mean) / scale, dtype=torch.float32)
+            for values, (mean, scale) in ((features, self.features), (changes, self.outputs))
+        )
+        self._lstm = torch.nn.LSTM(features.shape[1], hidden, batch_first=True).float()
+        self._head = torch.nn.Linear(hidden, changes.shape[2]).float()
+        weights = [*self._lstm.parameters(), *self._head.parameters()]
+        self._adam = torch.optim.Adam(weights, fused=True)
+        self._rates = torch.optim.lr_scheduler.OneCycleLR(
+            self._adam, _PEAK_RATE, total_steps=epochs * _BATCHES
+        )
+
+    def epoch(self) -> float:
+        total = 0.0
+        for batch in self._torch.randint(len(self._given), (_BATCHES, _BATCH)):
+            sequence = self._given[batch, None].expand(-1, self._steps, -1)
+            loss = (self._head(self._lstm(sequence)[0]) - self._wanted[batch]).square().mean()
+            self._adam.zero_grad()
+            loss.backward()
+            self._adam.step()
+            self._rates.step()
+            total += loss.item()
+        return total / _BATCHES
+
+    def network(self) -> Any:
+        return network_of(self._lstm, self._head, self._steps, True, self.features, self.outputs)

@@ -1,0 +1,106 @@
+"""Run an estimator along recorded data."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_dmpc.control.schedule import throughout
+from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.estimation.choose import Filter, start_filter
+from pyomo_dmpc.estimation.observers import Observer
+from pyomo_dmpc.learning.derivatives import measured_derivatives
+from pyomo_dmpc.learning.experiments import data_of
+from pyomo_dmpc.modeling.horizon import horizon_of
+from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.tables import Piece, Table
+from pyomo_dmpc.modeling.values import overridden
+from pyomo_dmpc.nlp.threads import blas_threads
+
+logger = logging.getLogger("pyomo.dmpc")
+
+
+def estimate(
+    model: Any, data: Any, estimator: Any, *, inputs: Any = None, disturbances: Any = None
+) -> pd.DataFrame:
+    """Run an estimator along recorded inputs and outputs, from the model's own start.
+
+    The result has ``run``, ``time``, each state and parameter, and ``flags``. An observer steps
+    from row to row. The Kalman filter and the moving horizon step by the model's sample time,
+    which must be a whole number of rows. An output that is NaN is left out. Derivatives come from
+    the columns ``NAME'`` where the data has them, and otherwise from its rows.
+
+    ``disturbances`` lists Params or fixed variables that the data has columns for.
+    """
+    table = Table(data)
+    with horizon_of(model, inputs) as horizon, blas_threads(1):
+        running, known = (
+            start_filter(horizon, estimator, False),
+            data_of(horizon, disturbances, "disturbances"),
+        )
+        roles = {"outputs": running.model.outputs, "inputs": horizon.inputs, "disturbances": known}
+        outputs, moved, given = table.columns(**{k: [s.name for s in v] for k, v in roles.items()})
+        runs = table.runs(outputs + moved + given)
+        _require_complete(table, runs, outputs, moved + given)
+        if isinstance(running, Observer):
+            running.period = table.step
+        stride = running.period / table.step
+        if round(stride) < 1 or abs(stride / round(stride) - 1) > 0.02:
+            raise ValueError(
+                f"The column 'time' has steps of {table.step:g}, and the model's sample time is "
+                f"{running.period:g}. Make that a whole number of steps."
+            )
+        rows = [row for run in runs for row in _follow(running, table, run, round(stride), known)]
+    names = [series.name for series in running.model.quantities]
+    names += [f"{series.name} bias" for series in running.model.outputs if running.model.biased]
+    return pd.DataFrame(rows, columns=["run", "time", *names, "flags"])
+
+
+def _require_complete(table: Table, runs: list[Piece], outputs: list[str], held: list[str]) -> None:
+    if np.isnan(table.step):
+        raise ValueError("The column 'time' has one value in each run. Give a record over time.")
+    table.require_even(runs)
+    for name, values in zip(outputs, np.vstack([run.values for run in runs]).T, strict=False):
+        if np.isnan(values).all():
+            raise ValueError(f"The column '{name}' holds no number. Fill it, or leave it out.")
+    for run in runs:
+        for row, which in np.argwhere(np.isnan(run.values[:-1, len(outputs) :])):
+            raise ValueError(
+                f"The column '{held[which]}' is NaN at time {run.times[row]:g}, so the model "
+                "cannot go on from there. Fill it, as with ffill(), or start a new run."
+            )
+
+
+def _follow(
+    running: Filter, table: Table, run: Piece, stride: int, known: list[Series]
+) -> list[list[Any]]:
+    model, rows = running.model, []
+    ends = [len(model.outputs), run.values.shape[1] - len(known)]
+    outputs, inputs, data = np.split(run.values, ends, axis=1)
+    derivatives: Any = [None] * len(outputs)
+    if model.derivatives is not None:
+        derivatives = measured_derivatives(model.derivatives, table, run, outputs)
+    running.reset()
+
+    def held(part: slice) -> Any:
+        levels = zip(known, data[part].mean(axis=0).tolist(), strict=True)
+        return overridden([pair for level in levels for pair in throughout(*level)])
+
+    for k in range(0, len(outputs), stride):
+        ended, flag = slice(max(k - stride, 0), max(k, 1)), ""
+        with held(ended):
+            if k:
+                running.note(inputs[k - 1])
+            try:
+                running.update(
+                    outputs[k], inputs[ended].mean(axis=0), derivatives[k], inputs[ended][-1]
+                )
+            except Unsolvable:
+                flag = "estimator failed"
+        rows.append([run.run, run.times[k], *running.mean, flag])
+    if failures := sum(bool(row[-1]) for row in rows):
+        logger.warning(
+            "The estimator failed in %d steps of run %s, which are flagged.", failures, run.run
+        )
+    return rows
