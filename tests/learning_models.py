@@ -73,3 +73,43 @@ def example_12_2(x, u, _):
 
 def example_12_4(x, u, _):
     return [0.6 * x[1] - 0.4 * pyo.sin(x[0]), 0.3 * u[0] - pyo.sin(x[0]) * pyo.cos(x[1])]
+
+
+#: The rates, the states, the true parameters, the duration, the gains, and the first error.
+SMALL_EXAMPLES = {
+    "(11.48)": (example_11_48, 4, (1, 2, 1), 30, ([5, 2, 2, 1], [1, 5, 1.5]), 0.25),
+    "(11.49)": (example_11_49, 3, (), 20, (1, [4, 1, 10]), 0.5),
+}
+
+
+def observer_errors(example, starts):
+    """The largest final state errors: with exact derivatives, with sampled ones, and with none.
+
+    A start from which the plant itself escapes under ``u = -y`` is drawn again.
+    """
+    rates, count, true, duration, gains, spread = SMALL_EXAMPLES[example]
+    random, errors = np.random.default_rng(0), []
+    states = [f"x{i + 1}[*]" for i in range(count)]
+    options = {"outputs": states[-1], "start": {}, "amplitude": 0, "derivatives": True}
+    while len(errors) < starts:
+        start, law = random.uniform(-0.5, 0.5, count), dmpc.PID(states[-1], "u1", -1)
+        m = plant(rates, start, theta=true, step=0.05)
+        data = dmpc.excite(m, 1, 20 * duration, feedback=law, **options)
+        if len(data) <= 20 * duration:
+            continue
+        guess = np.add(true or 1, random.uniform(-0.5, 0.5, 3))
+        m = plant(rates, start + random.uniform(-spread, spread, count), theta=guess, step=0.05)
+        sampled, own = data[["time", "u1[*]", states[-1]]], []
+        for given, derivatives in ((data, True), (sampled, True), (sampled, False)):
+            observer = dmpc.GradientObserver(
+                states[-1],
+                estimate=m.theta,
+                state_gain=gains[0],
+                parameter_gain=gains[1],
+                derivatives=derivatives,
+            )
+            own.append(
+                (dmpc.estimate(m, given, observer)[states] - data[states]).iloc[-1].abs().max()
+            )
+        errors.append(own)
+    return errors

@@ -1,5 +1,6 @@
 """The results of closed loops."""
 
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.tables import names_of
 from pyomo_dmpc.plugins.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.report.trace import Trace, summary
 
@@ -92,6 +94,9 @@ class Run(_Shown):
 
     def __getitem__(self, key: Any) -> pd.Series:
         frame, name = self.to_frame(), self._horizon.catalogue.name_or_key
+        with suppress(ValueError):
+            # It may be a component of the plant, and not of the controller's model.
+            (key,) = names_of([key])
         if isinstance(key, str) and key not in frame:
             quantity, _, kind = key.rpartition(" ")
             if f"{name(quantity)} {kind}" in frame:

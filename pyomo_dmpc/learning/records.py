@@ -8,8 +8,10 @@ import pandas as pd
 
 from pyomo_dmpc.control.schedule import throughout
 from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.sample import resting_inputs
 from pyomo_dmpc.estimation.choose import Filter, start_filter
 from pyomo_dmpc.estimation.observers import Observer
+from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.modeling.horizon import horizon_of
@@ -51,7 +53,12 @@ def estimate(
                 f"The column 'time' has steps of {table.step:g}, and the model's sample time is "
                 f"{running.period:g}. Make that a whole number of steps."
             )
-        rows = [row for run in runs for row in _follow(running, table, run, round(stride), known)]
+        resting = resting_inputs(horizon)
+        rows = [
+            row
+            for run in runs
+            for row in _follow(running, table, run, round(stride), known, resting)
+        ]
     names = [series.name for series in running.model.quantities]
     names += [f"{series.name} bias" for series in running.model.outputs if running.model.biased]
     return pd.DataFrame(rows, columns=["run", "time", *names, "flags"])
@@ -73,7 +80,7 @@ def _require_complete(table: Table, runs: list[Piece], outputs: list[str], held:
 
 
 def _follow(
-    running: Filter, table: Table, run: Piece, stride: int, known: list[Series]
+    running: Filter, table: Table, run: Piece, stride: int, known: list[Series], resting: Array
 ) -> list[list[Any]]:
     model, rows = running.model, []
     ends = [len(model.outputs), run.values.shape[1] - len(known)]
@@ -89,13 +96,12 @@ def _follow(
 
     for k in range(0, len(outputs), stride):
         ended, flag = slice(max(k - stride, 0), max(k, 1)), ""
+        moves = inputs[ended] if k else resting[None]
         with held(ended):
             if k:
-                running.note(inputs[k - 1])
+                running.note(moves[-1])
             try:
-                running.update(
-                    outputs[k], inputs[ended].mean(axis=0), derivatives[k], inputs[ended][-1]
-                )
+                running.update(outputs[k], moves.mean(axis=0), derivatives[k], moves[-1])
             except Unsolvable:
                 flag = "estimator failed"
         rows.append([run.run, run.times[k], *running.mean, flag])

@@ -59,9 +59,9 @@ def sobolev_regression(
             piece.values,
             measured_derivatives(lie, table, piece, piece.values[:, count:]),
         )
-        # A row is read just before its inputs take effect.
-        ended = np.vstack([values[:1, n:count], values[:-1, n:count]])
-        rows.append(np.hstack([values[:, :n], ended, values[:, count:], rest]))
+        # A row is read just before its inputs take effect. A lone row has only its own.
+        ended = np.roll(values[:, n:count], 1, axis=0)
+        rows.append(np.hstack([values[:, :n], ended, values[:, count:], rest])[len(values) > 1 :])
     if not rows:
         raise table.too_little("no complete row")
     given, measured = np.split(np.vstack(rows), [count], axis=1)
@@ -94,16 +94,17 @@ def _fit(
             f"The model cannot be evaluated on the data with the present {listed(parameters)}. "
             "Give them better starting values, and check the data's units."
         )
-    fit = least_squares(
-        lambda p: (values(at(p)) - measured / noise)[known],
-        start,
-        lambda p: slopes(at(p)).reshape(*known.shape, count)[known],
-        (lower, upper),
-        x_scale="jac",
-        ftol=1e-13,
-        xtol=1e-13,
-        gtol=None,
-    )
+    with np.errstate(invalid="ignore"):
+        fit = least_squares(
+            lambda p: (values(at(p)) - measured / noise)[known],
+            start,
+            lambda p: slopes(at(p)).reshape(*known.shape, count)[known],
+            (lower, upper),
+            x_scale="jac",
+            ftol=1e-13,
+            xtol=1e-13,
+            gtol=None,
+        )
     sizes = np.linalg.norm(fit.jac, axis=0)
     unit = fit.jac / np.where(sizes > 0, sizes, 1)
     curvatures, axes = np.linalg.eigh(unit.T @ unit)

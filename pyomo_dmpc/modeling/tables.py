@@ -87,7 +87,7 @@ class Table:
         for row in np.flatnonzero(np.isnan(self._times)):
             raise ValueError(f"The column 'time' is empty in row {row}. Fill it, or drop the row.")
         labels = self.frame["run"] if "run" in self.frame else pd.Series(0, self.frame.index)
-        self._run, self._labels = pd.factorize(labels)
+        self._run, self._labels = pd.factorize(labels, sort=True)
         for row in np.flatnonzero(self._run < 0):
             raise ValueError(f"The column 'run' is empty in row {row}. Fill it, or drop the row.")
         self._order = np.lexsort((self._times, self._run))
