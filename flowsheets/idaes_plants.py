@@ -17,9 +17,7 @@ FEED = {"H2O": 55388.0, "NaOH": 100.0, "EthylAcetate": 100.0, "SodiumAcetate": 0
 
 def _require_idaes(flowsheet: str) -> None:
     if find_spec("idaes") is None:
-        raise ImportError(
-            f"{flowsheet} needs IDAES. In the checkout of pyomo-dmpc, run: pip install '.[idaes]'"
-        )
+        raise ImportError(f'{flowsheet} needs IDAES. Run: pip install "pyomo-dmpc[idaes]"')
 
 
 def cstr_train(n: int = 3, simulated: bool = False) -> Any:

@@ -48,7 +48,7 @@ def test_example_12_2_with_exploration_needs_no_start(method):
 
 def test_example_12_2_as_printed_warns_of_its_mirror(caplog):
     options = {"policy_degrees": [1, 2], "duration": 1}
-    printed = options | PRINTED_START | {"penalty": 10, "max_iter": 4000}
+    printed = options | PRINTED_START | {"rho": 10, "max_iter": 4000}
     fast, slow = (
         dmpc.learn_policy(example(0), STATES, "u1", method=m, **printed) for m in METHODS[:2]
     )
@@ -151,7 +151,7 @@ def test_what_is_not_the_optimum_is_doubted():
     assert "residual is" in dmpc.learn_policy(unstable(), *names, center={"x1": 0.5}).doubts[0]
     assert "not converged" in dmpc.learn_policy(unstable(), *names, max_iter=1).doubts[0]
     assert "negative" in dmpc.learn_policy(unstable(), *names, first_policy={"u1": {}}).doubts[-1]
-    with pytest.raises(ValueError, match="diverged. Raise penalty"):
-        dmpc.learn_policy(unstable(), *names, penalty=1e-3)
+    with pytest.raises(ValueError, match="diverged. Raise rho"):
+        dmpc.learn_policy(unstable(), *names, rho=1e-3)
     with pytest.raises(ValueError, match="no monomial 'x2\\*x1'"):
         dmpc.learn_policy(unstable(), *names, first_value={"x2*x1": 1})

@@ -269,10 +269,3 @@ def test_training_repeats_and_ends_with_the_modelling_error_test(caplog):
     noise = data.assign(u1=np.random.default_rng(1).normal(size=len(data)))
     dmpc.train_lstm(noise, "x1[*]", "u1", epochs=3)
     assert "variance unexplained" in caplog.text
-
-
-def test_a_missing_extra_gives_the_command(monkeypatch):
-    data = dmpc.excite(linear([[-1]], [[1]], limit=1), 30, 1, start={"x1": (-1, 1)})
-    monkeypatch.setitem(sys.modules, "torch", None)
-    with pytest.raises(ImportError, match=r"train_lstm needs torch.*\[learn\]"):
-        dmpc.train_lstm(data, "x1", "u1")

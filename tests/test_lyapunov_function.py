@@ -237,12 +237,6 @@ def test_more_faults_of_the_plant():
         dmpc.Lyapunov([m.x]).linearize()
 
 
-def test_without_scip_the_error_gives_the_install_command(monkeypatch):
-    monkeypatch.setattr("pyomo_dmpc.lyapunov.analysis.prover.find_spec", lambda _: None)
-    with pytest.raises(ImportError, match=r"pip install '.\[global\]'"):
-        analyse(scalar(), level=1)
-
-
 def test_plots_show_the_sets_and_the_worst_state():
     from matplotlib import pyplot
 

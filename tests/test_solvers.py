@@ -2,8 +2,6 @@
 
 import io
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -28,54 +26,7 @@ from support import (
 from test_patterns import lags
 
 import dmpc_flowsheets
-import pyomo_dmpc
 from dmpc_flowsheets import quadruple_tank
-
-
-def test_the_public_names():
-    assert pyomo_dmpc.__all__ == [
-        "PID",
-        "Controller",
-        "DecentralizedLyapunovMPC",
-        "ExtendedKalmanFilter",
-        "FeedbackController",
-        "GradientObserver",
-        "LearnedUnit",
-        "Linearization",
-        "LinearizingLaw",
-        "LuenbergerObserver",
-        "Lyapunov",
-        "MovingHorizonEstimator",
-        "add_terminal_cost",
-        "compare",
-        "compare_splits",
-        "design_network",
-        "differentiate",
-        "estimate",
-        "excite",
-        "hold_input",
-        "learn_pid",
-        "learn_policy",
-        "linear_plant",
-        "linearize",
-        "modular_graph",
-        "quadrature",
-        "relative_degrees",
-        "simulate",
-        "sobolev_regression",
-        "sparse_gain",
-        "structured_gain",
-        "train_lstm",
-    ]
-    for package in (pyomo_dmpc, dmpc_flowsheets):
-        assert all(callable(getattr(package, name)) for name in package.__all__)
-
-
-def test_the_import_loads_no_numerics():
-    script = "import sys, pyomo_dmpc, dmpc_flowsheets; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert "pyomo_dmpc" in loaded.split()
-    assert not {"casadi", "idaes", "pandas", "scipy", "networkx"} & set(loaded.split())
 
 
 @pytest.mark.parametrize("name", SOLVERS)

@@ -9,23 +9,18 @@ import sys
 import time
 from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import cloudpickle
 
+from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.runtime.worker import Host, Message
 
 
 @cache
 def communicator() -> Any:
     """Our own copy of the world. From now on, an uncaught exception ends every rank."""
-    if find_spec("mpi4py") is None:
-        raise ImportError(
-            "executor='mpi' needs mpi4py. In the checkout of pyomo-dmpc, run: pip install '.[mpi]'"
-        )
-    from mpi4py import MPI
-
+    MPI = optional("mpi4py.MPI", "executor='mpi'", "mpi")
     show = sys.excepthook
 
     def end_all(*error: Any) -> None:

@@ -40,7 +40,7 @@ def learn_policy(
     duration: float | None = None,
     held: bool = True,
     method: str = "accelerated",
-    penalty: float | None = None,
+    rho: float | None = None,
     first_policy: Any = None,
     first_value: Any = None,
     max_iter: int = 10_000,
@@ -78,7 +78,7 @@ def learn_policy(
         Whether each row's inputs hold until the next row. Otherwise they are interpolated.
     method : {"accelerated", "linearized", "exact"}
         With ``"exact"`` each piece minimises its own loss. The others linearise it.
-    penalty : float, optional
+    rho : float, optional
         The thesis's ``mu``, which must exceed the curvature of the loss. By default that
         curvature itself is the penalty, as a matrix.
     first_policy, first_value : dict, optional
@@ -89,7 +89,7 @@ def learn_policy(
     """
     one_of(method, METHODS, "method")
     settings = (
-        None if penalty is None else positive(penalty, "penalty"),
+        None if rho is None else positive(rho, "rho"),
         whole(max_iter, "max_iter"),
     )
     table = Table(data)
@@ -219,7 +219,7 @@ def _solve(
     share: Share,
     start: Array,
     method: str,
-    penalty: float | None,
+    rho: float | None,
     max_iter: int,
     tol: float,
     executor: Any,
@@ -238,11 +238,11 @@ def _solve(
             return [sum(parts) / count for parts in zip(*answers.values(), strict=True)]
 
         with blas_threads(1), np.errstate(all="ignore"):
-            found = fit(ask, start, method, penalty, max_iter, tol)
+            found = fit(ask, start, method, rho, max_iter, tol)
     finally:
         transport.close()
     if not np.isfinite(found.point.loss):
-        remedy = "Give a first_policy that stabilises" if penalty is None else "Raise penalty"
+        remedy = "Give a first_policy that stabilises" if rho is None else "Raise rho"
         raise ValueError(f"The {method} iteration diverged. {remedy}, or try another method.")
     return found
 
@@ -267,7 +267,7 @@ def _doubts(found: Fit, explored: Array, inputs: list[str], values: Array) -> li
     if not found.converged:
         doubts.append(
             f"The fit has not converged in {found.iterations} iterations. Raise max_iter, or take "
-            "the default method and penalty."
+            "the default method and rho."
         )
     if residual > _LARGEST_RESIDUAL:
         doubts.append(

@@ -195,7 +195,7 @@ class _Units:
 
     def __init__(self, experiment: Experiment, terms: str) -> None:
         _, inputs, outputs = np.split(experiment.scale, np.cumsum(experiment.sizes[:2]))
-        self.physical, self._roles = np.outer(inputs, 1 / outputs), experiment.roles
+        self.physical = np.outer(inputs, 1 / outputs)
         self._terms = ["PID".index(term) for term in terms]
         self._times = experiment.duration ** np.array([0.0, -1, 1])[:, None, None]
 

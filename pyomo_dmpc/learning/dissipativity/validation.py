@@ -29,7 +29,7 @@ class Bench:
     _loop: Loop
 
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment, (self._d, self._u, self._y) = experiment, experiment.sizes
+        self._d, self._u, self._y = experiment.sizes
         outputs = np.vstack(experiment.runs)[:, self._d + self._u :]
         self._largest = _RUNAWAY * np.abs(outputs).max(axis=0)
 

@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import casadi as ca
@@ -18,6 +17,7 @@ from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.gdp import Disjunction
 
 from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.nlp.outside import named_solver
 from pyomo_dmpc.symbolic.export import Export, interval_of
 from pyomo_dmpc.symbolic.graph import column
@@ -45,11 +45,9 @@ class Finding:
 class Prover:
     def __init__(self, config: Any) -> None:
         solver = config.subsolver
-        if solver == "scip_direct" and find_spec("pyscipopt") is None:
-            raise ImportError(
-                "Certificates need the global solver SCIP. In the checkout of pyomo-dmpc, run: "
-                "pip install '.[global]'. Or pass subsolver='dmpc.ipopt' for an estimate."
-            )
+        if solver == "scip_direct":
+            estimate = "\nOr pass subsolver='dmpc.ipopt' for an estimate."
+            optional("pyscipopt", "A certificate", "global", estimate)
         self._solver = named_solver(solver, "subsolver") if isinstance(solver, str) else solver
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", solver))
         self._is_scip = "scip_" in self.name
