@@ -59,8 +59,6 @@ def moving_horizons():
         amplitude=0,
         feedback=lambda t, _: {"u": 50 * np.sin(2 * np.pi * t)},
     )
-    steady = data[states].iloc[0]
-    start = dict(steady * (1 + np.array([0.04, -0.005, 0.04, -0.03, 0.04, -0.03])))
 
     def rows():
         for name, derivatives in (("Ordinary", False), ("Lie-Sobolev", {"y": [1.0]})):
@@ -71,15 +69,10 @@ def moving_horizons():
             estimates = dmpc.estimate(ideal, data, estimator)[states].to_numpy()
             seconds = (time.perf_counter() - started) / len(estimates)
             errors = 100 * (estimates / data[states].to_numpy()[::20] - 1)[15:]
-            controller = dmpc.Controller(ideal, solver="dmpc.ipopt", estimator=estimator)
-            run = dmpc.simulate(controller, 30, plant=true, start=start)
             each = ", ".join(f"{e:.1f}" for e in np.sqrt(np.mean(errors**2, axis=0)))
-            flagged = int((run["flags"] != "").sum())
-            yield name, each, float(np.sqrt(np.mean(errors**2))), seconds, run.cost, flagged
+            yield name, each, float(np.sqrt(np.mean(errors**2))), seconds
 
-    table(["Estimator", "Each state, %", "All, %", "Seconds a step", "MPC cost", "Flagged"], rows())
-    idle = dmpc.simulate(dmpc.FeedbackController(true), 30, start=start)
-    print(f"\nThe open loop costs {idle.cost:.3g}.")
+    table(["Estimator", "Each state, %", "All, %", "Seconds a step"], rows())
 
 
 def gains():

@@ -75,8 +75,7 @@ def _first_iterate(
         iterate = start_up(network, iterate)
     # The first prices are zero, so a soft penalty would let each subsystem run off alone.
     # Plain steps need a soft one all the same: their length is the slope over the penalty.
-    cost = network.latest.cost
-    natural = max(cost.typical, cost.stiffest)
+    natural = network.latest.cost.natural
     iterate.penalty = penalty or (1e3 * natural if method.newton else natural)
     return iterate
 

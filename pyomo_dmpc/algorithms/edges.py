@@ -59,11 +59,11 @@ class EdgeMethod:
     def run(self, network: Network, iterate: Iterate, iterations: float) -> Iterate:
         settings, cost = self.settings, network.latest.cost
         if self._is_first:
-            natural = 1.0 if settings.paper else max(cost.typical, cost.stiffest)
+            natural = 1.0 if settings.paper else cost.natural
             iterate.penalty, self._is_first = settings.rho or natural, False
         edges = Edges(network, iterate, settings)
         if settings.acceleration == "auto" and self.starts_up and not self.newton:
-            return self._until_slow(edges, iterate, 1e3 * max(cost.typical, cost.stiffest))
+            return self._until_slow(edges, iterate, 1e3 * cost.natural)
         self.iterate(edges, network.iterations + iterations)
         return replace(network.iterate_at(network.latest), penalty=edges.penalty)
 

@@ -32,7 +32,7 @@ def accelerate(network: Network, iterate: Iterate) -> Iterate:
     """Take Newton steps until the run ends. If they stall, return the last accepted point."""
     answers = _plain_round(network, iterate)
     cost = answers.cost
-    force = max(cost.typical, cost.stiffest, np.abs(answers.prices * network.copy_scale).max())
+    force = max(cost.natural, np.abs(answers.prices * network.copy_scale).max())
     if iterate.penalty > _DROWNING * force:
         # A steep term at the start, such as a slack's, has gone, and left the prices to rounding.
         answers = _plain_round(network, replace(iterate, penalty=1e3 * force))

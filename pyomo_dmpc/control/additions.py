@@ -168,8 +168,7 @@ class Additions:
         """Far above the cost's own slopes, so that a limit gives way only when it must."""
         sizes = [*self.soft[series], *(member.value for member in series.at.values())]
         size = max(abs(number or 0.0) for number in sizes) or 1.0
-        cost = self._cost_at(self._cost.read()).cost
-        return 100 * max(cost.typical, cost.stiffest) / size
+        return 100 * self._cost_at(self._cost.read()).cost.natural / size
 
     def _add_tilt(self) -> list[Any]:
         if self._cost_at(self._cost.read()).cost.stiffest == 0:

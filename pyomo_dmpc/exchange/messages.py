@@ -65,6 +65,11 @@ class CostSize:
         return max(self._slope, 1e-3 * self.stiffest) or 1.0
 
     @property
+    def natural(self) -> float:
+        """A penalty on scaled variables that neither the cost's slope nor its curvature beats."""
+        return max(self.typical, self.stiffest)
+
+    @property
     def unit(self) -> float:
         """The change in cost that counts as 100 %.
 

@@ -59,7 +59,7 @@ class VariableBlocksSession(Selfish):
         values = numbers.values.copy() if self._warm or paper else self._consistent(numbers)
         verdict, change = self._judged(numbers, values, None, config.tol), 1.0
         cost = verdict.parts[0].cost
-        penalty = config.rho or (1.0 if paper else max(cost.typical, cost.stiffest))
+        penalty = config.rho or (1.0 if paper else cost.natural)
         views, everyone = (
             [replace(numbers, values=values)] * len(self.programs),
             range(len(self.programs)),

@@ -113,10 +113,8 @@ class CooperativeSession(PlanningSession):
         exchanged, *drafts = (
             Plan(plant, plant.instance.at(x)) for x in [cycle.exchanged, *cycle.drafts]
         )
-        blocks, accelerate = (
-            hierarchy.blocks(trajectory, times, cycle.phase),
-            config.acceleration != "none",
-        )
+        blocks = hierarchy.blocks(trajectory, times, cycle.phase)
+        accelerate = config.acceleration != "none"
         groups = [
             Neighbourhood(members, draft, self.owners, blocks, accelerate)
             for members, draft in zip(hierarchy.groups, drafts, strict=True)
@@ -130,10 +128,12 @@ class CooperativeSession(PlanningSession):
             gain = before - sum(group.plan.cost for group in groups)
             if gain <= config.tol**2 * abs(before) + plan.noise or tally.is_over:
                 break
-        cycle.drafts, values = (
-            [group.plan.x for group in groups],
-            self.with_plan(numbers, plan.x).values,
-        )
+        cycle.drafts = [group.plan.x for group in groups]
+        self._hand_over(cycle, plan, numbers, horizon)
+
+    def _hand_over(self, cycle: _Cycle, plan: Any, numbers: Numbers, horizon: Horizon) -> NoReturn:
+        """The cycle's plan starts at its first sample. The controller's starts at the present."""
+        plant, values = self.plant, self.with_plan(numbers, plan.x).values
         later = successors(*self._timeline, cycle.phase * horizon.sample_time)
         x = values[later][self.whole.program.variables]
         plant.load(self.whole.program.data(numbers))
