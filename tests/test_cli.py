@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import pytest
 from click.testing import CliRunner
@@ -128,3 +130,14 @@ def test_inspect_compares_measures_draws_and_saves(file, tmp_path):
     assert "Recommended: 'units'" in dmpc("inspect", "quadruple_tank").stdout
     assert "Recommended" not in dmpc("inspect", "quadruple_tank", "--no-splits").stdout
     assert "End the name in .png" in dmpc("inspect", "quadruple_tank", "--plot", "a.txt").stderr
+
+
+def test_warnings_stay_out_of_the_json(file):
+    command = [sys.executable, "-c", "from pyomo_dmpc.cli import main; main()"]
+    done = subprocess.run([*command, "run", f"{file}:build(1)", "--json"], capture_output=True)
+    assert [run["status"] for run in json.loads(done.stdout)["runs"]] == ["infeasible"] * 2
+    assert b"found no optimum" in done.stderr
+
+
+def test_the_costs_of_a_plant_at_rest_are_not_compared():
+    assert "None is compared" in dmpc("run", "polymerization_reactor(3)", "--steps", "1").stdout

@@ -206,3 +206,26 @@ def test_a_list_of_frames_and_the_record_of_a_run_are_data():
     found = dmpc.learn_policy(dmpc.simulate(wobbling, 100).to_frame(), MODEL.x1, MODEL.u1)
     assert found.policy.iloc[0, 0] == pytest.approx((1 - np.sqrt(5)) / 2, abs=0.01)
     assert pyo.value(MODEL.x1[0]) == 0
+
+
+def test_a_law_refuses_set_points_that_it_would_not_follow():
+    m = linear([[-1, 1], [0, -1]], [[0], [1]], limit=1)
+    with pytest.raises(ValueError, match="names 'x2.*', but the law controls 'x1"):
+        dmpc.FeedbackController(m, dmpc.PID(m.x1, m.u1, P=-1), setpoints={"x2": 0.5})
+    data = dmpc.excite(m, 30, 3, rows=10, start={"x1": (-1, 1), "x2": (-1, 1)})
+    policy = dmpc.learn_policy(data, [m.x1, m.x2], m.u1)
+    with pytest.raises(ValueError, match="setpoints= lacks 'x2.*', 'u1"):
+        dmpc.FeedbackController(m, policy, setpoints={"x1": 0.5})
+    whole = dmpc.FeedbackController(m, policy, setpoints=dict.fromkeys(["x1", "x2", "u1"], 0.5))
+    assert dmpc.simulate(whole, 100)[m.x1].iloc[-1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_law_that_returns_nothing_is_no_open_loop():
+    with pytest.raises(TypeError, match="returned None"):
+        dmpc.simulate(dmpc.FeedbackController(linear([[-1]], [[1]]), lambda t, y: None), 1)
+
+
+def test_costs_over_unequal_durations_are_not_compared(caplog):
+    controllers = [dmpc.FeedbackController(linear([[-1]], [[1]], [1], step=h)) for h in (0.1, 0.2)]
+    assert np.isnan(dmpc.compare(controllers, 3).to_frame()["excess"].iloc[1])
+    assert "unequal durations" in caplog.text

@@ -121,10 +121,10 @@ def test_two_reactors_with_networks_that_we_train():
     assert set(run["flags"]) == {""}
 
 
-def timed(samples, length, scheme="dae.collocation", **options):
+def timed(samples, length, method="dae.collocation", **options):
     m = pyo.ConcreteModel()
     m.time = ContinuousSet(bounds=(0, samples * length))
-    pyo.TransformationFactory(scheme).apply_to(m, **{"nfe": samples} | options)
+    pyo.TransformationFactory(method).apply_to(m, **{"nfe": samples} | options)
     m.unit = pyo.Block()
     return m
 
@@ -269,3 +269,69 @@ def test_training_repeats_and_ends_with_the_modelling_error_test(caplog):
     noise = data.assign(u1=np.random.default_rng(1).normal(size=len(data)))
     dmpc.train_lstm(noise, "x1[*]", "u1", epochs=3)
     assert "variance unexplained" in caplog.text
+
+
+def lone_unit(hold=0.5, method="dae.collocation", **options):
+    m = timed(4, 0.5, method, nfe=8, **options)
+    dmpc.LearnedUnit.load(SAMPLE).embed(m.unit)
+    m.unit.level[0].value = 0
+    dmpc.hold_input(m.unit.flow, hold)
+    level, flow = m.unit.level, m.unit.flow
+    m.cost = pyo.Objective(
+        expr=dmpc.quadrature(m.time, lambda t: (level[t] - 0.4) ** 2 + flow[t] ** 2)
+    )
+    return m
+
+
+def test_each_move_within_a_sample_has_its_effect():
+    slow, fast = lone_unit(), lone_unit(hold=0.25)
+    for m in (slow, fast):
+        pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(m))
+    assert fast.unit.flow[0.25].value == pytest.approx(slow.unit.flow[0.25].value, rel=1e-5)
+
+
+@pytest.mark.parametrize("scheme", [None, "BACKWARD", "FORWARD"])
+def test_set_points_are_reached_under_any_scheme(scheme):
+    m = lone_unit(0.5, "dae.finite_difference", scheme=scheme) if scheme else lone_unit()
+    run = dmpc.simulate(dmpc.Controller(m, solver="dmpc.ipopt", setpoints={"unit.level": 0.3}), 15)
+    assert set(run["flags"]) == {""}
+    assert run["unit.level"].iloc[-1] == pytest.approx(0.3, abs=2e-3)
+
+
+def test_what_needs_derivatives_says_that_the_unit_is_learned():
+    with pytest.raises(ValueError, match="'unit' is a learned unit"):
+        dmpc.excite(lone_unit(), 1, 1, amplitude=1)
+
+
+def test_scalings_are_read_by_their_labels():
+    import torch
+
+    torch.manual_seed(0)
+    parts = torch.nn.LSTM(2, 3), torch.nn.Linear(3, 1), "x", "u"
+    first, *others = (
+        dmpc.LearnedUnit.from_torch(*parts, sample_time=1, feature_mean=mean).predict(
+            {"x": 1, "u": 2}
+        )
+        for mean in ([3, 4], {"u": 4, "x": 3}, pd.Series({"time": 9, "u": 4, "x": 3}))
+    )
+    assert all(first.equals(other) for other in others)
+
+
+def test_misleading_data_is_named(caplog):
+    data = dmpc.excite(linear([[-1]], [[1]], limit=1), 1, 900, rows=2)
+    with pytest.raises(ValueError, match="'u1.*' changes within nearly every 3 rows"):
+        dmpc.train_lstm(data, "x1", "u1", sample_time=0.15)
+    with pytest.raises(ValueError, match="center lacks 'hot'"):
+        dmpc.train_lstm(data.assign(hot=data["x1[*]"] + 300), "hot", "u1", gamma=1)
+    assert "jumps" not in caplog.text
+    data.loc[100, "x1[*]"] = -9999
+    dmpc.train_lstm(data, "x1", "u1", epochs=1)
+    assert "'x1[*]' jumps to -9999 in row 100" in caplog.text
+
+
+def test_decentralised_control_refuses_what_it_would_ignore():
+    m = two_cstr(1, 1)
+    with pytest.raises(TypeError, match="rate_limit= is an option of Controller"):
+        dmpc.DecentralizedLyapunovMPC(m, 10, rate_limit=1)
+    with pytest.raises(ValueError, match=r"'reactor\[2\].feed.*' is in none of the Lyapunov"):
+        dmpc.DecentralizedLyapunovMPC(m, 10, m.reactor[1].clf)

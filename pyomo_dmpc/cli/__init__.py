@@ -1,6 +1,7 @@
 """The ``dmpc`` command."""
 
 import json
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -131,11 +132,24 @@ def run(
 @contextmanager
 def _working() -> Iterator[None]:
     """Keep standard output for the results, and show input errors without a traceback."""
+    # The loggers of Pyomo and IDAES hold on to the stream that they found at import.
+    loggers = [logging.getLogger(name) for name in ("pyomo", "idaes", "")]
+    streams = {
+        handler: handler.stream
+        for logger in loggers
+        for handler in logger.handlers
+        if isinstance(handler, logging.StreamHandler) and handler.stream is sys.stdout
+    }
+    for handler in streams:
+        handler.setStream(sys.stderr)
     try:
         with redirect_stdout(sys.stderr):
             yield
     except (ValueError, TypeError, ImportError, RuntimeError) as error:
         raise click.ClickException(str(error)) from error
+    finally:
+        for handler, stream in streams.items():
+            handler.setStream(stream)
 
 
 def _print_json(record: dict[str, Any]) -> None:

@@ -19,6 +19,9 @@ from pyomo_dmpc.nlp.outside import named_solver
 from pyomo_dmpc.plugins.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.report.terminal import show_subsystems, show_table
 
+#: Smaller costs are rounding errors as a rule, and their ratio means nothing.
+_AT_REST = 1e-10
+
 
 class Job:
     def __init__(
@@ -157,7 +160,9 @@ def show(job: Job) -> None:
         ],
     )
     central = next((run for run in job.runs if run["solver"] == REFERENCE), None)
-    if central is not None and central["optimal"] and central["cost"]:
+    if all(abs(run["cost"]) < _AT_REST for run in job.runs):
+        click.echo(f"Every cost is below {_AT_REST:g}, as of a plant at rest. None is compared.")
+    elif central is not None and central["optimal"] and central["cost"]:
         for run in job.runs:
             if run is not central and run["finished"]:
                 change = 100 * (run["cost"] - central["cost"]) / abs(central["cost"])

@@ -71,7 +71,21 @@ class Binding:
                 f"The law has no set point for '{series.name}', and the objective states none. "
                 "Give it in setpoints=."
             )
+        self._check_setpoints(set(given))
         self._moves = law._start(self._loop)
+
+    def _check_setpoints(self, given: set[Series]) -> None:
+        for series in given - {*self._outputs, *self._horizon.inputs}:
+            raise ValueError(
+                f"setpoints= names '{series.name}', but the law controls {listed(self._outputs)}. "
+                "Give set points of those and of the inputs."
+            )
+        lacking = [s for s in self._outputs + self._inputs if s not in given]
+        if self._law._needs_steady_state and given & set(self._outputs) and lacking:
+            raise ValueError(
+                "A learned policy acts on the deviations from a steady state, but setpoints= "
+                f"lacks {listed(lacking, 12)}. Give all its states and inputs, or none."
+            )
 
     def restart(self) -> None:
         if isinstance(self._law, Law) and not self._law._reads_states:
@@ -103,6 +117,11 @@ class Binding:
     def _ask(self, now: float, values: Array, moves: Array) -> None:
         horizon, names = self._horizon, (series.name for series in self.measured)
         answer = self._law(now, Named(horizon.catalogue, zip(names, values.tolist(), strict=True)))
+        if answer is None:
+            raise TypeError(
+                f"The law '{self.label}' returned None. Return a dict of inputs; an empty one "
+                "leaves them at their set points."
+            )
         for key, move in pairs(answer, "The result of a law"):
             series = (
                 series_named(horizon, key) if isinstance(key, str) else horizon.catalogue.one(key)

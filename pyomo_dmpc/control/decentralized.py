@@ -1,11 +1,13 @@
 """One Lyapunov-based MPC for each subsystem, with no exchange of plans."""
 
+from inspect import signature
 from typing import Any
 
 import numpy as np
 from pyomo.core import Block
 
 from pyomo_dmpc.control.base import BaseController
+from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.local import LocalController
 from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
 from pyomo_dmpc.estimation.choose import start_filter
@@ -63,6 +65,12 @@ class DecentralizedLyapunovMPC(BaseController):
         **options: Any,
     ) -> None:
         require_concrete(model)
+        for name in set(options) & set(signature(Controller).parameters) - {"options"}:
+            raise TypeError(
+                f"{name}= is an option of Controller, and not of DecentralizedLyapunovMPC. Write "
+                "it into the model's objective or constraints, or use Controller(lyapunov=, "
+                "decay=)."
+            )
         if lyapunov is None:
             blocks = model.component_objects(Block, active=True)
             lyapunov = [block for block in blocks if isinstance(block, Lyapunov)]
@@ -75,6 +83,13 @@ class DecentralizedLyapunovMPC(BaseController):
         if sample_time is None:
             sample_time = next((length for _, length in held_inputs(model)), None)
         with self._reading(model, inputs, sample_time, schedule, True) as horizon:
+            for variable, _ in held_inputs(model):
+                for series in horizon.catalogue.all(variable):
+                    if series not in horizon.inputs and not series.at[horizon.next].fixed:
+                        raise ValueError(
+                            f"The input '{series.name}' is in none of the Lyapunov functions, so "
+                            "no subsystem moves it. Add it to one, or fix it."
+                        )
             self._parts = [
                 LocalController(horizon, function, own, solver, options)
                 for function, own in zip(functions, levels, strict=True)

@@ -42,6 +42,8 @@ class Law:
     _label: str
     #: Whether it reads the states, and not its outputs.
     _reads_states = False
+    #: Whether its set points must together be a steady state.
+    _needs_steady_state = False
     #: Set points by name, where the controller has none.
     _center: Mapping[str, float] = {}
 

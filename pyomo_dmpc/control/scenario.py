@@ -1,7 +1,7 @@
 """What surrounds a controller in a simulation: the plant, its true data, and the sensors."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,11 @@ class Process:
             self.plant = FunctionPlant(plant, state, measured)
         else:
             inputs = [series.name for series in horizon.inputs]
-            with horizon_of(plant, inputs, horizon.sample_time) as own:
+            with ExitStack() as stack:
+                try:
+                    own = stack.enter_context(horizon_of(plant, inputs, horizon.sample_time))
+                except ValueError as error:
+                    raise ValueError(f"plant= does not suit the controller. {error}") from None
                 self.plant = _model_plant(controller, own, mismatch, start)
             if own.algebra.problem.objective is None:
                 self._pricing = ModelPlant(horizon, [controller._schedule], {})

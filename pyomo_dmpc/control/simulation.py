@@ -116,6 +116,13 @@ def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: An
     if not labels:
         names = [controller._label for controller in listed]
         labels = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
+    lengths = [controller._horizon.sample_time for controller in listed]
+    for i in np.flatnonzero(~np.isclose(lengths, lengths[0], rtol=1e-6, atol=0)):
+        logger.warning(
+            "'%s' samples every %g and '%s' every %g, so equal steps are unequal durations and "
+            "their costs do not compare. Call simulate for each, with steps of its own.",
+            *(labels[0], lengths[0], labels[i], lengths[i]),
+        )
     runs = {}
     for label, controller in zip(labels, listed, strict=True):
         runs[label] = run = simulate(controller, steps, plant, **scenario)

@@ -9,6 +9,7 @@ from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
 from pyomo_dmpc.dynamics.excerpt import Excerpt
 from pyomo_dmpc.exchange.messages import Array, Mask, Status
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.nlp.instance import Pull
 from pyomo_dmpc.nlp.strategy import Ipopt, Task
@@ -31,7 +32,8 @@ class SteadyState(Excerpt):
         unknown = (horizon.free() | states) & at_point & (horizon.state_of == -1)
         rows, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
         rows &= np.diff(horizon.algebra.incidence(unknown).indptr) > 0
-        differences = _difference_rows(horizon, point)
+        learned, step = _network_rows(horizon)
+        rows, differences = rows & ~learned, (_difference_rows(horizon, point) & ~learned) | step
         linked = horizon.algebra.incidence(horizon.free() | states)[np.flatnonzero(differences)]
         unknown[linked.indices] = True
         super().__init__(horizon, np.flatnonzero(rows | differences), unknown)
@@ -61,7 +63,7 @@ class SteadyState(Excerpt):
             values[instance.program.variables] = self._last.x
         view = self.load(instance, values, bounded=True)
         scales = np.maximum(view.scales[self._outputs], np.abs(setpoints))
-        priority = _PRIORITY * max(view.cost.typical, view.cost.stiffest)
+        priority = _PRIORITY * view.cost.natural
         pull = Pull(*np.zeros((2, len(view.x))))
         pull.weight[self._outputs], pull.target[self._outputs] = priority / scales**2, setpoints
         attempt = Ipopt().solve(Task(view, self._last, priority / 1e4, 1e-10, pull))[-1]
@@ -97,6 +99,18 @@ class SteadyState(Excerpt):
 
     def forget(self) -> None:
         self._last = None
+
+
+def _network_rows(horizon: Horizon) -> tuple[Mask, Mask]:
+    """The rows of learned units, and among them those of the first sample's end."""
+    times: dict[int, bool] = {}
+    for constraints in network_rows(horizon.model):
+        end = min(index[-1] for index in constraints[0])
+        times |= {id(row): index[-1] == end for c in constraints for index, row in c.items()}
+    every, first = np.zeros((2, horizon.algebra.n_rows), bool)
+    for i, row in enumerate(horizon.algebra.problem.constraints if times else ()):
+        every[i], first[i] = id(row) in times, times.get(id(row), False)
+    return every, first
 
 
 def _difference_rows(horizon: Horizon, point: float) -> Mask:

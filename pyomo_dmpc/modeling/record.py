@@ -1,4 +1,4 @@
-"""What ``dmpc.decompose`` remembers, so that the undivided problem can be read back."""
+"""What we add to a model, so that it can be told from the user's own and read back."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +11,7 @@ BLOCK_NAME = "dmpc"
 SCOPE = "pyomo_dmpc"
 #: An attribute of the block of a controller's own rows, which is no plant unit.
 NO_UNIT = "_holds_additions"
+NETWORK_ROWS = ("lstm_memory", "lstm_output", "lstm_average", "lstm_prediction")
 
 
 @dataclass
@@ -60,6 +61,15 @@ def terminal_laws(model: Any) -> list[tuple[dict[float, Any], Any]]:
     """From ``add_terminal_cost``: each input by time, and its value after the horizon."""
     private = getattr(model.component("terminal"), "_private_data", None) or {}
     return list(private.get(SCOPE, {}).get("laws", []))
+
+
+def network_rows(model: Any) -> list[list[Any]]:
+    """For each embedded ``LearnedUnit``, its Constraints. Their last index is the time."""
+    found = (
+        [block.component(name) for name in NETWORK_ROWS]
+        for block in model.block_data_objects(active=True)
+    )
+    return [rows for rows in found if all(row is not None for row in rows)]
 
 
 def find_decomposition(model: Any) -> Any:

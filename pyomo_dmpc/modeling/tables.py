@@ -22,6 +22,8 @@ logger = logging.getLogger("pyomo.dmpc")
 
 #: A time step of more than this many usual ones is a gap.
 _GAP = 1.5
+#: A value that lies this many usual ranges from the rest is suspect.
+_SPIKE = 20
 
 
 @dataclass
@@ -67,6 +69,18 @@ def by_name(given: Any, names: Sequence[str], option: str, default: Any) -> Arra
                 raise ValueError(f"{option} names '{name}'. It takes {listed(names, 12)}.")
             numbers[known.index(plain(name))] = finite(number, f"The {option} of '{name}'")
     return numbers
+
+
+def center_of(given: Any, names: Sequence[str], values: Array) -> Array:
+    """A steady state, zero by default. ``values`` has a column for each name, or for the first."""
+    center = by_name(given, names, "center", np.nan)[: values.shape[1]]
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    for i in np.flatnonzero(np.isnan(center) & (np.maximum(lowest, -highest) > highest - lowest)):
+        raise ValueError(
+            f"center lacks '{names[int(i)]}', whose data lies between {lowest[i]:g} and "
+            f"{highest[i]:g}, far from the default of 0. Give its steady value in center=."
+        )
+    return np.nan_to_num(center)
 
 
 class Table:
@@ -158,6 +172,8 @@ class Table:
                     f"The column '{column}' is constant at {np.nanmax(numbers):g}, so the data "
                     "says nothing about it. Vary it in the experiment, or leave it out."
                 )
+            if column in varying:
+                _warn_of_spikes(column, numbers, np.concatenate([run.rows for run in runs]))
         for run in runs:
             parts = self._cut_at_gaps(run)
             gaps += len(parts) - 1
@@ -200,6 +216,22 @@ class Table:
                 "number, or NaN where there is none."
             )
         return np.asarray(numbers)
+
+
+def _warn_of_spikes(column: str, numbers: Array, rows: Any) -> None:
+    """Historians write such codes as -9999 for a missing value."""
+    low, high = np.nanquantile(numbers, [0.02, 0.98])
+    beyond = np.maximum(low - numbers, numbers - high) > _SPIKE * (high - low)
+    # A response that starts far out comes back in steps.
+    steps = np.abs(np.diff(numbers)) > _SPIKE * (high - low)
+    jumps = beyond & (np.append(steps, False) | np.append(False, steps))
+    if high > low and jumps.any() and np.ptp(numbers[jumps]) == 0:
+        first = np.argmax(jumps)
+        logger.warning(
+            "The column '%s' jumps to %g in row %d, and otherwise lies between about %g and %g. "
+            "If that is no measurement, replace it by NaN.",
+            *(column, numbers[first], rows[first], low, high),
+        )
 
 
 def _between(cuts: Any, length: int) -> list[slice]:

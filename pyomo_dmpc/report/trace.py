@@ -74,7 +74,8 @@ def summary(traces: Sequence[Trace]) -> pd.DataFrame:
     )
     first = table.iloc[0]
     if first["cost"]:
-        # The cost of a run that ended early says nothing.
+        # Costs over different durations do not compare.
+        durations = table["steps"].to_numpy() * [trace.sample_time for trace in traces]
         excess = (table["cost"] - first["cost"]) / abs(first["cost"])
-        table["excess"] = excess.where(table["steps"] == first["steps"])
+        table["excess"] = excess.where(np.isclose(durations, durations[0], rtol=1e-6, atol=0))
     return table if len(traces) > 1 else table.drop(columns="excess")

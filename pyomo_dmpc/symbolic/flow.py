@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.modeling.values import number_of
 from pyomo_dmpc.symbolic.graph import column, entries, numeric
@@ -30,6 +31,12 @@ class Flow:
         self, horizon: Horizon, outputs: Sequence[Series], parameters: Sequence[Series] = ()
     ) -> None:
         self._horizon, catalogue = horizon, horizon.catalogue
+        for rows in network_rows(horizon.model):
+            raise ValueError(
+                f"This needs differential equations, but '{rows[0].parent_block().name}' is a "
+                "learned unit. Use a model of first principles; or else simulate, Controller, "
+                "ExtendedKalmanFilter and MovingHorizonEstimator without derivatives."
+            )
         declared = [*horizon.states, *horizon.inputs, *parameters]
         self._data = list(Instant(catalogue, declared, strict=False).data)
         extras = {f"The output '{series.name}'": series.at.get for series in outputs}

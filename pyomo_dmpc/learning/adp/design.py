@@ -16,7 +16,7 @@ from pyomo_dmpc.learning.adp.share import Share
 from pyomo_dmpc.modeling.matrices import definite
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import one_of, pairs, positive, unknown_option, whole
-from pyomo_dmpc.modeling.tables import Table, by_name, names_of, plain
+from pyomo_dmpc.modeling.tables import Table, by_name, center_of, names_of, plain
 from pyomo_dmpc.nlp.threads import blas_threads
 from pyomo_dmpc.runtime.choose import open_transport
 from pyomo_dmpc.runtime.placement import Placement
@@ -97,13 +97,14 @@ def learn_policy(
     if not (state_names and input_names):
         raise ValueError("A policy needs states and inputs. List at least one of each.")
     names, n = state_names + input_names, len(state_names)
-    steady, limits = by_name(center, names, "center", 0), _bounds(bounds, input_names)
-    for i in np.flatnonzero(~((limits[0] <= steady[n:]) & (steady[n:] <= limits[1]))):
-        raise ValueError(f"The center of '{input_names[i]}' lies outside its bounds. Correct one.")
     value = Monomials(state_names, value_degrees, "value_degrees", 2)
     policy = Monomials(state_names, policy_degrees, "policy_degrees", 1)
     count = len(value.names) + len(input_names) * len(policy.names)
     times, values = _pieces(table, names, duration, count)
+    steady = center_of(center, names, values.reshape(-1, len(names)))
+    limits = _bounds(bounds, input_names)
+    for i in np.flatnonzero(~((limits[0] <= steady[n:]) & (steady[n:] <= limits[1]))):
+        raise ValueError(f"The center of '{input_names[i]}' lies outside its bounds. Correct one.")
     x, u = np.split(values - steady, [n], axis=2)
     weights = definite(Q, n, "Q", or_singular=True), definite(R, len(input_names), "R")
     share = _share(times, x, u, held, weights, (value, policy), limits - steady[n:])

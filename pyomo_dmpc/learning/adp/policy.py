@@ -38,7 +38,7 @@ class Policy(Law):
     _bases: tuple[Monomials, Monomials] = field(repr=False)
     _bounds: tuple[Array, Array] = field(repr=False)
     _center: Mapping[str, float] = field(repr=False, default_factory=dict)
-    _label = "learned policy"
+    _label, _needs_steady_state = "learned policy", True
 
     def __post_init__(self) -> None:
         self.inputs = list(self.policy.columns)

@@ -11,9 +11,15 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from pyomo.dae import ContinuousSet
 
 from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.modeling.collocation import ROUNDING, hold_intervals, sample_points
+from pyomo_dmpc.modeling.collocation import (
+    ROUNDING,
+    hold_intervals,
+    quadrature_weights,
+    sample_points,
+)
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
+from pyomo_dmpc.modeling.record import NETWORK_ROWS
 from pyomo_dmpc.modeling.series import Catalogue, Series
 from pyomo_dmpc.modeling.tables import names_of, plain
 from pyomo_dmpc.modeling.values import number_of
@@ -21,7 +27,7 @@ from pyomo_dmpc.modeling.values import number_of
 if TYPE_CHECKING:
     from pyomo_dmpc.learning.lstm.unit import LearnedUnit
 
-_COMPONENTS = ("lstm_cell", "lstm_hidden", "lstm_memory", "lstm_output", "lstm_prediction")
+_COMPONENTS = ("lstm_cell", "lstm_hidden", "lstm_input", *NETWORK_ROWS)
 
 
 def embed(unit: "LearnedUnit", block: Any, time: Any, variables: Any) -> None:
@@ -38,13 +44,11 @@ def embed(unit: "LearnedUnit", block: Any, time: Any, variables: Any) -> None:
             "number of samples."
         )
     features = _features(unit, block, Catalogue(block.model(), time), variables)
-    held = range(len(unit.states), len(unit.states) + len(unit.inputs))
     samples = {
-        end: [
-            s.at.get(interval[-1] if i in held else start, s.member) for i, s in enumerate(features)
-        ]
-        for (start, end), interval in zip(pairwise(edges), intervals, strict=True)
+        end: [series.at.get(start, series.member) for series in features]
+        for start, end in pairwise(edges)
     }
+    _write_inputs(unit, block, time, features, samples, intervals)
     _write_layers(unit, block, time, samples)
     _write_predictions(unit, block, time, samples, edges, features[: len(unit.states)])
 
@@ -100,6 +104,34 @@ def _find(unit: "LearnedUnit", name: str, block: Any, catalogue: Catalogue) -> S
             if len(among) == 1 or plain(series.name).endswith(plain(label)):
                 return series
     return None
+
+
+def _write_inputs(
+    unit: "LearnedUnit",
+    block: Any,
+    time: Any,
+    features: list[Series],
+    samples: dict[float, Any],
+    intervals: list[list[float]],
+) -> None:
+    """The network reads each input's mean, so that no move within a sample is without effect."""
+    held = range(len(unit.states), len(unit.states) + len(unit.inputs))
+    block.lstm_input, block.lstm_average = (
+        pyo.Var(held, time, dense=False),
+        pyo.Constraint(held, time),
+    )
+    weights = quadrature_weights(time)
+    for (end, interval), i in product(zip(samples, intervals, strict=True), held):
+        points = [t for t in interval if weights.get(t)]
+        if len(points) == 1 or None in features[i].at:
+            samples[end][i] = features[i].at.get(points[-1], features[i].member)
+            continue
+        shares = np.array([weights[t] for t in points]) / sum(weights[t] for t in points)
+        terms = [features[i].at[t] for t in points]
+        samples[end][i] = mean = block.lstm_input[i, end]
+        guess = float(shares @ np.array([number_of(term) for term in terms], float))
+        mean.value = None if np.isnan(guess) else guess
+        block.lstm_average[i, end] = mean == _affine(0, shares, terms)
 
 
 def _affine(constant: float, weights: Array, terms: list[Any]) -> Any:

@@ -13,7 +13,7 @@ from pyomo_dmpc.learning.lstm.unit import LearnedUnit
 from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
 from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.modeling.options import positive, whole
-from pyomo_dmpc.modeling.tables import Table, by_name
+from pyomo_dmpc.modeling.tables import Table, center_of
 from pyomo_dmpc.report.terminal import progress_bar
 
 logger = logging.getLogger("pyomo.dmpc")
@@ -76,18 +76,20 @@ def train_lstm(
         raise ValueError(f"A sample has {rows} rows. Give steps= that divide it, not {steps}.")
     if not positive(validation, "validation") < 1:
         raise ValueError(f"validation is {validation}. Give a share between 0 and 1.")
-    origin = by_name(center, roles[0], "center", 0)
     limit = None if gamma is None else positive(gamma, "gamma")
     hidden, epochs = whole(hidden, "hidden"), whole(epochs, "epochs")
     samples = windows(table, roles, steps, rows // steps, must_vary=True)
     if len(samples.runs) < _FEWEST_SAMPLES:
         raise table.too_little(f"{len(samples.runs)} samples, and training needs {_FEWEST_SAMPLES}")
+    features = [name for role in roles for name in role]
+    if limit is not None or center is not None:
+        origin = center_of(center, features, samples.features[:, : len(roles[0])])
     held_out = _held_out(samples, validation, np.random.default_rng(seed))
     training, checking = samples[~held_out], samples[held_out]
     ends = zip(
         training.features.min(axis=0).tolist(), training.features.max(axis=0).tolist(), strict=True
     )
-    ranges = dict(zip((name for role in roles for name in role), ends, strict=True))
+    ranges = dict(zip(features, ends, strict=True))
     length = float(f"{table.step:.12g}") if sample_time is None else sample_time
     torch, history, best = optional("torch", "train_lstm", "learn"), [], None
     with _seeded(torch, seed), progress_bar("training", epochs, progress) as advance:

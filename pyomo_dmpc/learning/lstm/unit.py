@@ -1,5 +1,6 @@
 """The public face of a learned unit model."""
 
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from pyomo_dmpc.modeling.documents import read_json, require_format, write_json
 from pyomo_dmpc.modeling.matrices import matrix_of
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import positive, whole
-from pyomo_dmpc.modeling.tables import Table, by_name, names_of, plain
+from pyomo_dmpc.modeling.tables import Table, by_name, center_of, names_of, plain
 
 FORMAT, VERSION = "pyomo-dmpc learned unit", 1
 _ROLES = ("states", "inputs", "neighbors")
@@ -84,6 +85,7 @@ class LearnedUnit:
 
         The LSTM gets ``(m - feature_mean) / feature_scale`` at each of its ``steps``. Then
         ``output_mean + output_scale * head(h)`` is the states, or with ``increments`` their change.
+        Each of the four is a number, a list in order, or a dict or Series by name.
         """
         roles = [names_of(keys) for keys in (states, inputs, neighbors)]
         n, count = len(roles[0]), sum(map(len, roles))
@@ -98,10 +100,10 @@ class LearnedUnit:
                 f"to {sizes[2]}, but there are {count} features and {n} states. Make them agree."
             )
         scalings = [
-            (_vector(mean, f"{kind}_mean", size), _vector(scale, f"{kind}_scale", size, True))
-            for kind, size, mean, scale in (
-                ("feature", count, feature_mean, feature_scale),
-                ("output", n, output_mean, output_scale),
+            (_vector(mean, f"{kind}_mean", names), _vector(scale, f"{kind}_scale", names, True))
+            for kind, names, mean, scale in (
+                ("feature", [name for role in roles for name in role], feature_mean, feature_scale),
+                ("output", roles[0], output_mean, output_scale),
             )
         ]
         network = network_of(lstm, head, whole(steps, "steps"), bool(increments), *scalings)
@@ -120,20 +122,22 @@ class LearnedUnit:
         """The least ``gamma`` with ``|F - F_nn| <= gamma |x - center|`` in 95 % of the samples.
 
         The rates ``F`` are differences over the first step, as in equation (9) of the source.
-        ``center`` is a dict by state, and zero by default.
+        ``center`` is a dict of steady values. It is zero by default, where the data is near zero.
         """
         table, roles = Table(data), {role: getattr(self, role) for role in _ROLES}
         stride = rows_in(table, self.sample_time / self.steps)
         samples = windows(table, table.columns(**roles), self.steps, stride, must_vary=False)
-        return self._gamma(samples, by_name(center, self.states, "center", 0))
+        states = samples.features[:, : len(self.states)]
+        return self._gamma(samples, center_of(center, self._features, states))
 
     def embed(self, block: Any, time: Any = None, variables: Any = None) -> None:
         """Add the network's equations to ``block``, over a ContinuousSet that is discretised.
 
         Each feature is the variable that ``variables`` maps its name to, or else the one of that
         name on the block or the model. One that does not exist is made on the block, and a new
-        state is fixed at the first time point. The states follow the network's steps, linearly in
-        between. Each sample must start and end at the edge of a finite element.
+        state is fixed at the first time point. The network reads each input's mean over the sample.
+        The states follow its steps, linearly in between.
+        Each sample must start and end at the edge of a finite element.
         """
         from pyomo_dmpc.learning.lstm.embedding import embed
 
@@ -207,7 +211,13 @@ class LearnedUnit:
             raise ValueError(f"{what} is no sound unit: {error}") from None
 
 
-def _vector(given: Any, what: str, size: int, nonzero: bool = False) -> Array:
+def _vector(given: Any, what: str, names: list[str], nonzero: bool = False) -> Array:
+    size, is_labelled = len(names), isinstance(given, pd.Series) and given.index.dtype.kind == "O"
+    if is_labelled or isinstance(given, Mapping):
+        known = {plain(names_of([key])[0]): number for key, number in given.items()}
+        for name in (name for name in names if plain(name) not in known):
+            raise ValueError(f"{what} lacks '{name}'. Give a number for each of {listed(names)}.")
+        given = [known[plain(name)] for name in names]
     given = given.tolist() if hasattr(given, "tolist") else given
     vector = matrix_of([given] * size if np.ndim(given) == 0 else given, what, 1, size)[0]
     if nonzero and not vector.all():

@@ -12,6 +12,7 @@ from pyomo_dmpc.modeling.tables import Table
 
 #: An input that moves by less than this share of its spread within a sample is held.
 _HELD = 0.02
+_FEWEST_HELD = 0.2
 
 
 @dataclass
@@ -56,11 +57,13 @@ def windows(
     block = np.concatenate(blocks)
     inputs = block[:, n : n + m, :-1]
     held = np.ptp(inputs, axis=2) <= _HELD * inputs.std(axis=(0, 2))
-    if not held.all(axis=1).any():
+    # Held inputs give a sample in each stretch of that length. Far fewer are held by chance.
+    possible, kept = len(block) / (steps * stride), int(held.all(axis=1).sum())
+    if kept < _FEWEST_HELD * possible:
         raise ValueError(
             f"The column {listed([roles[1][int(np.argmin(held.sum(axis=0)))]])} changes within "
-            f"every {steps * stride} rows, but an input must be held for a sample. Give a shorter "
-            "sample_time."
+            f"{'nearly ' * bool(kept)}every {steps * stride} rows, but an input must be held for a "
+            "sample. Give the sample_time for which it was held, or a shorter one."
         )
     found = Windows(block[:, :, 0], block[:, :n, stride::stride].transpose(0, 2, 1), runs)
     return found[held.all(axis=1)]
