@@ -64,14 +64,14 @@ class Algebra:
             raise ValueError(f"Cannot compile '{self.row_name(row)}': {error}.") from None
         self.n_rows = self.n_constraints + len(self.cost_terms)
         pairs = self._reader.named.values()
-        self._named = ([named for named, _ in pairs], [named._arg for named, _ in pairs])
+        self._named = ([named for named, _ in pairs], [named.arg(0) for named, _ in pairs])
         self._number_symbols()
         self._require_discretised()
 
     def describes(self, problem: Problem) -> bool:
         """Whether ``problem`` has exactly the expressions that were read."""
         named, contents = self._named
-        current = attributes(named, "_arg")
+        current = (expression.arg(0) for expression in named)
         return self.problem.same_as(problem) and all(map(is_, current, contents))
 
     def row_name(self, row: int) -> str:
