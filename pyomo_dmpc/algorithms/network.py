@@ -86,10 +86,15 @@ class Network:
         """A variable that is zero in one stream takes its scale from the others."""
         layout = self.layout
         guesses = np.concatenate([reply.scale for reply in answers.replies])
+        for reply, part in zip(answers.replies, layout.slices, strict=True):
+            # A reader that knows nothing of a variable leaves its scale to the owner.
+            guesses[part][~layout.owned[part] & reply.unscaled] = 0
         scale, owners = layout.largest(guesses), layout.largest(guesses * layout.owned)
         magnitude = layout.largest(np.abs(answers.shared))
         # Where a variable has next to no effect, as at a steady state, its reader guesses wildly.
-        is_wild = (scale > 1e3 * np.maximum(owners, magnitude)) & (magnitude > 1e-4 * owners)
+        # Below 1, the owner may be the one to err: a flow can start next to zero.
+        is_wild = scale > 1e3 * np.maximum(np.maximum(owners, magnitude), 1)
+        is_wild &= magnitude > 1e-4 * owners
         scale = np.where(is_wild, np.maximum(owners, magnitude), scale)
         of_kind = np.zeros(layout.size)
         np.maximum.at(of_kind, layout.kind, magnitude)
@@ -181,7 +186,7 @@ class Network:
                 prices[part] = reply.prices
         allowance = cost.unit / self.scale + 1e-2 * layout.total(np.abs(prices))
         dual = (np.abs(layout.total(prices)) / allowance).max(initial=0)
-        gap = abs(prices @ mismatch) / max(cost.unit, abs(cost.value))
+        gap = abs(prices @ mismatch) / cost.resolution
         return float(primal), float(dual), float(gap)
 
     def finish_iteration(self, answers: Round, step: str, exact: bool = True, **more: Any) -> None:

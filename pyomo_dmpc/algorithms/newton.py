@@ -23,7 +23,7 @@ _MOST_REJECTIONS = 6
 _DROWNING = 1e8
 #: Iterations without a better point, before the method's own steps get a turn.
 _PATIENCE = 30
-_STIFFEN_AFTER, _CLOSE = (3, 8), 1e-3
+_CIRCLING_AFTER, _CLOSE = (3, 8), 1e-3
 #: Iterations in which the model finds no way to agree, before the coupling counts as infeasible.
 _HOPELESS = 4
 
@@ -41,8 +41,8 @@ def accelerate(network: Network, iterate: Iterate) -> Iterate:
     while waited < _PATIENCE and newton.advance():
         error = max(network.measure(newton.answers))
         best, waited = (error, 0) if error < 0.9 * best else (best, waited + 1)
-        if waited in _STIFFEN_AFTER and error < _CLOSE:
-            newton.stiffen()
+        if waited in _CIRCLING_AFTER and error < _CLOSE:
+            newton.stop_circling()
     return Iterate(
         network.layout.mean(newton.answers.shared), newton.prices, newton.answers.penalty
     )
@@ -72,6 +72,7 @@ class _Newton:
     def __init__(self, network: Network, answers: Round, prices: Array) -> None:
         self.network, self.answers, self.prices = network, answers, prices
         self._radius, self._least_penalty, self._hopeless = _FIRST_RADIUS, 0.0, 0
+        self._per_force: float = _PENALTY_PER_FORCE
         #: Whether the run has gone on after a step that should have ended it.
         self._lingers = False
 
@@ -96,9 +97,17 @@ class _Newton:
             pass
         return False
 
-    def stiffen(self) -> None:
-        """With more active bounds than freedom, a soft pull lets the steps circle the optimum."""
-        self._least_penalty = 30 * self.answers.penalty
+    def stop_circling(self) -> None:
+        """With more active bounds than freedom, a soft pull lets the steps circle the optimum.
+
+        Once the copies agree, a stiff one only turns the noise in their mismatch into prices.
+        """
+        network, penalty = self.network, self.answers.penalty
+        if network.measure(self.answers)[0] > network.tally.tolerance / 10:
+            self._least_penalty = 30 * penalty
+        else:
+            self._least_penalty = min(self._least_penalty, penalty / 10)
+            self._per_force /= 5
 
     def _force(self, scaled_prices: Array) -> float:
         return max(float(np.abs(scaled_prices).max()), self.answers.cost.typical)
@@ -121,7 +130,7 @@ class _Newton:
 
         last = self.answers.penalty
         penalty = max(
-            _PENALTY_PER_FORCE * force, last / 10, self._least_penalty, min(needed, 100 * last)
+            self._per_force * force, last / 10, self._least_penalty, min(needed, 100 * last)
         )
         target = planned * model.scale - prices * network.copy_scale**2 / penalty
         # Newton's error is about the square of the step. After a short one the run should end.

@@ -76,8 +76,20 @@ class CostSize:
         A constant offset cannot inflate it, nor one steep penalty; and it does not vanish
         when a tracking cost and its gradient both do.
         """
+        return self._at_least(1e-4, 1e-3)
+
+    @property
+    def resolution(self) -> float:
+        """What the gap is a share of: the cost itself, down to near the rounding of its variables.
+
+        A small difference of large pressures has a cost far below ``unit``, and is no noise.
+        """
+        return max(abs(self.value), self._at_least(1e-8, 1e-9))
+
+    def _at_least(self, of_slope: float, of_curvature: float) -> float:
         softest = min(max(self.softest, 1e-6 * self.stiffest), self.stiffest, 1e12 * self.softest)
-        return max(min(abs(self.value), self._slope), 1e-4 * self._slope, 1e-3 * softest) or 1.0
+        floor = max(of_slope * self._slope, of_curvature * softest)
+        return max(min(abs(self.value), self._slope), floor) or 1.0
 
     @property
     def _slope(self) -> float:
@@ -158,6 +170,8 @@ class Reply:
     message: str = ""
     #: The prices and penalties that its relaxed rows and bounds add to the cost.
     relaxed_cost: float = 0.0
+    #: Where ``scale`` is a mere default.
+    unscaled: Mask | bool = False
 
 
 @dataclass

@@ -70,7 +70,9 @@ def judge(
         # Huge multipliers of dependent rows, or a sharp bend, must not excuse everything.
         cancellation = np.minimum(cancellation, 1e3 * unit / scales)
         own_unit = _own_units(own_cost, cancellation * reach, unit)
-        as_interior = np.abs(gradient) / (own_unit / reach + cancellation)
+        # A variable outside the cost need not suit the smallest term over its longest reach.
+        eased = np.minimum(unit / reach, own_unit / (10 * scales)) * (own_cost == 0)
+        as_interior = np.abs(gradient) / (np.maximum(own_unit / reach, eased) + cancellation)
         room = np.maximum(np.where(gradient > 0, x - lower, upper - x), 0)
         gain = np.where(gradient == 0, 0, np.abs(gradient) * room)
         errors = np.minimum(as_interior, gain / own_unit)
@@ -83,7 +85,7 @@ def judge(
         gradient=gradient,
         feasibility=float(np.max([part.violation for part in parts])),
         stationarity=float(errors.max(initial=0)) if np.isfinite(cost.value) else np.inf,
-        gap=float(gap / max(unit, abs(cost.value))),
+        gap=float(gap / cost.resolution),
         worst_variable=int(np.argmax(errors)) if len(errors) else -1,
         parts=parts,
     )

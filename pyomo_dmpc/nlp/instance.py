@@ -123,8 +123,17 @@ class View:
         with np.errstate(invalid="ignore"):
             return rows - np.clip(rows, self._data.row_lower, self._data.row_upper)
 
-    @cached_property
+    @property
     def scales(self) -> Array:
+        return self._scales[0]
+
+    @property
+    def unscaled(self) -> Mask:
+        """The variables whose scale is a mere default."""
+        return self._scales[1]
+
+    @cached_property
+    def _scales(self) -> tuple[Array, Mask]:
         # A violation shows how far variables must move, unless it is only a solver's tolerance.
         violations = np.abs(self.excess)
         violations = np.where(np.isfinite(violations) & (violations > 1e-4), violations, 0)
@@ -178,8 +187,10 @@ class View:
         """
         if self.unevaluable.any():
             return np.inf, int(np.argmax(self.unevaluable))
-        if self._functions.m == 0:
-            return 0.0, -1
+        return self._worst(self._row_sizes)
+
+    @cached_property
+    def _row_sizes(self) -> Array:
         scaler, magnitude = self._scaler, np.abs(self.x)
         nearby = scaler.magnitudes(self.x, self._data)
         # Scales are partly guesses, so they may excuse only a tiny absolute violation.
@@ -187,8 +198,22 @@ class View:
         sizes = np.maximum(
             scaler.row_sizes(self.slopes, np.maximum(magnitude, 1e-2 * nearby)), 1e-2 * guessed
         )
-        relative = np.abs(self.excess) / np.where(sizes > 0, sizes, 1e-2)
-        return float(relative.max()), int(np.argmax(relative))
+        return np.where(sizes > 0, sizes, 1e-2)
+
+    def _worst(self, sizes: Array) -> tuple[float, int]:
+        relative = np.abs(self.excess) / sizes
+        return (float(relative.max()), int(np.argmax(relative))) if len(sizes) else (0.0, -1)
+
+    def _telling_violation(self) -> tuple[float, int]:
+        """A violation that is small beside a row's terms may still buy much of a variable in the
+        cost, as at a purity of 99.9999 %. No multiplier shows that while the row is not enforced.
+        """
+        if self.unevaluable.any():
+            return self.worst_violation
+        terms = self._scaler.least_priced_terms(
+            self.slopes, self._scaler.magnitudes(self.x, self._data)
+        )
+        return self._worst(np.clip(1e3 * terms, 1e-3 * self._row_sizes, self._row_sizes))
 
     def residuals(self, y: Array) -> Residuals:
         data, rows = self._data, self.values[:-1]
@@ -208,7 +233,7 @@ class View:
             self.x,
             y,
             self.cost,
-            *self.worst_violation,
+            *self._telling_violation(),
             gradient=self.gradient(y),
             cancellation=1e-2 * terms + 1e-3 * bending,
             own_cost=self._scaler.over_trajectory(np.maximum(*self._cost_terms)),

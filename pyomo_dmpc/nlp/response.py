@@ -11,6 +11,7 @@ from pyomo_dmpc.nlp.kkt import TOUCHING, KktSystem
 # Each guard costs a back-solve. Bounds that are left out still hold in the next solve.
 _MOST_GUARDS = 400
 _NEAR = 0.5
+_FIRMLY = 3
 
 
 class Linearised:
@@ -59,6 +60,8 @@ class Linearised:
         shared, penalty = self._shared, self._request.penalty
         distance = np.where(self._pinned, np.inf, np.minimum(self._below, self._above))
         distance[shared] = np.inf
+        # No step releases a bound that is held so hard, as a slack's is. It would drown the rest.
+        distance[np.abs(self._multipliers) > _FIRMLY * penalty] = np.inf
         guards = np.flatnonzero(distance < _NEAR)
         guards = np.sort(guards[np.argsort(distance[guards], kind="stable")[:_MOST_GUARDS]])
         chosen = np.concatenate([shared, guards])

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.exchange.messages import Array, Indices, Mask
 from pyomo_dmpc.nlp.functions import Pattern
 from pyomo_dmpc.nlp.program import Data, Program
 
 # Below this a value says nothing about the variable's size: it is zero, or noise.
 _NEGLIGIBLE = 1e-9
+_FINEST = 1e-20
 # Nor does a value this far below an earlier scale, such as a barrier's distance from zero.
 _COLLAPSED = 1e-4
 
@@ -60,11 +61,12 @@ class Scaler:
         self._trajectory = trajectory = program.trajectory
         self._count = int(trajectory.max(initial=-1)) + 1
         own = trajectory[self._columns].astype(float)
-        # A row within one trajectory, such as a hold, would only confirm any scale that it has.
+        # A row within one trajectory, such as a hold or a rate limit, would confirm any scale.
         others = own != largest(own, self._rows, self._m)[self._rows]
         self._is_hold = (np.bincount(self._rows, others, self._m) == 0)[self._rows]
-        self._is_hold &= (np.bincount(self._rows, minlength=self._m) == 2)[self._rows]
+        self._is_hold &= (np.bincount(self._rows, minlength=self._m) <= 2)[self._rows]
         priced = np.bincount(pattern.columns[~self._in_rows], minlength=len(trajectory)) > 0
+        self._is_priced = np.bincount(trajectory, priced)[trajectory] > 0
         mostly = 2 * np.bincount(trajectory, priced) > np.bincount(trajectory)
         self._weightless = ~priced & (program.weightless | mostly[trajectory])
 
@@ -90,16 +92,27 @@ class Scaler:
         """Each row's largest term, to first order, if the variables have these sizes."""
         return largest(slopes * sizes[self._columns], self._rows, self._m)
 
+    def least_priced_terms(self, slopes: Array, sizes: Array) -> Array:
+        """Each row's smallest term among the variables that are in the cost; or infinity."""
+        terms, least = slopes * sizes[self._columns], np.full(self._m, np.inf)
+        chosen = self._is_priced[self._columns] & (terms > 0)
+        np.minimum.at(least, self._rows[chosen], terms[chosen])
+        return least
+
     def variable_scales(
         self, x: Array, slopes: Array, violations: Array, data: Data, history: History
-    ) -> Array:
+    ) -> tuple[Array, Mask]:
         """A trajectory's largest magnitude, or else the move that would matter in its rows.
 
-        A heat duty that starts at zero thus gets the size of the enthalpy flows beside it.
+        A heat duty that starts at zero thus gets the size of the enthalpy flows beside it. The
+        mask has the variables of which nothing is known, and which get the scale 1.
         """
         magnitude = self.magnitudes(x, data)
         width = data.upper - data.lower
-        known = magnitude > np.maximum(_NEGLIGIBLE, _COLLAPSED * history.widest)
+        # A trace species is real however small, if the user fixes its start.
+        is_trace = (data.lower == 0) & (data.fixed_magnitude > _FINEST) & ~self._is_priced
+        negligible = np.where(is_trace, 0, _NEGLIGIBLE)
+        known = magnitude > np.maximum(negligible, _COLLAPSED * history.widest)
         scales = np.where(known, magnitude, history.agreed)
         implied = np.minimum(self._implied(slopes, scales, violations), width)
         implied[(history.agreed > 0) & (implied > 1e5 * history.agreed)] = 0
@@ -113,17 +126,22 @@ class Scaler:
                 scales[unknown] = np.where(width > 0, np.minimum(width, 1), 1)[unknown]
                 break
             scales[unknown] = implied[unknown]
-        return np.maximum(np.where(scales > 0, scales, 1), magnitude)
+        return np.maximum(np.where(scales > 0, scales, 1), magnitude), unknown
 
     def _implied(self, slopes: Array, scales: Array, violations: Array) -> Array:
         """The smallest move of each trajectory that is as large as one of its rows; or 0."""
-        sizes = np.maximum(self.row_sizes(slopes, scales), violations)[self._rows]
-        sizes[self._is_hold] = 0
+        sizes = np.where(self._is_hold, 0, self.row_sizes(slopes, scales)[self._rows])
+        sizes = np.maximum(sizes, violations[self._rows])
         effect = np.divide(slopes, sizes, out=np.zeros_like(slopes), where=sizes > 0)
         strongest = self._but_for_one(largest(effect, self._columns, len(self._trajectory)))
         implied = np.divide(1, strongest, out=np.zeros(self._count), where=strongest > 1e-20)
-        implied[implied < _NEGLIGIBLE] = 0
-        return implied[self._trajectory]
+        # So small a move comes from a slope that is noise, unless a neighbour is small as well.
+        fineness = np.divide(1, scales, out=np.ones(len(scales)), where=scales > 0)
+        of_rows = largest(fineness[self._columns], self._rows, self._m)[self._rows]
+        nearby = largest(of_rows, self._trajectory[self._columns], self._count)
+        implied[implied * np.maximum(nearby, 1) < _NEGLIGIBLE] = 0
+        implied = implied[self._trajectory]
+        return np.where(self._is_priced & (implied < _NEGLIGIBLE), 0, implied)
 
     def _but_for_one(self, effects: Array) -> Array:
         """Each trajectory's largest effect, without a single point that stands out.

@@ -95,7 +95,8 @@ def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:
         "nlp_scaling_method": "none",
         # A variable that only a barrier moves ends 1 / kappa_d scales from its one bound.
         "kappa_d": 1.0,
-        "bound_relax_factor": min(tolerance, 1e-8),
+        # A solve that follows a failed check may have failed by this relaxation alone.
+        "bound_relax_factor": min(tolerance, 1e-8) if tolerance >= 1e-9 else tolerance / 1e3,
     }
     barrier = 0.0
     if task.barrier > 0:

@@ -148,4 +148,6 @@ class Subproblem:
 
     def _reply(self, status: Status, view: View) -> Reply:
         scale = view.scaling().variables[self._shared]
-        return Reply(status, view.x[self._shared], scale, view.cost, *view.worst_violation)
+        reply = Reply(status, view.x[self._shared], scale, view.cost, *view.worst_violation)
+        reply.unscaled = view.unscaled[self._shared]
+        return reply
