@@ -2,11 +2,12 @@
 
 With ``L = f + y'c``, the KKT error is the largest of
 
-- feasibility: each row's violation, relative to the size of its terms;
+- feasibility: each row's violation, relative to its largest term, and down to 1e-3 of that
+  where a variable of the cost has a far smaller one;
 - stationarity: each ``|dL/dx_j|``, relative to ``unit / reach_j + cancellation_j``, unless a
   bound is so close that moving there gains next to nothing;
 - the gap: the change in cost, to first order, from closing every violation and every slack
-  that has a multiplier, relative to the cost.
+  that has a multiplier, relative to ``CostSize.resolution``.
 
 Each measure is relative, so the verdict does not rest on the units of the model.
 """
