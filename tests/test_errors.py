@@ -1,5 +1,7 @@
 """Bad input gets an error that names the component, and leaves the model as it was."""
 
+import gc
+
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
@@ -138,6 +140,12 @@ def test_an_abstract_model_or_none():
             call("model")
 
 
+def orphan():
+    block = lags().lag[2]
+    gc.collect()
+    return block
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -145,6 +153,7 @@ def test_an_abstract_model_or_none():
         (lambda m: {"subsystems": {"a": [m.lag], "b": [m.lag[1].u]}}, "listed twice.*as part of"),
         (lambda m: {"subsystems": {"a": [m.lag[1]]}}, r"leaves out 'lag\[2\]'"),
         (lambda m: {"subsystems": {"a": [m.lag[1]], "b": [lags().lag[2]]}}, "another model"),
+        (lambda m: {"subsystems": {"a": [m.lag[1]], "b": [orphan()]}}, "no longer exists"),
         (lambda m: {"subsystems": {"a": [m.lag], "b": []}}, "'b' is empty"),
         (lambda m: {"subsystems": {"a": ["lag[1]"]}}, "which is a str"),
         (lambda m: {"subsystems": [m.lag[1], m.lag[2]]}, "takes a dict"),

@@ -411,6 +411,17 @@ def test_every_route_finds_the_optimum(build):
             assert cost(m) == expected, (solver, decomposed)
 
 
+def test_dependent_rows_that_make_a_problem_look_square_from_any_start():
+    expected = close(reference(extensive_ports_with_a_split_and_a_mix()))
+    random = np.random.default_rng(0)
+    for _ in range(30):
+        m = extensive_ports_with_a_split_and_a_mix()
+        for variable in m.component_data_objects(pyo.Var):
+            variable.value = variable.value if variable.fixed else random.uniform(0.1, 4)
+        solve(m, "dmpc.ipopt")
+        assert cost(m) == expected
+
+
 @pytest.mark.parametrize("build", PATTERNS)
 def test_the_transformation_separates_keeps_the_optimum_and_reverses(build):
     m = build()

@@ -158,6 +158,8 @@ class Reply:
     status: Status
     shared: Array
     scale: Array
+    #: Where ``scale`` is a mere default.
+    unscaled: Mask
     cost: CostSize
     #: The largest relative violation of the subsystem's own rows, and that row.
     violation: float
@@ -170,8 +172,6 @@ class Reply:
     message: str = ""
     #: The prices and penalties that its relaxed rows and bounds add to the cost.
     relaxed_cost: float = 0.0
-    #: Where ``scale`` is a mere default.
-    unscaled: Mask | bool = False
 
 
 @dataclass

@@ -5,7 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import ROUGH, Array, CostSize, Indices, Mask, Residuals
+from pyomo_dmpc.exchange.messages import (
+    ROUGH,
+    Array,
+    CostSize,
+    Indices,
+    Mask,
+    Reply,
+    Residuals,
+    Status,
+)
 from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.program import Data, Program
 from pyomo_dmpc.nlp.scaling import History, Scaler, Scaling
@@ -127,11 +136,6 @@ class View:
     def scales(self) -> Array:
         return self._scales[0]
 
-    @property
-    def unscaled(self) -> Mask:
-        """The variables whose scale is a mere default."""
-        return self._scales[1]
-
     @cached_property
     def _scales(self) -> tuple[Array, Mask]:
         # A violation shows how far variables must move, unless it is only a solver's tolerance.
@@ -214,6 +218,11 @@ class View:
             self.slopes, self._scaler.magnitudes(self.x, self._data)
         )
         return self._worst(np.clip(1e3 * terms, 1e-3 * self._row_sizes, self._row_sizes))
+
+    def reply(self, status: Status, shared: Indices) -> Reply:
+        """What the coordinator learns of this point."""
+        scale, unscaled = self.scaling().variables[shared], self._scales[1][shared]
+        return Reply(status, self.x[shared], scale, unscaled, self.cost, *self.worst_violation)
 
     def residuals(self, y: Array) -> Residuals:
         data, rows = self._data, self.values[:-1]

@@ -55,17 +55,12 @@ class Interior:
 
     def load(self, data: Data) -> Reply:
         self._view = self._instance.load(data, warm=True)
-        return self._reply()
+        return self._view.reply(Status.SOLVED, self._shared)
 
     def pause(self) -> Reply:
         """Describe the current point, to begin again from it in other scales."""
         self._view = self._instance.at(self.point())
-        return self._reply()
-
-    def _reply(self) -> Reply:
-        view = self._view
-        scale = view.scaling().variables[self._shared]
-        return Reply(Status.SOLVED, view.x[self._shared], scale, view.cost, *view.worst_violation)
+        return self._view.reply(Status.SOLVED, self._shared)
 
     def begin(self, scale: Array, cost_scale: float, mu: float, warm: bool) -> Standing:
         at_least = np.zeros(self._n)

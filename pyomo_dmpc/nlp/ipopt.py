@@ -49,6 +49,7 @@ def run_ipopt(
     cost_scale: float,
     pull: Pull | None,
     options: Mapping[str, Any],
+    may_be_square: bool = True,
 ) -> Attempt:
     functions, data = instance.functions, instance.data
     columns, rows = scaling.variables, scaling.rows
@@ -65,8 +66,10 @@ def run_ipopt(
     )
     row_lower, row_upper = data.row_lower / rows, data.row_upper / rows
     # Ipopt refuses more equations than variables, even if the surplus ones are redundant.
+    # With as many it ignores the cost, though dependent rows may leave some freedom.
     equations = row_lower == row_upper
-    if equations.sum() > (data.lower < data.upper).sum():
+    surplus = equations.sum() - (data.lower < data.upper).sum()
+    if surplus > 0 or (surplus == 0 and not may_be_square):
         row_lower, row_upper = row_lower - 1e-11 * equations, row_upper + 1e-11 * equations
     solver = _solver(functions, options)
     x, _, _, z, y, _ = solver(

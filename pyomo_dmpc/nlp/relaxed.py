@@ -89,7 +89,8 @@ class Relaxed:
 
     def _trimmed(self, reply: Reply) -> Reply:
         count = len(self._shared)
-        return replace(reply, shared=reply.shared[:count], scale=reply.scale[:count])
+        fields = ("shared", "scale", "unscaled")
+        return replace(reply, **{name: getattr(reply, name)[:count] for name in fields})
 
     def _with_slacks(self, program: Program) -> Program:
         """Relaxed bounds become rows of their own."""

@@ -36,6 +36,8 @@ class Task:
     #: How far the solution is expected to be from ``view``, in scaled variables.
     distance: float = 1.0
     by_user: bool = True
+    #: Whether as many equations as variables may be taken to leave no freedom.
+    may_be_square: bool = True
     max_iter: int = 1000
     #: In seconds of ``time.monotonic``.
     deadline: float = math.inf
@@ -73,7 +75,9 @@ class Ipopt:
                 options["max_wall_time"] = _coarse(task.deadline - time.monotonic())
             options |= self.options
             start = Point(view.x, y, z)
-            attempt = run_ipopt(view.instance, start, scaling, cost_scale, task.pull, options)
+            attempt = run_ipopt(
+                view.instance, start, scaling, cost_scale, task.pull, options, task.may_be_square
+            )
             attempts.append(attempt)
             if attempt.status in (Status.SOLVED, Status.TIME_LIMIT) or attempt.iterations >= left:
                 return attempts

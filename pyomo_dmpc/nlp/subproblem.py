@@ -16,7 +16,7 @@ from pyomo_dmpc.exchange.messages import (
     Start,
     Status,
 )
-from pyomo_dmpc.nlp.instance import Instance, Point, Pull, View
+from pyomo_dmpc.nlp.instance import Instance, Point, Pull
 from pyomo_dmpc.nlp.ipopt import Attempt
 from pyomo_dmpc.nlp.presolve import presolve
 from pyomo_dmpc.nlp.program import Data, Program
@@ -46,7 +46,7 @@ class Subproblem:
             self._solution.shifted(data.successors) if warm and self._solution else None
         )
         self._checkpoint = (self._view, self._solution)
-        return self._reply(Status.SOLVED, self._view)
+        return self._view.reply(Status.SOLVED, self._shared)
 
     def solve(self, request: Request) -> Reply:
         """A failure leaves the subsystem at its start."""
@@ -65,13 +65,13 @@ class Subproblem:
         simulating = request.inlets is not None
         if len(task.view.x) == 0 or (simulating and task.view.worst_violation[0] < 1e-5):
             self._view = task.view
-            return self._reply(Status.SOLVED, self._view)
+            return self._view.reply(Status.SOLVED, self._shared)
         *failed, last = self._subsolver.solve(task)
         view = self._instance.at(last.point.x if np.isfinite(last.point.x).all() else self._view.x)
         status = last.status
         if status is Status.SOLVED and view.unevaluable.any():
             status = Status.EVALUATION_ERROR
-        reply = self._reply(status, view)
+        reply = view.reply(status, self._shared)
         reply.failures = len(failed) + (status is not Status.SOLVED)
         if status is not Status.SOLVED:
             reply.message = self._instance.describe(last.message)
@@ -145,9 +145,3 @@ class Subproblem:
             distance=request.distance,
             deadline=self._deadline,
         )
-
-    def _reply(self, status: Status, view: View) -> Reply:
-        scale = view.scaling().variables[self._shared]
-        reply = Reply(status, view.x[self._shared], scale, view.cost, *view.worst_violation)
-        reply.unscaled = view.unscaled[self._shared]
-        return reply

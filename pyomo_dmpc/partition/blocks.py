@@ -80,6 +80,11 @@ def _expand(name: str, group: Any, model: Any) -> Iterator[Any]:
         for member in members:
             yield from _expand(name, member, model)
         return
+    if isinstance(group, ComponentBase) and group.ctype is None:
+        raise ValueError(
+            f"Subsystem '{name}' lists a component of another model, which no longer exists. "
+            "List this model's own."
+        )
     if not isinstance(group, ComponentBase) or not (
         group.ctype in (Var, Constraint) or issubclass(group.ctype, Block)
     ):

@@ -56,6 +56,7 @@ class CentralSession(Session):
             tolerance = max(task.tolerance / 10, 1e-13)
             task = Task(view, last.point, view.cost.unit * sharpness, tolerance, deadline=deadline)
             task.distance, task.by_user = min(verdict.error, 1), False
+            task.may_be_square = verdict.stationarity <= config.tol
 
         status = last.status
         if verdict.error <= config.tol:
