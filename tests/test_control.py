@@ -100,6 +100,19 @@ def test_a_control_law_among_the_rows_does_not_bind_the_plant():
     assert volume.tolist() == pytest.approx(1 - 0.3 * 0.75 ** np.arange(3), abs=1e-5)
 
 
+@pytest.mark.parametrize("scheme", ["radau", "legendre", "backward", "forward"])
+@pytest.mark.parametrize("by_equation", [False, True])
+def test_a_forgotten_initial_condition_is_named(scheme, by_equation, caplog):
+    m = lags(scheme)
+    dmpc.Controller(m, inputs=[m.lag[:].u[:]])
+    assert not caplog.records
+    m.lag[2].x[0].unfix()
+    if by_equation:
+        m.start = pyo.Constraint(expr=m.lag[2].x[0] == 3)
+    dmpc.Controller(m, inputs=[m.lag[:].u[:]])
+    assert "The initial value 'lag[2].x[0]' is not fixed" in caplog.text
+
+
 def test_the_controllers_errors():
     m = lags()
     m.size = pyo.Var()

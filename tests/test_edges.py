@@ -66,14 +66,15 @@ def test_every_scheme_reaches_the_optimum_by_its_own_steps(solver, options):
     [
         (AL, {}, 78),
         ("dmpc.admm", {"scheme": "multiblock"}, 75),
-        (
-            "dmpc.admm",
-            {"scheme": "multiblock", "blocks": [["P1", "P2"], ["T1", "T2"], ["T3", "T4"]]},
-            75,
+        *(
+            pytest.param("dmpc.admm", {"scheme": "multiblock", **more}, n, marks=pytest.mark.slow)
+            for more, n in [
+                ({"blocks": [["P1", "P2"], ["T1", "T2"], ["T3", "T4"]]}, 75),
+                ({"penalty_rule": "primal_dual"}, 88),
+                ({"startup": True}, 75),
+                ({"scheme": "bipartite_jacobi"}, 175),
+            ]
         ),
-        ("dmpc.admm", {"scheme": "multiblock", "penalty_rule": "primal_dual"}, 88),
-        ("dmpc.admm", {"scheme": "multiblock", "startup": True}, 75),
-        pytest.param("dmpc.admm", {"scheme": "bipartite_jacobi"}, 175, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -158,6 +159,7 @@ def test_the_open_loop_optima_of_gas_lift(target, limit, optimum):
     assert cost(m) == close(optimum, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_gas_lift_in_a_distributed_closed_loop():
     m = gas_lift(horizon=200, elements=8)
     common = {

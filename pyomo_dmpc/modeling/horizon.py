@@ -1,5 +1,6 @@
 """A dynamic model as a controller sees it: time, inputs, states, and the shift between steps."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -26,7 +27,10 @@ from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
 from pyomo_dmpc.modeling.shift import successors, timeline
+from pyomo_dmpc.modeling.structure import over_determined
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
+
+logger = logging.getLogger("pyomo.dmpc")
 
 
 class Horizon:
@@ -63,6 +67,7 @@ class Horizon:
         self._require_free_inputs()
         self.is_input = np.isin(self.trajectory, [self.number(series) for series in self.inputs])
         self._find_states()
+        self._warn_of_forgotten_states()
 
     def number(self, series: Series) -> int:
         """The number of a variable's trajectory, or -1 if no row uses it."""
@@ -183,6 +188,27 @@ class Horizon:
         #: The states at the first time point.
         self.initial = np.array(initial, np.intp)
         self.states = self.catalogue.distinct(variables[i] for i in initial)
+
+    def _warn_of_forgotten_states(self) -> None:
+        """A differentiated variable should be a state, or follow from the states and inputs."""
+        algebra, trajectory = self.algebra, self.trajectory
+        later = self.points[-1] if self.points and not self.forward else self.next
+        unknown = self.free() & (self.times == later) & ~self.is_input
+        unknown &= ~np.isin(trajectory, trajectory[self.initial])
+        if not unknown[self.state_of[unknown & (self.state_of >= 0)]].any():
+            return
+        incidence = algebra.incidence(unknown)[
+            np.flatnonzero(self.is_equation & self.rows_at(later))
+        ]
+        loose = over_determined(sparse.csr_array(incidence.T))
+        forgotten = np.intersect1d(self.state_of[incidence.indices], loose[unknown[loose]])
+        first = np.isin(trajectory, trajectory[forgotten]) & (self.times == self.start)
+        if first.any():
+            logger.warning(
+                "The initial value %s is not fixed, so it is no state: each solve finds it anew, "
+                "whatever the plant does. Fix it.",
+                listed([algebra.variables[i] for i in np.flatnonzero(first)], 3),
+            )
 
 
 @contextmanager
