@@ -167,7 +167,8 @@ os.kill(os.getpid(), 9)
     assert not any(running(int(pid)) for pid in children)
 
 
-def test_a_dask_cluster_and_the_loss_of_a_worker():
+def test_a_dask_cluster_and_the_loss_of_a_worker(monkeypatch):
+    monkeypatch.setattr("pyomo_dmpc.runtime.dask._POLL", 0.02)  # Some answers outlast a poll.
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         for name in DISTRIBUTED:

@@ -44,14 +44,14 @@ class Dask:
         )
 
         def wait(deadline: float) -> Any:
-            from distributed import KilledWorker
+            import distributed
 
             while time.monotonic() < deadline:
                 try:
                     return future.result(timeout=_POLL)
-                except KilledWorker as error:
+                except distributed.KilledWorker as error:
                     raise WorkerLost(f"Dask worker {address} died") from error
-                except TimeoutError:
+                except distributed.TimeoutError:  # Not the built-in one before Python 3.11.
                     if address not in self._client.nthreads():
                         future.cancel()
                         raise WorkerLost(f"Dask worker {address} left") from None
