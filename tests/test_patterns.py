@@ -132,6 +132,7 @@ def forward_differences():
 
 @pattern
 def reduced_collocation_points():
+    pytest.importorskip("pyomo", "6.11")  # Older ones cannot reduce two variables of one name.
     m = lags()
     for lag in m.lag.values():
         m.discretiser.reduce_collocation_points(m, var=lag.u, ncp=1, contset=m.time)

@@ -15,7 +15,7 @@ import cloudpickle
 from pyomo_dmpc.runtime.placement import WorkerLost
 from pyomo_dmpc.runtime.worker import Host, Message
 
-_POLL = 0.5
+_POLL, _FETCH = 0.5, 10
 _WAIT_FOR_WORKERS = 60
 
 # These live in the Dask worker's process. Ipopt's linear solver is not thread-safe.
@@ -48,7 +48,9 @@ class Dask:
 
             while time.monotonic() < deadline:
                 try:
-                    return future.result(timeout=_POLL)
+                    # A timeout within the fetch would cancel the client's next one too.
+                    distributed.wait(future, timeout=_POLL)
+                    return future.result(timeout=_FETCH)
                 except distributed.KilledWorker as error:
                     raise WorkerLost(f"Dask worker {address} died") from error
                 except distributed.TimeoutError:  # Not the built-in one before Python 3.11.
