@@ -43,7 +43,11 @@ def _rigid(model: InterfaceModel, terms: Terms) -> float:
 
 
 def _interior_point(model: InterfaceModel, terms: Terms) -> Step:
-    """Mehrotra's predictor-corrector method on ``sign * u[at] + slack = room``."""
+    """Mehrotra's predictor-corrector method on ``sign * u[at] + slack = room``.
+
+    In each step a bound gives way by ``softness`` times its multiplier's change. That limits the
+    weights and keeps the solution. Merely capping them would keep the gap from closing.
+    """
     room = np.append(model.above, model.below) + _LEEWAY
     finite = np.flatnonzero(room < 1e3)
     size = len(model.held)
@@ -53,18 +57,20 @@ def _interior_point(model: InterfaceModel, terms: Terms) -> Step:
     multiplier, remaining = 1e-2 * force / slack, 1.0
     # At a bound that is only just active, a subsystem leaves the step by sqrt(gap / penalty).
     harmless = model.penalty * max(1e-2 * np.abs(model.mismatch).max(), 1e-10) ** 2
+    softness = 1e-2 / _rigid(model, terms)
     for _ in range(_INTERIOR_STEPS):
-        weight = np.minimum(multiplier / slack, 1e2 * _rigid(model, terms))
+        give = softness * multiplier
+        weight = multiplier / (slack + give)
         system = Factorised(model, terms, np.bincount(at, weight, size).astype(float))
         gap = float(slack @ multiplier) / len(at)
         product = np.zeros(len(at))
         for corrector in (False, True):
-            preload = product / slack + weight * (slack - room)
+            preload = product / (slack + give) + weight * (slack + give - room)
             step = system.minimise(np.bincount(at, sign * preload, size).astype(float))
-            new_slack = room - sign * step.moves[at]
+            opened, lacking = room - sign * step.moves[at] - slack, product - slack * multiplier
             changes = (
-                new_slack - slack,
-                product / slack - weight * (new_slack - slack) - multiplier,
+                (slack * opened + softness * lacking) / (slack + give),
+                (lacking - multiplier * opened) / (slack + give),
             )
             length = min(_longest(slack, changes[0]), _longest(multiplier, changes[1]))
             if not corrector:
