@@ -65,10 +65,11 @@ def test_pounce_agrees_from_its_own_start(name):
 
 
 @pytest.mark.slow
-def test_a_long_train_with_many_bounds_that_are_only_just_active():
-    m = cstr_train(16, simulated=True)
+@pytest.mark.parametrize("reactors", [8, 16])
+def test_a_long_train_with_many_bounds_that_are_only_just_active(reactors):
+    m = cstr_train(reactors, simulated=True)
     assert solve(m, max_iter=30).dmpc.rounds <= 25
-    assert cost(m) == close(reference(cstr_train(16, simulated=True)))
+    assert cost(m) == close(reference(cstr_train(reactors, simulated=True)))
 
 
 def test_the_units_are_the_subsystems():
