@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from pyomo_dmpc.modeling.linear_plant import linear_plant
     from pyomo_dmpc.partition.linear import Linearization
     from pyomo_dmpc.partition.linearize import linearize
+    from pyomo_dmpc.plugins.aliases import use_as_ipopt
     from pyomo_dmpc.plugins.splits import compare_splits
 
 __all__ = [
@@ -77,6 +78,7 @@ __all__ = [
     "sparse_gain",
     "structured_gain",
     "train_lstm",
+    "use_as_ipopt",
 ]
 
 _DEFERRED = {
@@ -110,6 +112,7 @@ _DEFERRED = {
     "sparse_gain": "feedback.gains",
     "structured_gain": "feedback.gains",
     "train_lstm": "learning.lstm.training",
+    "use_as_ipopt": "plugins.aliases",
 }
 
 

@@ -59,8 +59,7 @@ class Plugin(SolverBase):
 
     def _configuration(self, options: Mapping[str, Any]) -> Any:
         """The options of a solve with these keywords. Raises ValueError if one is wrong."""
-        given = dict(self._rejected)
-        given |= _flattened(self.config.solver_options.value()) | _flattened(options)
+        given = self._given(options)
         passed = {}
         if self._passes_options:
             passed = {name: given.pop(name) for name in list(given) if name not in self.config}
@@ -68,6 +67,10 @@ class Plugin(SolverBase):
         config.solver_options.set_value(passed)
         self._check(config)
         return config
+
+    def _given(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """These keywords, over the options that this object holds outside its declared ones."""
+        return self._rejected | _flattened(self.config.solver_options.value()) | _flattened(options)
 
     def _check(self, config: Any) -> None:
         """Raise ValueError if options do not go together."""
@@ -125,7 +128,7 @@ class Legacy(LegacySolverWrapper):
 
     def __setattr__(self, name: str, setting: Any) -> None:
         if name == "options":
-            self.__dict__[name] = Bunch(**setting)
+            self.__dict__[name] = Bunch(**(setting or {}))
         else:
             super().__setattr__(name, setting)
 
