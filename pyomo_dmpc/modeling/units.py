@@ -11,11 +11,31 @@ from pyomo_dmpc.modeling.trajectories import Trajectories
 
 def arc_destinations(model: Any) -> dict[int, Any]:
     """id(block that holds an expanded Arc's rows) -> the block that the Arc flows into."""
+    arcs = _arcs(model)
+    holds_arcs = {id(arc.parent_block()) for arc in arcs}
     return {
-        id(arc.expanded_block): arc.ports[1].parent_block()
-        for arc in _arcs(model)
+        id(arc.expanded_block): _block_behind(arc.ports[1], holds_arcs)
+        for arc in arcs
         if arc.expanded_block is not None
     }
+
+
+def _block_behind(port: Any, holds_arcs: set[int]) -> Any:
+    """A flowsheet's own Port often stands for an inner unit, whose variables it lists."""
+    block = port.parent_block()
+    if id(block) not in holds_arcs:
+        return block
+    variables = port.iter_vars(expr_vars=True)
+    inner = (v.parent_block() for v in variables if _is_inside(v.parent_block(), block))
+    return next(inner, block)
+
+
+def _is_inside(block: Any, outer: Any) -> bool:
+    while block is not None:
+        block = block.parent_block()
+        if block is outer:
+            return True
+    return False
 
 
 def find_units(
@@ -24,7 +44,9 @@ def find_units(
     """Name -> the blocks of each unit. The time points of an indexed block are one unit.
 
     A unit is an outermost block that holds some of ``content`` (free variables and their
-    rows). A block is opened instead if it only wraps or connects other blocks.
+    rows). A block is opened instead if it only wraps other blocks, or if it holds Arcs, as a
+    flowsheet or a column of trays does. If Arcs end on its own Ports, it takes two inner units
+    to open it: with one, the block is that unit.
     """
     streams = arc_destinations(model)
     children: dict[int, dict[int, Any]] = {}
@@ -48,9 +70,8 @@ def find_units(
         for blocks in siblings.values():
             key = id(blocks[0])
             wraps = len(siblings) == 1 and not has_ports(blocks[0])
-            connects = key in holds_arcs and key not in connected
-            inner = units_in(blocks[0]) if len(blocks) == 1 and (wraps or connects) else []
-            units += inner or [blocks]
+            inner = units_in(blocks[0]) if len(blocks) == 1 and (wraps or key in holds_arcs) else []
+            units += inner if len(inner) > (1 if key in connected else 0) else [blocks]
         return units
 
     if has_ports(model) and id(model) not in holds_arcs and model.parent_block() is not None:
