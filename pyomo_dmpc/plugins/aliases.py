@@ -5,7 +5,7 @@ import io
 import re
 import shlex
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout, suppress
 from functools import cache
 from typing import Any, ClassVar
 
@@ -24,6 +24,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.row_scaling import steep_rows_scaled
 from pyomo_dmpc.plugins.base import Legacy
+from pyomo_dmpc.plugins.linear_presolve import find_reduction
 from pyomo_dmpc.plugins.solvers import Ipopt
 
 #: These concern the executable, its AMPL driver or its NL file, and none of those exists here.
@@ -37,15 +38,15 @@ _HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
 _IPOPT_TOLERANCE = 1e-8
 
 
-def _alias_options(scale_model: bool) -> Any:
+def _alias_options(writer_transforms: bool) -> Any:
     config = Ipopt.CONFIG()
     config.get("tol").set_default_value(_IPOPT_TOLERANCE)
     # An executable remembers nothing of its last run.
     config.get("warmstart").set_default_value(False)
     del config["writer_config"]
-    config.declare("writer_config", NLWriter.CONFIG()).get("scale_model").set_default_value(
-        scale_model
-    )
+    writer = config.declare("writer_config", NLWriter.CONFIG())
+    for name in ("scale_model", "linear_presolve"):
+        writer.get(name).set_default_value(writer_transforms)
     config.declare("executable", ConfigValue(None, None, "Accepted, and not used."))
     config.declare(
         "keep_last_point", ConfigValue(True, Bool, "Offer the last point, whatever the ending.")
@@ -55,9 +56,9 @@ def _alias_options(scale_model: bool) -> Any:
 
 
 class IpoptV2(Ipopt):
-    """Stands in for Pyomo's newer interface to Ipopt, which applies scaling Suffixes itself."""
+    """Stands in for Pyomo's newer interface to Ipopt, which scales and presolves the model."""
 
-    CONFIG = _alias_options(scale_model=True)
+    CONFIG = _alias_options(writer_transforms=True)
     name = "ipopt_v2"
 
     def version(self) -> tuple[int, ...]:
@@ -92,6 +93,16 @@ class IpoptV2(Ipopt):
     def _solve_without_loading(self, model: Any, options: dict[str, Any]) -> Any:
         if next(_free_variables(model), None) is None:
             return _not_solved(model, TerminationCondition.emptyModel, _NO_VARIABLES)
+        reduction = find_reduction(model, self._configuration(options).writer_config)
+        if reduction is None:
+            return self._solve_as_it_stands(model, options)
+        with reduction.applied() as reduced:
+            results = self._solve_as_it_stands(reduced, options)
+        if results.incumbent_objective is not None:
+            results.solution_loader = reduction.recover(results.solution_loader)
+        return results
+
+    def _solve_as_it_stands(self, model: Any, options: dict[str, Any]) -> Any:
         quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
         try:
             return super().solve(model, **options | quiet)
@@ -111,7 +122,7 @@ class IpoptV2(Ipopt):
 class IpoptV1(IpoptV2):
     """Stands in for Pyomo's older interface to Ipopt."""
 
-    CONFIG = _alias_options(scale_model=False)
+    CONFIG = _alias_options(writer_transforms=False)
     name = "ipopt"
 
     def _finish(self, model: Any, results: Any) -> None:
@@ -334,8 +345,7 @@ def _wrapped_like(entry: Any, solver: Any) -> Any:
     return wrapper
 
 
-@contextmanager
-def _holding(factories: list[Any], solvers: dict[str, type]) -> Iterator[None]:
+def _take_names(factories: list[Any], solvers: dict[str, type], undo: ExitStack) -> None:
     """Register ``solvers`` in factories that share one table, and keep them registered."""
     table = factories[0]
     held = {name: _Registration(table, name, solver) for name, solver in solvers.items()}
@@ -356,13 +366,9 @@ def _holding(factories: list[Any], solvers: dict[str, type]) -> Iterator[None]:
 
     for factory in factories:
         factory.register = guarded(factory.register)
-    try:
-        yield
-    finally:
-        for factory in factories:
-            del factory.register
-        for registration in held.values():
-            registration.release()
+        undo.callback(delattr, factory, "register")
+    for registration in held.values():
+        undo.callback(registration.release)
 
 
 #: Open while the names are ours.
@@ -402,9 +408,8 @@ def use_as_ipopt() -> _Aliases:
     legacy = [LegacyIpoptV1, LegacyIpoptV2, LegacyIpoptWaterTap]
     # In the newer factory, "ipopt" is the solver that the older one calls "ipopt_v2".
     new: dict[str, type] = {"ipopt": IpoptV2, "ipopt_v2": IpoptV2, "ipopt-watertap": IpoptWaterTap}
-    with ExitStack() as stack:
-        factories = [SolverFactory, LegacySolverFactory]
-        stack.enter_context(_holding(factories, {solver.name: solver for solver in legacy}))
-        stack.enter_context(_holding([NewFactory], new))
-        _in_use.append(stack.pop_all())
+    undo = ExitStack()
+    _take_names([SolverFactory, LegacySolverFactory], {cls.name: cls for cls in legacy}, undo)
+    _take_names([NewFactory], new, undo)
+    _in_use.append(undo)
     return _Aliases(is_outermost=True)
