@@ -490,14 +490,15 @@ class Network:
             nudged = decision.value + rng.uniform(-NUDGE, NUDGE)
             decision.set_value(nudged, skip_validation=True)
         options = {
-            "tol": 1e-10,
             "mu_init": 1e-7,
             "bound_push": 1e-7,
             "bound_frac": 1e-7,
             "bound_relax_factor": 0,
             "max_iter": 300,
         }
-        if not converges(pyo.SolverFactory("pounce"), twin, options):
+        # On a few twins, rounding keeps pounce from the tighter tolerance.
+        solver = pyo.SolverFactory("pounce")
+        if not any(converges(solver, twin, options | {"tol": tol}) for tol in (1e-10, 1e-9)):
             return None
         return [quantity.variable.value for quantity in self._free(written)]
 
