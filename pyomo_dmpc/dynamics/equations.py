@@ -96,7 +96,7 @@ class Equations(Excerpt):
         change = ca.MX.sym("change", count)
         rows, columns = direct[program.parameters].nonzero()
         pattern = Pattern(rows, columns, (p.numel(), count))
-        moved = p + ca.mtimes(ca.DM(pattern.sparsity(), 1), change)
+        moved = p + ca.mtimes(ca.DM(sparsity(pattern), 1), change)
         slopes = ca.densify(ca.jacobian(self._functions.values.function(x, moved), change))
         row_slopes = Buffered(ca.Function("slopes", [x, p, change], [slopes]))
 

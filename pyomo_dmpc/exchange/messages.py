@@ -10,31 +10,12 @@ from enum import Enum
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.status import Status
 
 #: A start whose rows are violated by this share of their terms is taken for mere guesses.
 ROUGH = 0.3
-
-
-class Status(Enum):
-    SOLVED = "solved"
-    APPROXIMATE = "converged by a weaker test than the KKT check"
-    INACCURATE = "converged, but not to the tolerance"
-    REAL_TIME = "took its fixed number of steps"
-    BASELINE = "finished a method that seeks no optimum"
-    UNSETTLED = "took all the iterations of such a method"
-    ITERATION_LIMIT = "iteration limit"
-    TIME_LIMIT = "time limit"
-    STOPPED = "stopped by the callback"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    EVALUATION_ERROR = "evaluation error"
-    DIVERGED = "diverged"
-    FAILED = "failed"
 
 
 @dataclass(frozen=True)

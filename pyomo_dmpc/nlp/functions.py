@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices, Pattern
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 from pyomo_dmpc.nlp.kernels import Kernel, kernel
 from pyomo_dmpc.nlp.program import Group, Program
@@ -38,17 +38,8 @@ class Buffered:
         return [array.copy() for array in self._outputs]
 
 
-class Pattern:
-    """The nonzeros of a sparse matrix in column order, and where given entries fall."""
-
-    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
-        keys, self.position = np.unique(columns * shape[0] + rows, return_inverse=True)
-        self.columns, self.rows = np.divmod(keys, max(shape[0], 1))
-        self.starts = np.searchsorted(self.columns, np.arange(shape[1] + 1))
-        self.shape = shape
-
-    def sparsity(self) -> ca.Sparsity:
-        return ca.Sparsity(*self.shape, self.starts.tolist(), self.rows.tolist())
+def sparsity(pattern: Pattern) -> ca.Sparsity:
+    return ca.Sparsity(*pattern.shape, pattern.starts.tolist(), pattern.rows.tolist())
 
 
 def gather(vector: ca.MX, positions: Indices) -> ca.MX:
@@ -71,6 +62,7 @@ class Functions:
         self.externals = list({call.external: None for k in self._kernels for call in k.callbacks})
         numbers = ca.vertcat(x, p)
         values, slopes, curvatures = _Sum(), _Sum(), _Sum()
+        is_linear, self.curved = np.ones(m + 1, bool), np.zeros(n, bool)
         for group, unit in zip(program.groups, self._kernels, strict=True):
             slots = (
                 [gather(numbers, column) for column in group.slots.T]
@@ -82,13 +74,16 @@ class Functions:
             values.add(apply(unit.value), rows, 0, sign)
             if len(unit.gradient_slots):
                 slopes.add(apply(unit.gradient), rows, group.slots[:, unit.gradient_slots], sign)
+            is_linear[group.rows] &= unit.is_linear or not any(group.free)
             one, other = unit.hessian_slots
+            self.curved[group.slots[:, np.append(one, other)]] = True
             if len(one):
                 first, second = group.slots[:, one], group.slots[:, other]
                 # Two slots may hold one variable; then both off-diagonal entries count.
                 weight = sign * (1 + ((first == second) & (one != other)))
                 result = apply(unit.hessian, gather(y, group.rows))
                 curvatures.add(result, np.minimum(first, second), np.maximum(first, second), weight)
+        self.linear_rows = is_linear[:m]
         values.add(ca.MX.zeros(m + 1), np.arange(m + 1), 0, 1)
         curvatures.add(ca.MX.zeros(n), np.arange(n), np.arange(n), 1)
 

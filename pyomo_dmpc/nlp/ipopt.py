@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_dmpc.exchange.messages import Mask, Status
 from pyomo_dmpc.modeling.options import unknown_option
-from pyomo_dmpc.nlp.functions import Buffered, Functions, Pattern, gather
+from pyomo_dmpc.nlp.functions import Buffered, Functions, Pattern, gather, sparsity
 from pyomo_dmpc.nlp.instance import Instance, Point, Pull
 from pyomo_dmpc.nlp.scaling import Scaling
 
@@ -140,7 +140,7 @@ def _scaled_problem(functions: Functions) -> tuple[ca.Function, dict[str, ca.Fun
 
     def part(entries: Mask, first_row: int, shape: tuple[int, int]) -> ca.MX:
         block = Pattern(pattern.rows[entries] - first_row, pattern.columns[entries], shape)
-        return ca.MX(block.sparsity(), gather(slopes, np.flatnonzero(entries)))
+        return ca.MX(sparsity(block), gather(slopes, np.flatnonzero(entries)))
 
     jacobian = part(pattern.rows < m, 0, (m, n))
     gradient = ca.densify(part(pattern.rows == m, m, (1, n)).T) + weight * (x - target)
@@ -150,7 +150,7 @@ def _scaled_problem(functions: Functions) -> tuple[ca.Function, dict[str, ca.Fun
         unscaled, p, ca.vertcat(multipliers, cost_multiplier) * rows
     )
     curvatures *= gather(columns, pattern.rows) * gather(columns, pattern.columns)
-    hessian = ca.MX(pattern.sparsity(), curvatures) + ca.diag(cost_multiplier * weight)
+    hessian = ca.MX(sparsity(pattern), curvatures) + ca.diag(cost_multiplier * weight)
 
     inputs = [x, parameters]
     return ca.Function("nlp", inputs, [cost, constraints], ["x", "p"], ["f", "g"]), {

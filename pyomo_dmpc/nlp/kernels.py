@@ -24,6 +24,8 @@ class Kernel:
     hessian: ca.Function
     gradient_slots: Indices
     hessian_slots: tuple[Indices, Indices]
+    #: Whether the value is linear in the free slots.
+    is_linear: bool
     #: CasADi holds no reference to a Python callback.
     callbacks: list["_Call"]
 
@@ -54,7 +56,18 @@ def kernel(shape: Shape, free: tuple[bool, ...]) -> Kernel:
         hessian=function(2, [slots, multiplier], weighted),
         gradient_slots=free_slots[gradient.sparsity().get_col()],
         hessian_slots=(free_slots[first], free_slots[second]),
+        is_linear=len(first) == 0 and not _has_branches(shape),
         callbacks=translator.callbacks,
+    )
+
+
+def _has_branches(shape: Shape) -> bool:
+    """A function that is linear by pieces has no curvature either."""
+    operations = [token for token in shape if isinstance(token, tuple)]
+    return any(
+        name in ("if", "min", "max", "external", "ordered", "equal")
+        or detail in ("abs", "floor", "ceil")
+        for name, _, detail in operations
     )
 
 

@@ -1,0 +1,124 @@
+"""One run of the interior point, in one scale: start, step, check, and stop at the limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
+from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint
+from pyomo_dmpc.core.optimality.check import KktReport, check, measure
+from pyomo_dmpc.core.presolve.reduction import Presolved
+from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.standard_form import StandardForm
+from pyomo_dmpc.core.status import Status
+
+
+@dataclass
+class Goal:
+    tolerance: float
+    #: Whether the cost depends on any variable. If not, every feasible point is optimal.
+    priced: bool
+
+
+@dataclass
+class Termination:
+    status: Status
+    report: KktReport
+    #: Why there is no optimum, as the end of a sentence.
+    reason: str = ""
+
+
+class Attempt:
+    """``start`` and ``scaling`` are in the variables of ``reduced``."""
+
+    def __init__(
+        self,
+        model: Model,
+        reduced: Presolved,
+        start: Point,
+        scaling: Scaling,
+        goal: Goal,
+        warm: bool = False,
+    ) -> None:
+        self._model, self._reduced, self._goal = model, reduced, goal
+        problem = relaxed_problem(StandardForm(reduced, scaling))
+        self._method = InteriorPoint(problem, start, settings.FIRST_GOAL, warm)
+        self._first_cost = self._method.regular.iterate.point.cost
+        #: The iterations in a row that have been near the method's own goal.
+        self._acceptable = 0
+
+    def run(self, iterations: int) -> Termination | None:
+        """None if it has not ended after that many further iterations."""
+        method, team = self._method, self._model.team
+        if not method.can_start:
+            return self.ended(Status.EVALUATION_ERROR, "at its start")
+        limit = team.proceed()
+        for _ in range(iterations):
+            if limit is not None:
+                break
+            halt = method.step()
+            limit = team.proceed(method.progress())
+            if (termination := self._halted(halt) if halt else self._converged()) is not None:
+                return termination
+        return None if limit is None else self.ended(limit)
+
+    def ended(self, status: Status, reason: str = "") -> Termination:
+        return Termination(status, measure(self._model, self._point()), reason)
+
+    def _point(self) -> Point:
+        point = self._method.point()
+        if not self._goal.priced:
+            point = Point.without_multipliers(point.x, len(point.y))
+        return self._reduced.recover(point)
+
+    def _halted(self, halt: Halt) -> Termination:
+        report = check(self._model, self._point(), self._goal.tolerance)
+        if report.error <= self._goal.tolerance:
+            return Termination(Status.SOLVED, report)
+        status = Status.INACCURATE if halt is Halt.STALLED else Status.FAILED
+        if halt is Halt.LEAST_VIOLATION and report.feasibility > self._goal.tolerance:
+            status = Status.INFEASIBLE
+        return Termination(status, report, halt.value)
+
+    def _converged(self) -> Termination | None:
+        """Check the point once the method's own error is small. If it fails, aim lower."""
+        method, tolerance = self._method, self._goal.tolerance
+        regular, iterate = method.regular, method.regular.iterate
+        if method.restoration is not None:
+            return None
+        if iterate.largest_variable > settings.DIVERGED:
+            ended = self.ended(Status.DIVERGED, "its variables grow without limit")
+            if ended.report.feasibility <= tolerance and iterate.point.cost < self._first_cost:
+                ended.status = Status.UNBOUNDED
+            return ended
+        error = iterate.error(0) if self._goal.priced else iterate.primal_error
+        is_near = error <= max(regular.goal / settings.GOAL_FACTOR, settings.FIRST_GOAL)
+        self._acceptable = (self._acceptable + 1) * is_near
+        if error > regular.goal and self._acceptable < settings.ACCEPTABLE_ITERATIONS:
+            return None
+        report, self._acceptable = check(self._model, self._point(), tolerance), 0
+        if report.error <= tolerance:
+            return Termination(Status.SOLVED, report)
+        if report.is_saddle or regular.goal <= settings.LAST_GOAL:
+            return Termination(Status.INACCURATE, report, "its points do not pass the check")
+        regular.goal = max(regular.goal * settings.GOAL_FACTOR, settings.LAST_GOAL)
+        return None
+
+
+def relaxed_problem(form: StandardForm) -> BarrierProblem:
+    """Relax the bounds as Ipopt does, but by less where a variable's scale is small.
+
+    A guard such as ``flow >= 1e-12`` always gets Ipopt's whole relaxation, which it counts on.
+    """
+
+    def relaxation(bound: Array) -> Array:
+        relative = settings.BOUND_RELAXATION * np.maximum(1, np.abs(np.nan_to_num(bound)))
+        return np.minimum(form.ipopt_relaxation(bound), relative)
+
+    below, lower = relaxation(form.lower), form.nlp.lower
+    guards = np.flatnonzero((lower > 0) & (lower <= settings.BOUND_RELAXATION))
+    below[guards] = form.ipopt_relaxation(form.lower)[guards]
+    return BarrierProblem(form, form.lower - below, form.upper + relaxation(form.upper))

@@ -1,0 +1,138 @@
+"""Solve a programme from one start.
+
+No scale suits every start: the values of a simulation give each variable its size, and those of
+a guess mislead. So the start is tried in three scales, which take turns until one succeeds.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Mask
+from pyomo_dmpc.core.attempt import Attempt, Goal, Termination
+from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
+from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.scaling import ipopt_scale, own_sizes, scale, variable_scales, with_factors
+from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
+from pyomo_dmpc.core.status import LIMITS, Status
+
+_CONCLUSIVE = (Status.SOLVED, Status.UNBOUNDED, *LIMITS)
+MODE = {}
+
+
+@dataclass
+class Start:
+    point: Point
+    #: The user's scaling factor of each variable, or NaN.
+    factors: Array
+    #: The variables that several subsystems share, which the presolve leaves alone.
+    protected: Mask
+    #: Whether the multipliers are those of a solution nearby.
+    warm: bool = False
+    #: Whether the caller has a better start to offer, should this one be mere guesses.
+    has_alternative: bool = False
+
+
+@dataclass
+class _Entry:
+    """An attempt that waits for its turn, and is only set up then."""
+
+    make: Callable[[], Attempt]
+    #: Whether it starts where another one ended.
+    follows_up: bool = False
+
+    @cached_property
+    def attempt(self) -> Attempt:
+        return self.make()
+
+
+def solve(model: Model, start: Start, goal: Goal) -> Termination:
+    """``Status.UNSETTLED`` asks for the caller's other start."""
+    attempts = Attempts(model, start, goal)
+    if start.warm:
+        ended = attempts.as_given(warm=True).run(settings.WARM_ITERATIONS)
+        if ended is not None and ended.status in _CONCLUSIVE:
+            return ended
+    queue = deque(map(_Entry, [attempts.as_given, attempts.in_own_sizes, attempts.as_ipopt]))
+    if start.has_alternative and is_guessed(model, attempts.x):
+        ended = queue[0].attempt.run(settings.TURN_FROM_GUESSES)
+        if ended is not None and ended.status in _CONCLUSIVE:
+            return ended
+        return queue[0].attempt.ended(Status.UNSETTLED)
+
+    endings: list[Termination] = []
+    while queue:
+        entry = queue.popleft()
+        ended = entry.attempt.run(settings.TURN)
+        if MODE.get("v"): print("  attempt", entry.make, ended and (ended.status, ended.reason, ended.report.feasibility, ended.report.error))
+        if ended is None:
+            # Against evidence of infeasibility, the other attempts get one turn each.
+            if not any(ending.status is Status.INFEASIBLE for ending in endings):
+                queue.append(entry)
+        elif ended.status in _CONCLUSIVE:
+            return ended
+        elif entry.follows_up or ended.status in (Status.EVALUATION_ERROR, Status.DIVERGED):
+            endings.append(ended)
+        else:
+            queue.appendleft(_Entry(attempts.after(ended), follows_up=True))
+            if ended.status is not Status.INFEASIBLE:
+                endings.append(ended)
+    return _most_telling(endings, goal.tolerance)
+
+
+def _most_telling(endings: list[Termination], tolerance: float) -> Termination:
+    """A feasible point from any attempt refutes another's finding of infeasibility."""
+    feasible = [ended for ended in endings if ended.report.feasibility <= tolerance]
+    if feasible:
+        return min(feasible, key=lambda ended: ended.report.error)
+    return next((ended for ended in endings if ended.status is Status.INFEASIBLE), endings[0])
+
+
+class Attempts:
+    """The ways to try a start."""
+
+    def __init__(self, model: Model, start: Start, goal: Goal) -> None:
+        self._model, self._start, self._goal = model, start, goal
+        self.x = evaluable_start(model, start.point.x)
+        self._reduced = presolve(model, self.x, start.protected) if MODE.get("p", 1) else as_written(model, self.x)
+
+    def as_given(self, warm: bool = False) -> Attempt:
+        """In the user's scaling factors, and otherwise in the values that are above 1."""
+        return self._attempt(self._reduced, self.x, self._given_scales(self.x), warm)
+
+    def in_own_sizes(self) -> Attempt:
+        scales = self._given_scales(self.x)
+        sizes = own_sizes(scales, self.x, settings.NEGLIGIBLE_START * scales)
+        return self._attempt(self._reduced, self.x, sizes)
+
+    def as_ipopt(self) -> Attempt:
+        """On the user's own rows and in their own units, so it follows Ipopt's path."""
+        model, point = self._model, Point.without_multipliers(self.x, len(self._start.point.y))
+        scaling = ipopt_scale(model, self.x)
+        return Attempt(model, as_written(model, self.x), point, scaling, self._goal)
+
+    def after(self, ended: Termination) -> Callable[[], Attempt]:
+        """From where another attempt ended, in the sizes that the variables have there."""
+
+        def make() -> Attempt:
+            model, x = self._model, ended.report.point.x
+            scales = variable_scales(x, model.lower, model.upper)
+            if ended.report.is_saddle:
+                return self._attempt(self._reduced, off_saddle(model, x), scales)
+            x = evaluable_start(model, np.clip(x, model.lower, model.upper))
+            return self._attempt(self._reduced, x, own_sizes(scales, x, settings.ZERO_SIZE))
+
+        return make
+
+    def _given_scales(self, x: Array) -> Array:
+        scales = variable_scales(x, self._model.lower, self._model.upper)
+        return with_factors(scales, x, self._start.factors)
+
+    def _attempt(self, reduced: Presolved, x: Array, sizes: Array, warm: bool = False) -> Attempt:
+        point = reduced.apply(Point(x, self._start.point.y, self._start.point.z))
+        scaling = scale(reduced, point.x, sizes[reduced.kept], settings.LARGEST_SLOPE)
+        return Attempt(self._model, reduced, point, scaling, self._goal, warm)

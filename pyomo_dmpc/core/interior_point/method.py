@@ -1,0 +1,103 @@
+"""The interior-point method as a whole: its first iterate, and its two phases."""
+
+from enum import Enum
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import finite_or_zero
+from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Iterate
+from pyomo_dmpc.core.interior_point.descent import BarrierDescent, StepResult
+from pyomo_dmpc.core.interior_point.restoration import Restoration
+from pyomo_dmpc.core.linalg.kkt import KktSystem
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.standard_form import StandardForm
+from pyomo_dmpc.core.team import Progress
+
+
+class Halt(Enum):
+    """Why the method takes no further step."""
+
+    STALLED = "its steps make no more progress"
+    LEAST_VIOLATION = "its restoration phase converged with a violation left"
+    RESTORATION_FAILED = "its restoration phase failed"
+
+
+class InteriorPoint:
+    """Starts from ``start.x``; if ``warm``, from its multipliers too and with a small barrier."""
+
+    def __init__(self, problem: BarrierProblem, start: Point, goal: float, warm: bool) -> None:
+        self.problem, self._kkt = problem, KktSystem(problem.form.nlp)
+        mu = settings.WARM_BARRIER if warm else settings.FIRST_BARRIER
+        first = first_iterate(problem, start, warm)
+        self.regular = BarrierDescent(problem, self._kkt, first, mu, goal)
+        self.restoration: Restoration | None = None
+        if not warm and self.can_start and problem.rows:
+            y = self.regular.system.first_multipliers(first)
+            self.regular.iterate = problem.iterate(first.point, y, first.z, first.slopes)
+
+    @property
+    def can_start(self) -> bool:
+        iterate = self.regular.iterate
+        return iterate.point.is_finite and bool(np.isfinite(iterate.dual_error))
+
+    def step(self) -> Halt | None:
+        regular = self.regular
+        if self.restoration is None:
+            result = regular.step()
+            if result is StepResult.TAKEN:
+                return None
+            is_feasible = regular.iterate.point.violation <= settings.ALMOST_FEASIBLE
+            if result is StepResult.NEGLIGIBLE or is_feasible:
+                return Halt.STALLED
+            self.restoration = Restoration(regular, self._kkt)
+        restoration = self.restoration
+        if not restoration.step():
+            return Halt.RESTORATION_FAILED
+        if (restored := restoration.restored()) is not None:
+            regular.iterate, regular.length = restored, restoration.descent.length
+            self.restoration = None
+        elif restoration.has_converged:
+            return Halt.LEAST_VIOLATION
+        return None
+
+    def progress(self) -> Progress:
+        restoration, cost_scale = self.restoration, self.problem.form.scaling.cost
+        descent = self.regular if restoration is None else restoration.descent
+        point = self.regular.iterate.point if restoration is None else restoration.point
+        return Progress(
+            cost=point.cost * cost_scale,
+            primal_residual=descent.iterate.primal_error if restoration is None else point.violation,
+            dual_residual=descent.iterate.dual_error,
+            barrier=descent.mu * cost_scale,
+            length=descent.length,
+            regularisation=descent.system.hessian_shift,
+            phase="regular" if restoration is None else "restoration",
+        )
+
+    def point(self) -> Point:
+        """The latest point in the user's units. The restoration phase has no multipliers for it."""
+        form = self.problem.form
+        if self.restoration is not None:
+            return Point.without_multipliers(form.x_of(self.restoration.point.v), form.m)
+        return point_of(self.problem, self.regular.iterate)
+
+
+def first_iterate(problem: BarrierProblem, start: Point, warm: bool) -> Iterate:
+    form, scaling = problem.form, problem.form.scaling
+    push = settings.WARM_PUSH if warm else settings.BOUND_PUSH
+    v = np.append(start.x / scaling.variables, np.zeros(len(form.slack_rows)))
+    v = form.v_at(form.x_of(problem.pushed_inside(v, push)))
+    point = problem.trial(problem.pushed_inside(finite_or_zero(v), push))
+    if not warm:
+        return problem.iterate(point, np.zeros(form.m), np.ones(len(problem.at)))
+    forces = np.append(start.z, start.y[form.slack_rows]) * form.units / scaling.cost
+    least = settings.WARM_BARRIER / point.distance / settings.WARM_CENTRALITY
+    z = np.maximum(-problem.sign * forces[problem.at], least)
+    return problem.iterate(point, start.y * scaling.rows / scaling.cost, z)
+
+
+def point_of(problem: BarrierProblem, iterate: Iterate) -> Point:
+    form = problem.form
+    z = -problem.spread(problem.sign * iterate.z) * form.scaling.cost / form.units
+    return Point(form.x_of(iterate.point.v), form.y_of(iterate.y), z[: form.n])

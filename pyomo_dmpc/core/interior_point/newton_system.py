@@ -1,0 +1,100 @@
+"""The Newton step of the barrier problem, with the inertia correction of section 3.1."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_norm
+from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Direction, Iterate
+from pyomo_dmpc.core.linalg.kkt import KktMatrix, KktSystem, Solution
+
+
+class NewtonSystem:
+    """Solves (13), with the least shifts for which the step leads to a minimum."""
+
+    def __init__(self, problem: BarrierProblem, kkt: KktSystem) -> None:
+        self._problem, self._kkt = problem, kkt
+        #: The shifts in use, delta_w and delta_c.
+        self.hessian_shift, self._row_shift = 0.0, 0.0
+        self._last_hessian_shift = 0.0
+        #: How many iterations in a row have needed delta_c.
+        self._singular_iterations = 0
+
+    def direction(self, iterate: Iterate, mu: float) -> Direction | None:
+        """None if no shift gives the right inertia."""
+        problem, point = self._problem, iterate.point
+        hessian = finite_or_zero(problem.form.hessian(point.v, iterate.y))
+        stiffness = problem.spread(iterate.z / point.distance)
+        matrix = problem.form.matrix(hessian, iterate.slopes, stiffness)
+        self._force = iterate.gradient + problem.barrier_gradient(point, mu)
+        right = -np.append(self._force, point.residual)
+        row_shift = settings.DELTA_C * mu**settings.KAPPA_C
+        always_singular = self._singular_iterations >= settings.DEGENERATE_ITERATIONS
+        self.hessian_shift, self._row_shift = 0.0, row_shift * always_singular
+        while self.hessian_shift <= settings.DELTA_W_MAX:
+            solution, singular = self._attempt(matrix, right)
+            if solution is not None:
+                self._last_hessian_shift = self.hessian_shift or self._last_hessian_shift
+                self._singular_iterations = (self._singular_iterations + 1) * (self._row_shift > 0)
+                return problem.direction(iterate, self._unshifted(right, solution), mu)
+            if singular and not self._row_shift and problem.rows:
+                self._row_shift = row_shift
+            else:
+                self.hessian_shift = self._larger_shift()
+        return None
+
+    def corrected(self, iterate: Iterate, residual: Array, mu: float) -> Direction:
+        """The step for another residual of the rows, with the same factors: equation (26)."""
+        right = -np.append(self._force, residual)
+        return self._problem.direction(iterate, self._unshifted(right, self._kkt.solve(right)), mu)
+
+    def first_multipliers(self, iterate: Iterate) -> Array:
+        """The least-squares estimate (36), or zero if that is too large to trust."""
+        problem, form, size = self._problem, self._problem.form, len(iterate.point.v)
+        no_curvature = np.zeros(len(form.nlp.hessian_pattern.rows))
+        matrix = form.matrix(no_curvature, iterate.slopes, np.ones(size))
+        if self._kkt.factorise(matrix) != (problem.rows, False):
+            return iterate.y
+        force = iterate.gradient - problem.spread(problem.sign * iterate.z)
+        y = iterate.y + self._kkt.solve(-np.append(force, np.zeros(form.m))).step[size:]
+        trusted = problem.team.max(max_norm(y))[0] <= settings.LARGEST_FIRST_MULTIPLIER
+        return y if trusted else iterate.y
+
+    def _attempt(self, matrix: KktMatrix, right: Array) -> tuple[Solution | None, bool]:
+        """The solution at the present shifts; or None, and whether the matrix seems singular."""
+        kkt, rows = self._kkt, self._problem.rows
+        shifted = replace(
+            matrix,
+            stiffness=matrix.stiffness + self.hessian_shift,
+            compliance=matrix.compliance + self._row_shift,
+        )
+        raised = False
+        while True:
+            negative, singular = kkt.factorise(shifted)
+            solution = None if singular or negative != rows else kkt.solve(right)
+            if solution is not None and solution.error <= 1:
+                return solution, False
+            # Only a factorisation with pivoting may say that the matrix itself is at fault.
+            if kkt.pivots and (singular or negative > rows):
+                return None, singular
+            # As in Ipopt, one attempt raises the threshold for pivots only once.
+            may_raise, raised = not raised, kkt.pivots
+            if not (may_raise and kkt.take_more_care()):
+                usable = solution is not None and solution.error <= settings.USABLE_RESIDUAL
+                return solution if usable else None, True
+
+    def _unshifted(self, right: Array, solution: Solution) -> Array:
+        """Refine the shift of the rows away, as far as their Jacobian allows."""
+        if self._row_shift:
+            return self._kkt.solve(right, regularised=False, start=solution).step
+        return solution.step
+
+    def _larger_shift(self) -> float:
+        """Steps IC-3 and IC-5."""
+        last = self._last_hessian_shift
+        if self.hessian_shift == 0:
+            lower = max(settings.DELTA_W_MIN, settings.KAPPA_W_MINUS * last)
+            return lower if last else settings.DELTA_W_FIRST
+        is_new = last == 0 or self.hessian_shift > settings.FORGOTTEN_SHIFT * last
+        return self.hessian_shift * (settings.KAPPA_W_FIRST if is_new else settings.KAPPA_W_PLUS)

@@ -1,0 +1,1 @@
+"""Symmetric indefinite systems, within one process and between several."""

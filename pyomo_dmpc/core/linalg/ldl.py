@@ -1,0 +1,101 @@
+"""LDL' factorisations of a sparse symmetric matrix whose pattern stays."""
+
+from typing import NamedTuple, Protocol
+
+import feral
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Pattern
+
+
+class Inertia(NamedTuple):
+    """The number of negative eigenvalues, which means nothing if the matrix is singular."""
+
+    negative: int
+    singular: bool
+
+
+SINGULAR = Inertia(0, True)
+
+
+class Ldl(Protocol):
+    def factorise(self, entries: Array) -> Inertia:
+        """``entries`` are those of the upper triangle's pattern."""
+
+    def solve(self, right: Array) -> Array:
+        """For a vector, or for each column of a matrix."""
+
+
+class PivotingLdl:
+    """Bunch-Kaufman pivoting, by feral. It suits any symmetric matrix."""
+
+    def __init__(self, upper: Pattern) -> None:
+        lower = Pattern(upper.columns, upper.rows, upper.shape)
+        self._order = np.argsort(lower.position)
+        self._matrix = feral.CscMatrix(
+            upper.shape[0], lower.starts, lower.rows, np.ones(len(lower.rows))
+        )
+        self._solvers: dict[float, feral.Solver] = {}
+        #: A pivot must be at least this share of its column's largest entry.
+        self.threshold = settings.PIVOT_THRESHOLDS[0]
+
+    def factorise(self, entries: Array) -> Inertia:
+        if len(entries) == 0:
+            return Inertia(0, False)
+        if not np.isfinite(entries).all():
+            return SINGULAR
+        if self.threshold not in self._solvers:
+            self._solvers[self.threshold] = feral.Solver(
+                parallel=False, pivot_threshold=self.threshold, scaling="infnorm"
+            )
+        self._solver = self._solvers[self.threshold]
+        self._matrix.set_values(entries[self._order])
+        try:
+            status, inertia = self._solver.factor(self._matrix)
+        except feral.FeralError:
+            return SINGULAR
+        if status != feral.FactorStatus.SUCCESS:
+            return SINGULAR
+        return Inertia(inertia.n_neg, inertia.n_zero > 0)
+
+    def solve(self, right: Array) -> Array:
+        return np.asarray(self._solver.solve(right)) if right.size else right.copy()
+
+
+class QuasiDefiniteLdl:
+    """Fixed pivots, by QDLDL: several times as fast, but only safe on a quasi-definite matrix.
+
+    So it factorises the matrix with a small shift of the diagonal, up for the first ``positive``
+    entries and down for the rest. Iterative refinement must remove that shift, and shows
+    whether the factors can be trusted.
+    """
+
+    def __init__(self, upper: Pattern, positive: int) -> None:
+        entries = (np.zeros(len(upper.rows)), upper.rows, upper.starts)
+        self._matrix = sparse.csc_matrix(entries, shape=upper.shape)
+        self._diagonal: Indices = np.flatnonzero(upper.rows == upper.columns)
+        self._shift = settings.STATIC_SHIFT * np.where(np.arange(upper.shape[0]) < positive, 1, -1)
+        self._solver: qdldl.Solver | None = None
+
+    def factorise(self, entries: Array) -> Inertia:
+        self._matrix.data[:] = entries
+        self._matrix.data[self._diagonal] += self._shift
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return SINGULAR
+        # An update does not report its failure, so the pivots have to show it.
+        pivots = self._solver.factors()[1]
+        return Inertia(int(np.sum(pivots < 0)), not (np.isfinite(pivots).all() and pivots.all()))
+
+    def solve(self, right: Array) -> Array:
+        assert self._solver is not None
+        if right.ndim == 1:
+            return np.asarray(self._solver.solve(right))
+        return np.array([self._solver.solve(column) for column in right.T]).reshape(right.T.shape).T

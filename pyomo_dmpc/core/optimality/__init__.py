@@ -1,0 +1,1 @@
+"""The one check that decides whether a point is called optimal."""

@@ -1,0 +1,192 @@
+"""Whether a point is a local optimum of the undivided problem.
+
+A small residual proves little where large terms cancel, as in a recycle with a tiny purge. So
+with ``L = f + y'c``, a point is optimal only if
+
+1. the residuals are small: each row's violation against its terms, and each entry of the
+   gradient of ``L`` against the forces that balance in it;
+2. the Newton correction is small against each variable's own size, and its effect against the
+   cost, or else lost in rounding;
+3. the Hessian of ``L`` has no negative curvature along the active constraints.
+
+The KKT error is the largest of these relative measures. No scale of the user's enters it.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_norm
+from pyomo_dmpc.core.linalg.kkt import KktSystem
+from pyomo_dmpc.core.optimality.correction import Correction, Corrector, inside_gap
+from pyomo_dmpc.core.optimality.local_model import LocalModel
+from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.scaling import variable_scales
+
+DEBUG = False
+
+
+@dataclass
+class KktReport:
+    """A point, and how far it is from optimal. ``-point.z`` is the gradient of ``f + y'c``."""
+
+    point: Point
+    cost: float
+    feasibility: float = np.inf
+    stationarity: float = np.inf
+    #: The relative size of the Newton correction, in the variables or in the cost.
+    distance: float = np.inf
+    is_saddle: bool = False
+    #: Where the errors are largest, or -1. The cost is the row after the last.
+    worst_row: int = -1
+    worst_variable: int = -1
+    #: The variables that lie outside a bound, by no more than Ipopt would allow.
+    relaxed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    #: The Newton corrections that were applied to reach this point.
+    corrections: int = 0
+
+    @property
+    def error(self) -> float:
+        error = float(np.max([self.feasibility, self.stationarity, self.distance, self.is_saddle]))
+        return np.inf if np.isnan(error) else error
+
+
+def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> KktReport:
+    """Check a point. If it fails and ``correct`` is set, Newton corrections may mend it.
+
+    The report holds the corrected point only if that passes.
+
+    Property packages bound flows at 1e-12 to guard logarithms, and count on Ipopt's relaxation
+    of bounds. So such a bound may be crossed by that much, and any other bound of a variable if
+    the check cannot pass without it. Rows get no allowance.
+    """
+    guards = (nlp.lower > 0) & (nlp.lower <= settings.BOUND_RELAXATION)
+    first = _Corrections(nlp, tolerance, guards, np.zeros(len(guards), bool)).run(point, correct)
+    outside = (point.x < nlp.lower) | (point.x > nlp.upper)
+    at_zero = np.minimum(np.abs(nlp.lower), np.abs(nlp.upper)) <= settings.BOUND_RELAXATION
+    at_zero &= np.abs(point.x) <= tolerance * variable_scales(point.x, nlp.lower, nlp.upper)
+    if first.error <= tolerance or not nlp.team.any(outside | at_zero):
+        return first
+    second = _Corrections(nlp, tolerance, guards | outside | at_zero, at_zero).run(point, correct)
+    return second if second.error < first.error else first
+
+
+def measure(nlp: Model, point: Point) -> KktReport:
+    """The residuals alone, for a point that nobody claims to be optimal."""
+    model = LocalModel(nlp, np.clip(point.x, nlp.lower, nlp.upper), point.y)
+    return _Corrections(nlp, 0.0, *np.zeros((2, len(point.x)), bool))._report(model, None)
+
+
+def _allowance(bound: Array, outwards: float) -> Array:
+    """Ipopt's relaxation. Away from zero it is only relative: 1e-10 stays a limit on a trace."""
+    magnitude = np.where(np.isfinite(bound), np.abs(bound), 0)
+    size = np.where(outwards * bound > 0, magnitude, np.maximum(magnitude, 1))
+    return outwards * np.minimum(settings.BOUND_RELAXATION * size, settings.LARGEST_RELAXATION)
+
+
+class _Corrections:
+    """Newton's method from a converged point. The ``lenient`` variables may cross their bounds."""
+
+    def __init__(self, nlp: Model, tolerance: float, lenient: Mask, stays: Mask) -> None:
+        self._stays = stays
+        self._nlp, self._team, self._tolerance = nlp, nlp.team, tolerance
+        lenient = lenient & (nlp.lower < nlp.upper)
+        self._lower = nlp.lower + lenient * _allowance(nlp.lower, -1)
+        self._upper = nlp.upper + lenient * _allowance(nlp.upper, 1)
+        self._kkt = KktSystem(nlp)
+
+    def run(self, start: Point, correct: bool) -> KktReport:
+        given = LocalModel(self._nlp, start.x, start.y)
+        side = self._corrector(given).likely_active() if given.is_evaluable else None
+        is_outside = self._team.any((start.x < self._lower) | (start.x > self._upper))
+        model = self._model_at(start.x, start.y) if is_outside or side is None else given
+        first, least_error, least_length, waited = None, np.inf, np.inf, 0
+        for number in range(settings.MOST_CORRECTIONS + 1):
+            correction = None
+            if model.is_evaluable:
+                corrector = self._corrector(model)
+                correction = corrector.correction(corrector.likely_active() if side is None else side)
+            report = replace(self._report(model, correction), corrections=number)
+            first = first or report
+            if DEBUG:
+                print("   check", number, f"{report.feasibility:.1e} {report.stationarity:.1e} {report.distance:.1e}", report.is_saddle, report.worst_row, report.worst_variable, model.x[report.worst_variable], correction and (correction.is_consistent, correction.is_settled, max_norm(correction.move[: len(model.x)]), np.abs(correction.side).sum()), self._kkt.pivots)
+            if report.error <= self._tolerance:
+                return report
+            if correction is None or not (correct and correction.is_consistent):
+                break
+            (length,) = self._team.max(max_norm(correction.move[: len(model.x)]))
+            closer = report.error < 0.9 * least_error or length < 0.9 * least_length
+            least_error, least_length = min(least_error, report.error), min(least_length, length)
+            waited = 0 if closer else waited + 1
+            if waited >= settings.CORRECTION_PATIENCE or length > 1 or self._team.proceed():
+                break
+            side, form = correction.side, model.form
+            x = model.x + form.x_of(correction.move)
+            lands = side[: len(x)]
+            x = np.where(lands > 0, self._nlp.upper, np.where(lands < 0, self._nlp.lower, x))
+            model = self._model_at(x, form.y_of(correction.y))
+        assert first is not None
+        return replace(first, is_saddle=first.is_saddle or report.is_saddle)
+
+    def _model_at(self, x: Array, y: Array) -> LocalModel:
+        nlp, x = self._nlp, np.clip(x, self._lower, self._upper)
+        model = LocalModel(nlp, x, y)
+        if model.is_evaluable:
+            return model
+        # A power such as x**0.6 has no slope on its bound.
+        gap = inside_gap(x) * (nlp.lower < nlp.upper)
+        return LocalModel(nlp, np.clip(x, nlp.lower + gap, nlp.upper - gap), y)
+
+    def _corrector(self, model: LocalModel) -> Corrector:
+        form = model.form
+        lower, upper = form.lower.copy(), form.upper.copy()
+        lower[: form.n] = self._lower / form.scaling.variables
+        upper[: form.n] = self._upper / form.scaling.variables
+        return Corrector(model, self._kkt, lower, upper, np.append(self._stays, np.zeros(len(form.slack_rows), bool)))
+
+    def _report(self, model: LocalModel, correction: Correction | None) -> KktReport:
+        nlp, form, x, n = self._nlp, model.form, model.x, len(model.x)
+        point = Point(x, form.y_of(model.y), np.zeros(n))
+        report = KktReport(point, model.cost * form.scaling.cost)
+        if not model.is_evaluable:
+            report.worst_row = int(np.argmax(model.unevaluable)) if model.unevaluable.any() else -1
+            return report
+        rounding = np.zeros(len(model.v)) if correction is None else correction.rounding
+        report.feasibility, report.worst_row = self._worst(row_errors(model, rounding))
+        if correction is None:
+            return report
+
+        free = (correction.side == 0) & ~form.pinned & ~correction.resting
+        margin = settings.ROUNDING_MARGIN
+        imbalance = np.abs(model.gradient(model.y)) - margin * model.force_rounding
+        report.stationarity, _ = self._worst(free * imbalance / (model.forces + model.bending))
+        errors = (np.abs(correction.move) - rounding)[:n] / model.sizes[:n]
+        in_variables, report.worst_variable = self._worst(errors)
+        (gap,) = self._team.sum(correction.gap)
+        change = model.cost_change(correction.move) - margin * model.cost_rounding
+        in_cost = change / (abs(model.cost) + model.cost_rounding)
+        in_cost = max(in_cost, gap / (abs(model.cost) + 1e-6 * model.cost_unit))
+        trusted = correction.is_consistent and correction.is_settled
+        report.distance = max(in_variables, in_cost, 0.0 if trusted else 1.0)
+        report.is_saddle = correction.has_negative_curvature and report.distance <= self._tolerance
+        report.relaxed = np.flatnonzero((x < nlp.lower) | (x > nlp.upper))
+        if report.error <= self._tolerance:
+            point.y = form.y_of(correction.y)
+        forces = np.where(free, 0, correction.gradient) * form.scaling.cost / form.units
+        point.z = -forces[:n]
+        return report
+
+    def _worst(self, errors: Array) -> tuple[float, int]:
+        """The team's largest error, and its position if it is this member's."""
+        own = float(errors.max(initial=0))
+        (largest,) = self._team.max(own)
+        return largest, int(np.argmax(errors)) if own == largest and len(errors) else -1
+
+
+def row_errors(model: LocalModel, rounding: Array) -> Array:
+    """Each row's violation, beyond rounding, against its terms or else in the user's units."""
+    moved = model.row_sums(np.minimum(rounding, settings.DEPENDENT_ROWS_DISAGREE))
+    beyond = model.violations() - settings.ROUNDING_MARGIN * model.row_rounding - moved
+    sizes = np.minimum(model.row_terms, 1 / model.form.scaling.rows)
+    return np.maximum(beyond, 0) / np.maximum(sizes, settings.EPSILON * settings.ZERO_SIZE)

@@ -1,0 +1,214 @@
+"""The Newton correction at a point: the solution of its quadratic programme, by active sets.
+
+To first order the correction is the point's error. Where the solution is not unique, a tiny
+curvature picks the shortest one. Its rounding error comes from solving for random right sides
+of the size of rounding: Kenney and Laub, SIAM Journal on Scientific Computing 15, 1994.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Mask, max_norm
+from pyomo_dmpc.core.linalg.kkt import KktMatrix, KktSystem, Solution
+from pyomo_dmpc.core.optimality.local_model import LocalModel
+
+
+@dataclass
+class Correction:
+    move: Array
+    #: The multipliers after the move, and the gradient of the Lagrangian with them.
+    y: Array
+    gradient: Array
+    #: How far rounding alone could move each variable.
+    rounding: Array
+    #: For each variable: -1 if it is held at its lower bound, 1 at its upper one, else 0.
+    side: Array
+    #: The variables that keep their distance to a bound, and this member's cost of that.
+    resting: Mask
+    gap: float
+    has_negative_curvature: bool
+    #: Whether the linearised rows are met, and whether the active bounds are the right ones.
+    is_consistent: bool
+    is_settled: bool = False
+
+
+@dataclass
+class _Factors:
+    solution: Solution
+    has_negative_curvature: bool
+    is_consistent: bool
+
+
+class Corrector:
+    """``lower`` and ``upper`` limit the move's end.
+
+    The variables that are ``resting`` next to a bound keep that bound's force, as under a barrier.
+    Every other active bound holds its variable exactly.
+    """
+
+    def __init__(
+        self, model: LocalModel, kkt: KktSystem, lower: Array, upper: Array, resting: Mask
+    ) -> None:
+        self._model, self._kkt, self._team = model, kkt, model.team
+        self._lower, self._upper = lower, upper
+        form, gradient = model.form, model.gradient(model.y)
+        #: The bound that each variable is pushed towards, and the spring that stands for it.
+        self._pushed = side = np.where(form.pinned, 0.0, -np.sign(gradient))
+        bound = np.where(side < 0, form.lower, form.upper)
+        side[~np.isfinite(bound)] = 0
+        self._gap = side * np.where(side == 0, 0.0, bound - model.v)
+        self._distance = np.maximum(
+            self._gap + form.ipopt_relaxation(bound), settings.EPSILON * model.sizes
+        )
+        self._springs = np.abs(side * gradient) / self._distance
+        self._resting = resting & (side != 0) & (np.abs(bound * form.units) <= settings.BOUND_RELAXATION)
+        self._gradient = gradient
+        self._rows = int(self._team.sum(model.form.m)[0])
+
+    def likely_active(self) -> Array:
+        """The side of each bound that a primal-dual step would close faster than its multiplier.
+
+        These are Tapia's indicators (El-Bakry, Tapia and Zhang, SIAM Review 36, 1994), which do
+        not depend on units. The bounds are relaxed as in the solver that found the point, so one
+        that the rows alone keep a variable on comes out as inactive.
+        """
+        model, side = self._model, self._pushed * ~self._resting
+        if not self._team.any(side):
+            return side
+        matrix = model.form.matrix(model.hessian, model.slopes, self._springs)
+        factors = self._factorised(matrix, -np.append(self._gradient * ~self._resting, model.residual))
+        if factors is None:
+            return side * (self._springs > 1)
+        return side * (side * factors.solution.step[: len(side)] > self._distance / 2)
+
+    def correction(self, side: Array) -> Correction | None:
+        """The primal-dual active-set method, from that guess. None if a matrix stays singular."""
+        side = side * ~self._resting
+        found, changes, counted = None, np.inf, self._team.counted(len(side))
+        for _ in range(settings.MOST_ACTIVE_SETS):
+            found = self._with_held(side)
+            if found is None:
+                return None
+            side = self._next_sides(found)
+            before, (changes,) = changes, self._team.sum(np.sum((side != found.side)[counted]))
+            # Changes that grow show a wrong guess, which a closer point will mend sooner.
+            if changes == 0 or changes > 2 * before:
+                break
+        return found and replace(found, is_settled=changes == 0)
+
+    def _with_held(self, side: Array) -> Correction | None:
+        model, form, size = self._model, self._model.form, len(side)
+        held = (side != 0) | form.pinned
+        move = np.where(held, np.where(side > 0, form.upper, form.lower) - model.v, 0.0)
+        move[np.abs(move) <= 2 * inside_gap(model.v * form.units) / form.units] = 0
+        y = model.y.copy()
+        y[form.slack_rows[~held[form.n :]]] = 0
+        matrix = replace(form.matrix(model.hessian, model.slopes, self._springs * self._resting), held=held)
+        gradient = model.gradient(y, move) - self._gradient * self._resting
+        right = -np.append(gradient, model.residual_after(move))
+        factors = self._factorised(matrix, right)
+        if factors is None:
+            return None
+        move += factors.solution.step[:size]
+        y += factors.solution.step[size:]
+        y[form.slack_rows[~held[form.n :]]] = 0
+        return Correction(
+            move,
+            y,
+            model.gradient(y, move),
+            self._rounding(),
+            side,
+            self._resting,
+            float(np.abs(self._gradient * self._gap) @ (self._resting & self._team.counted(size))),
+            factors.has_negative_curvature,
+            factors.is_consistent,
+        )
+
+    def _next_sides(self, found: Correction) -> Array:
+        """Release the bounds that pull, and hold those that the move crosses."""
+        model, side, move = self._model, found.side.copy(), found.move
+        pulls = side * found.gradient > settings.ROUNDING_MARGIN * model.force_rounding
+        side[pulls] = 0
+        if not found.is_consistent:
+            return side
+        leeway = np.minimum(found.rounding, settings.DEPENDENT_ROWS_DISAGREE)
+        leeway += settings.EPSILON * np.abs(model.v) + 1e-6 * settings.ZERO_SIZE / model.form.units
+        end = model.v + move
+        crossed = (end > self._upper + leeway).astype(float) - (end < self._lower - leeway)
+        crossed[(found.side != 0) | model.form.pinned | self._resting] = 0
+        with np.errstate(all="ignore"):
+            room = np.where(crossed > 0, self._upper - model.v, model.v - self._lower)
+            reached_at = np.where(crossed != 0, np.maximum(room, 0) / np.abs(move), np.inf)
+        reached_at[np.isnan(reached_at)] = 0
+        length, first = self._team.max(max_norm(move[: model.form.n]), -reached_at.min(initial=np.inf))
+        # Beyond the first bound that a long move reaches, it says nothing about the others.
+        trusted = -first + settings.SHORT_CORRECTION / max(length, settings.EPSILON)
+        return side + crossed * (reached_at <= trusted)
+
+    def _factorised(self, matrix: KktMatrix, right: Array) -> _Factors | None:
+        """Solve with the least regularisation that works."""
+        model, kkt = self._model, self._kkt
+        if not kkt.pivots:
+            factors = self._convexified(matrix, right, np.zeros(model.form.m))
+            if factors is not None and factors.is_consistent:
+                return factors
+            kkt.take_more_care()
+        own = model.row_terms**2 / (1 + np.abs(model.y) * model.row_terms)
+        best = None
+        for compliance in (1e-12 * own, 1e-22 * own, 1e-12 * own + 1e-16, 1e-12 * own + 1e-10):
+            factors = self._convexified(matrix, right, compliance)
+            if factors is not None and factors.is_consistent:
+                return factors
+            if factors is not None and best is None:
+                best = compliance
+        if best is None:
+            return None
+        factors = self._convexified(matrix, right, best)
+        if factors is None:
+            return None
+        left = factors.solution.residual[len(matrix.held) :]
+        if self._team.any(np.abs(left) > settings.DEPENDENT_ROWS_DISAGREE * model.row_terms + settings.SOLVED_COMPONENTWISE * np.abs(right[len(matrix.held):])):
+            return factors
+        # Dependent rows disagree a little. Asking them to agree would only inflate multipliers.
+        right = right - np.append(np.zeros(len(matrix.held)), left)
+        return _Factors(self._solved(right), factors.has_negative_curvature, True)
+
+    def _convexified(self, matrix: KktMatrix, right: Array, compliance: Array) -> _Factors | None:
+        flat = settings.FLAT_CURVATURE * self._model.forces
+        for number, factor in enumerate(settings.CONVEXIFYING_FACTORS):
+            shifted = replace(matrix, stiffness=matrix.stiffness + factor * flat, compliance=compliance)
+            negative, singular = self._kkt.factorise(shifted)
+            if not singular and negative == self._rows:
+                solution = self._solved(right)
+                return _Factors(solution, number > 1, solution.error <= 1)
+            if not self._kkt.pivots or ((singular or negative < self._rows) and number > 0):
+                break
+        return None
+
+    def _solved(self, right: Array) -> Solution:
+        """Every equation must hold to its own terms, however small they are."""
+        model = self._model
+        floor = np.append(model.force_rounding, model.row_rounding) * settings.ROUNDING_MARGIN
+        floor[len(model.v) :] += 1e-6 * model.row_sums(settings.ZERO_SIZE / model.form.units)
+        floor += settings.SOLVED_COMPONENTWISE * np.abs(right) + 1e-300
+
+        def measure(step: Array, residual: Array) -> float:
+            allowed = floor + settings.ROUNDING_MARGIN * settings.EPSILON * self._kkt.terms(step)
+            return max_norm(residual / allowed)
+
+        return self._kkt.solve(right, measure, regularised=False)
+
+    def _rounding(self) -> Array:
+        model, random = self._model, np.random.default_rng(0)
+        sizes, largest = np.append(model.force_rounding, model.row_rounding), np.zeros(len(model.v))
+        for _ in range(settings.ROUNDING_SAMPLES):
+            move = self._kkt.back_solve(sizes * random.normal(size=len(sizes)))[: len(largest)]
+            largest = np.maximum(largest, np.abs(move))
+        return settings.ROUNDING_MARGIN * largest
+
+
+def inside_gap(x: Array) -> Array:
+    """How far inside its bound a variable stays if the model cannot be evaluated on it."""
+    return np.maximum(settings.EPSILON * np.abs(x), settings.EPSILON * settings.ZERO_SIZE)

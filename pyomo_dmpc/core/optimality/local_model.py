@@ -1,0 +1,89 @@
+"""A programme around one point: its derivatives, the sizes of its terms, and their rounding."""
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, sum_by
+from pyomo_dmpc.core.problem import Model
+from pyomo_dmpc.core.scaling import scale, variable_scales
+from pyomo_dmpc.core.standard_form import StandardForm
+
+
+class LocalModel:
+    """All is scaled, and in standard form. Each slack has its row's value, within bounds or not.
+
+    ``y`` is in the user's units.
+    """
+
+    def __init__(self, nlp: Model, x: Array, y: Array) -> None:
+        self.x, self.team, self._nlp = x, nlp.team, nlp
+        scaling = scale(nlp, x, variable_scales(x, nlp.lower, nlp.upper), steepest=1.0)
+        self.form = form = StandardForm(nlp, scaling)
+        self.v, self.y = form.v_at(x), y * scaling.rows / scaling.cost
+        cost, self.residual = form.values(self.v)
+        self.slopes, self.hessian = form.slopes(self.v), finite_or_zero(form.hessian(self.v, self.y))
+
+        #: The rows, and then the cost, whose value or slope is not a number.
+        self.unevaluable: Mask = np.append(
+            ~np.isfinite(self.residual + sum_by(self.slopes.rows, form.rows, form.m)),
+            not np.isfinite(cost + self.slopes.cost.sum()),
+        )
+        (self.cost,), (failed,) = self.team.reduce([cost], [self.unevaluable.any()])
+        self.is_evaluable = not failed
+        if self.is_evaluable:
+            self._measure_terms()
+
+    def _measure_terms(self) -> None:
+        form, team, magnitude = self.form, self.team, np.abs(self.v)
+        constants = self._nlp.constant_terms(self.x) / np.append(form.scaling.rows, form.scaling.cost)
+        #: What an error in each variable is relative to.
+        self.sizes = magnitude + settings.ZERO_SIZE / form.units
+        #: The sum of the magnitudes of each row's terms, to first order.
+        self.row_terms = self.row_sums(self.sizes) + constants[:-1]
+        self.row_rounding = settings.EPSILON * self.row_terms
+        #: A change in cost far below this matters to nobody. A steep penalty cannot inflate it.
+        self.cost_unit = min(1.0, 1 / form.scaling.cost)
+        of_rows = np.abs(form.row_forces(np.abs(self.slopes.rows), np.abs(self.y)))
+        #: The sum of the magnitudes of the forces that balance in each variable.
+        self.forces = team.add_shared(np.abs(self.slopes.cost) + of_rows) + settings.LEAST_FORCE * self.cost_unit
+        #: The force that moving all variables by their own size would cause.
+        self.bending = team.add_shared(self._curved(np.abs(self.hessian), magnitude))
+        self.force_rounding = settings.EPSILON * (self.forces + self.bending)
+        (terms,) = team.sum(np.abs(self.slopes.cost) @ magnitude + constants[-1])
+        self.cost_rounding = settings.EPSILON * (terms + self.cost_unit)
+
+    def row_sums(self, sizes: Array) -> Array:
+        """``|J| sizes``, over the model's variables."""
+        form = self.form
+        return sum_by(np.abs(self.slopes.rows) * sizes[form.columns], form.rows, form.m)
+
+    def gradient(self, y: Array, move: Array | None = None) -> Array:
+        """Of ``f + y'c``, to first order after a move."""
+        gradient = self.slopes.cost + self.form.row_forces(self.slopes.rows, y)
+        if move is not None:
+            gradient += self._curved(self.hessian, move)
+        return self.team.add_shared(gradient)
+
+    def residual_after(self, move: Array) -> Array:
+        form = self.form
+        change = sum_by(self.slopes.rows * move[form.columns], form.rows, form.m)
+        change[form.slack_rows] -= move[form.n :]
+        return self.residual + change
+
+    def cost_change(self, move: Array) -> float:
+        """The magnitudes of the first-order and the second-order change along a move, added up."""
+        parts = self.team.sum(self.slopes.cost @ move, self._curved(self.hessian, move) @ move / 2)
+        return abs(parts[0]) + abs(parts[1])
+
+    def violations(self) -> Array:
+        """How far each row is outside its bounds."""
+        form, violations = self.form, np.abs(self.residual)
+        outside = np.maximum(np.maximum(form.lower - self.v, self.v - form.upper), 0)
+        violations[form.slack_rows] += outside[form.n :]
+        return violations
+
+    def _curved(self, hessian: Array, move: Array) -> Array:
+        pattern, size = self.form.nlp.hessian_pattern, len(self.v)
+        mirrored = hessian * (pattern.rows != pattern.columns)
+        product = sum_by(hessian * move[pattern.columns], pattern.rows, size)
+        return product + sum_by(mirrored * move[pattern.rows], pattern.columns, size)

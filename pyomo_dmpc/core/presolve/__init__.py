@@ -1,0 +1,1 @@
+"""Linear reductions inside each subsystem, with the recovery of values and multipliers."""

@@ -1,0 +1,153 @@
+"""Find the linear equations that can be solved for one of their variables without adding fill.
+
+These are rows with one variable, aliases ``x = a y + b``, and definitions of a variable that
+only one other row uses, such as a derivative. Rows that repeat others are dropped. Naik, Biegler,
+Bent and Parker (arXiv 2502.13869) find that more aggressive elimination can cost more in the
+Hessian than it saves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_by
+from pyomo_dmpc.core.problem import scatter
+
+
+@dataclass
+class Candidates:
+    """What the search depends on. While it stays the same, so does the result."""
+
+    #: The linear equations among the rows, and their coefficients.
+    rows: Indices
+    coefficients: sparse.csr_array
+    #: The variables that must stay, and those whose bounds another one would have to take over.
+    protected: Mask
+    bounded: Mask
+
+    def same_as(self, other: "Candidates") -> bool:
+        return all(
+            np.array_equal(mine, theirs)
+            for mine, theirs in (
+                (self.rows, other.rows),
+                (self.coefficients.data, other.coefficients.data),
+                (self.protected, other.protected),
+                (self.bounded, other.bounded),
+            )
+        )
+
+
+@dataclass
+class Eliminations:
+    """``x = substitution @ x[kept] + offset``. Rows are positions among the candidates."""
+
+    rows: Indices
+    variables: Indices
+    kept: Indices
+    substitution: sparse.csr_array
+    #: Rows that are ``multiples`` of their ``originals``, or that cancel altogether.
+    duplicates: Indices
+    originals: Indices
+    multiples: Array
+
+
+def find_eliminations(
+    candidates: Candidates, incidence: sparse.csr_array, curved: Mask, labels: Indices
+) -> Eliminations:
+    """``incidence`` has the pattern of all rows and the cost.
+
+    Each round takes rows that do not interfere. Ties go by the labels, so the result for a
+    subsystem does not depend on which others share its process.
+    """
+    count = len(labels)
+    substitution = sparse.eye_array(count, format="csr")
+    is_open, is_kept = np.ones(len(candidates.rows), bool), np.ones(count, bool)
+    rows, variables, priority = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], scatter(labels)
+    still_used = np.ones(incidence.shape[0])
+    for _ in range(settings.PRESOLVE_ROUNDS):
+        matrix = _substituted(candidates.coefficients, substitution)
+        spread = abs(substitution)
+        uses = still_used @ (incidence @ spread > 0)
+        is_bounded = candidates.bounded @ spread > 0
+        is_definable = (uses <= 2) & ~is_bounded & ~(curved @ spread > 0)
+        row, variable = _pivots(matrix, is_open, candidates.protected, is_definable, priority)
+        if len(row) == 0:
+            break
+        substitution = substitution @ _solved_for(matrix[row], variable)
+        is_open[row], is_kept[variable], still_used[candidates.rows[row]] = False, False, 0
+        rows.append(row)
+        variables.append(variable)
+    matrix, kept = _substituted(candidates.coefficients, substitution), np.flatnonzero(is_kept)
+    return Eliminations(
+        np.concatenate(rows),
+        np.concatenate(variables),
+        kept,
+        sparse.csr_array(substitution[:, kept]),
+        *_duplicates(matrix, is_open, candidates.protected, priority),
+    )
+
+
+def _substituted(coefficients: sparse.csr_array, substitution: sparse.csr_array) -> sparse.csr_array:
+    product = coefficients @ substitution
+    survives = abs(product) > settings.CANCELLED * (abs(coefficients) @ abs(substitution))
+    matrix = sparse.csr_array(product.multiply(survives))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _pivots(
+    matrix: sparse.csr_array, is_open: Mask, protected: Mask, is_definable: Mask, priority: Array
+) -> tuple[Indices, Indices]:
+    """Rows and their variables, such that no chosen variable is in another chosen row."""
+    widths, size, column = np.diff(matrix.indptr), np.abs(matrix.data), matrix.indices
+    row = np.repeat(np.arange(len(widths)), widths)
+    share = size / max_by(size, row, len(widths))[row]
+    fits = ((widths[row] <= 2) | is_definable[column]) & (share >= settings.SMALLEST_PIVOT)
+    entries = np.flatnonzero(fits & is_open[row] & ~protected[column])
+    entries = entries[np.lexsort((priority[column[entries]], -share[entries], row[entries]))]
+    entries = entries[np.unique(row[entries], return_index=True)[1]]
+    # Luby's rule: a row is taken if it comes before every row that it interferes with.
+    entries = entries[np.lexsort((priority[column[entries]], widths[row[entries]]))]
+    rank, pivot = np.zeros(len(widths)), np.full(len(widths), -1)
+    rank[row[entries]], pivot[row[entries]] = np.arange(len(entries), 0, -1), column[entries]
+    best_user = max_by(rank[row], column, len(priority))
+    best_taker = max_by(rank[row[entries]], column[entries], len(priority))
+    best_rival = max_by(best_taker[column], row, len(widths))
+    chosen = row[entries]
+    chosen = chosen[np.maximum(best_user[pivot[chosen]], best_rival[chosen]) == rank[chosen]]
+    return chosen, pivot[chosen]
+
+
+def _solved_for(rows: sparse.csr_array, variables: Indices) -> sparse.csr_array:
+    """The substitution of each of these variables from its row. The others stay as they are."""
+    entries, count = rows.tocoo(), rows.shape[1]
+    is_pivot = entries.col == variables[entries.row]
+    pivots = np.zeros(len(variables))
+    pivots[entries.row[is_pivot]] = entries.data[is_pivot]
+    row, stays = entries.row[~is_pivot], np.setdiff1d(np.arange(count), variables)
+    data = np.append(-entries.data[~is_pivot] / pivots[row], np.ones(len(stays)))
+    places = np.append(variables[row], stays), np.append(entries.col[~is_pivot], stays)
+    return sparse.csr_array((data, places), shape=(count, count))
+
+
+def _duplicates(
+    matrix: sparse.csr_array, is_open: Mask, protected: Mask, priority: Array
+) -> tuple[Indices, Indices, Array]:
+    """Parallel rows have the same ratio of two projections. A row with no entry has multiple 0."""
+    empty = np.flatnonzero(is_open & (np.diff(matrix.indptr) == 0))
+    first, second = matrix @ (1 + priority), matrix @ np.cos(1e3 * priority)
+    rows = np.flatnonzero(is_open & (abs(matrix) @ ~protected > 0) & (first != 0))
+    ratios = (second[rows] / first[rows]).astype(np.float32)
+    _, earliest, group = np.unique(ratios, return_index=True, return_inverse=True)
+    repeats = rows != rows[earliest[group]]
+    rows, originals = rows[repeats], rows[earliest[group]][repeats]
+    multiples = first[rows] / first[originals]
+    difference = abs(matrix[rows] - matrix[originals] * multiples[:, None]).sum(axis=1)
+    same = difference <= settings.CANCELLED * abs(matrix[rows]).sum(axis=1)
+    return (
+        np.append(empty, rows[same]),
+        np.append(empty, originals[same]),
+        np.append(np.zeros(len(empty)), multiples[same]),
+    )

@@ -1,0 +1,74 @@
+"""A nonlinear programme, as the core sees it."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
+from pyomo_dmpc.core.team import Team
+
+
+class Nlp(Protocol):
+    """One member's part of ``min f(x)`` subject to bounds on ``c(x)`` and on ``x``.
+
+    The functions are those of ``[c; f]``: the cost comes after the last row. All is in the
+    user's units.
+    """
+
+    team: Team
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    jacobian_pattern: Pattern
+    #: The upper triangle, with the whole diagonal.
+    hessian_pattern: Pattern
+    #: Each variable's number in the whole problem, which does not depend on the team.
+    labels: Indices
+    #: For what depends on the patterns alone, and may serve later solves.
+    derived: dict[Any, Any]
+
+    def values(self, x: Array) -> Array: ...
+
+    def jacobian(self, x: Array) -> Array: ...
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        """Of ``weights'[c; f]``."""
+
+
+class Model(Nlp, Protocol):
+    """A programme as the user wrote it, with what the presolve and the check need to know."""
+
+    #: The rows that are linear in ``x``, and the variables that enter any term nonlinearly.
+    linear_rows: Mask
+    curved: Mask
+
+    def constant_terms(self, x: Array) -> Array:
+        """The size of the terms that Params, fixed values and numbers add to ``[c; f]``."""
+
+
+def scatter(labels: Indices) -> Array:
+    """Numbers between 0 and 1 that look random, but are the same in every member of a team."""
+    return (labels * settings.GOLDEN_RATIO + 0.1) % 1
+
+
+@dataclass
+class Point:
+    """Variables and multipliers in the user's units, for ``L = f + y'c + z'x``."""
+
+    x: Array
+    y: Array
+    z: Array
+
+    @classmethod
+    def without_multipliers(cls, x: Array, rows: int) -> "Point":
+        return cls(x, np.zeros(rows), np.zeros(len(x)))
+
+    def shifted(self, successors: Indices | None) -> "Point":
+        """For a horizon that has moved on. ``successors`` maps the variables, then the rows."""
+        if successors is None:
+            return self
+        z, y = np.split(np.append(self.z, self.y)[successors], [len(self.z)])
+        return Point(self.x, y, z)

@@ -1,0 +1,161 @@
+"""Every tuned constant of the core, with its source or its reason.
+
+"WB" is Wächter and Biegler, Mathematical Programming 106, 2006, whose symbols are kept. "Ipopt"
+names the option of Ipopt 3.14 whose default the value is.
+"""
+
+import sys
+
+EPSILON = sys.float_info.epsilon
+#: Its multiples spread most evenly between whole numbers.
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+# --- Scales
+
+#: WB, section 3.8: a row or cost with a steeper slope is scaled down to it.
+LARGEST_SLOPE = 100.0
+#: Ipopt's nlp_scaling_min_value: no row is divided by more.
+LARGEST_ROW_SCALE = 1e8
+#: A user's factor that would leave its variable above this is followed only that far.
+LARGEST_SCALED_VALUE = 100.0
+#: A start this far below its scale is a stand-in for zero, as IDAES's 1e-8 is, and no size.
+NEGLIGIBLE_START = 1e-7
+#: A variable counts as at least this large, so that one at zero can have a relative error.
+ZERO_SIZE = 1e-14
+
+# --- The barrier and the first iterate
+
+#: WB (7): the first barrier, when it falls, and how fast.
+FIRST_BARRIER = 0.1
+KAPPA_EPSILON, KAPPA_MU, THETA_MU = 10.0, 0.2, 1.5
+#: WB (8): the least share of the way to a bound that a step may take.
+TAU_MIN = 0.99
+#: WB (5): multipliers above this size loosen the method's own error.
+S_MAX = 100.0
+#: WB (16): how far a bound's multiplier may stray from the central path.
+KAPPA_SIGMA = 1e10
+#: Ipopt's kappa_d: the pull on a variable with one bound, against the barrier's push.
+KAPPA_D = 1e-5
+#: WB (35), and Ipopt's constr_viol_tol, which caps it.
+BOUND_RELAXATION, LARGEST_RELAXATION = 1e-8, 1e-4
+#: WB, section 3.6: how far the start is moved inside its bounds.
+BOUND_PUSH = 1e-2
+#: WB, section 3.6: larger estimates of multipliers are dropped.
+LARGEST_FIRST_MULTIPLIER = 1e3
+#: A warm start stays close to the last solution, but leaves its bounds room to change.
+WARM_BARRIER = WARM_PUSH = 1e-7
+#: There, no product of distance and multiplier is more than this far below the barrier.
+WARM_CENTRALITY = 100.0
+#: A warm start that needs more iterations has lost its advantage, and crawls along the bounds.
+WARM_ITERATIONS = 50
+
+# --- The line search
+
+#: WB, section 2.3: the largest violation ever accepted, and the one that counts as small.
+THETA_MAX, THETA_MIN = 1e4, 1e-4
+#: WB (18) to (20) and (23), with Ipopt's gamma_phi and eta_phi.
+GAMMA_THETA, GAMMA_PHI, ETA_PHI = 1e-5, 1e-8, 1e-8
+S_THETA, S_PHI, GAMMA_ALPHA = 1.1, 2.3, 0.05
+#: At a feasible point (23) gives zero, and the search would never end.
+SHORTEST_LENGTH = 1e-20
+#: Ipopt's obj_max_inc: the barrier cost may not rise by more than this factor.
+LARGEST_MERIT_RISE = 1e5
+#: WB, section 2.4.
+MOST_SECOND_ORDER_CORRECTIONS, KAPPA_SOC = 4, 0.99
+#: WB, section 3.2, with Ipopt's filter_reset_trigger and max_filter_resets.
+FILTER_RESET_AFTER, MOST_FILTER_RESETS = 5, 5
+#: Ipopt's watchdog_shortened_iter_trigger and watchdog_trial_iter_max.
+WATCHDOG_AFTER, WATCHDOG_STEPS = 10, 3
+#: WB, section 3.9: a step that rounding hides, at a point that is nearly feasible.
+TINY_STEP, TINY_STEP_VIOLATION = 10 * EPSILON, 1e-4
+
+# --- Restoration
+
+#: Ipopt's soft_resto_pderror_reduction_factor and max_soft_resto_iters.
+KAPPA_F, MOST_SOFT_RESTORATION_STEPS = 0.9999, 10
+#: WB (30): the price of a violation. The phase ends once that has fallen to this share.
+RHO, KAPPA_RESTORATION = 1000.0, 0.9
+#: Ipopt's tol, to which it solves the restoration problem too.
+RESTORATION_GOAL = 1e-8
+#: As in Ipopt, a smaller violation is not worth restoring.
+ALMOST_FEASIBLE = 1e-10
+
+# --- Linear algebra
+
+#: WB, section 3.1: the shift of the Hessian.
+DELTA_W_FIRST, DELTA_W_MIN, DELTA_W_MAX = 1e-4, 1e-20, 1e20
+KAPPA_W_MINUS, KAPPA_W_PLUS, KAPPA_W_FIRST = 1 / 3, 8.0, 100.0
+#: As in Ipopt, a shift this far above the last one grows as fast as a first one.
+FORGOTTEN_SHIFT = 1e5
+#: WB, section 3.1: the shift of the rows, and the iterations after which it is always made.
+DELTA_C, KAPPA_C, DEGENERATE_ITERATIONS = 1e-8, 0.25, 3
+#: Ipopt's residual_ratio_max, and its residual_ratio_singular as a multiple of that.
+REFINED, USABLE_RESIDUAL = 1e-10, 1e5
+#: As in Ipopt, a solution excuses a residual only up to this multiple of the right side.
+LARGEST_CONDITION = 1e6
+#: Ipopt's max_refinement_steps. Each step must leave less than this share of the error.
+MOST_REFINEMENTS, REFINEMENT_GAIN = 10, 0.5
+#: From Ipopt's ma27_pivtol to the value that is usual where stability matters more than fill.
+PIVOT_THRESHOLDS = (1e-8, 1e-5, 1e-2)
+#: The square root of the machine's precision balances growth in the factors against the shift.
+STATIC_SHIFT = 1e-8
+#: Keeps the elimination of a slack that no bound holds from dividing by zero.
+SOFTEST_SLACK = 1e-40
+#: The spring on a copy of a shared variable. In scaled terms, the matrix's entries are about 1.
+COPY_PENALTY = 1.0
+
+# --- The optimality check
+
+#: What is below this multiple of its estimated rounding error is lost in rounding. The estimate
+#: is the larger of two random samples, and so is 30 times too small once in 1400.
+ROUNDING_MARGIN, ROUNDING_SAMPLES = 30.0, 2
+#: The curvature that stands in for none, as a share of the forces on a variable. Rounding in
+#: those forces then moves it by EPSILON / FLAT_CURVATURE of its scale, which is below any tol.
+FLAT_CURVATURE = 1e-9
+#: The force that stands in for none, as a share of the cost's unit.
+LEAST_FORCE = 1e-5
+#: Factors on that curvature. A point that needs more than the second has a way down.
+CONVEXIFYING_FACTORS = (1.0, 1e3, 1e6, 1e9, 1e12, 1e15)
+#: Dependent rows may disagree by this share of their terms, as rounded data makes them.
+DEPENDENT_ROWS_DISAGREE = 1e-10
+#: The share of its own terms that a solve may leave of an equation of the Newton system.
+SOLVED_COMPONENTWISE = 1e-6
+#: A correction this short, in scales, is trusted to find all the bounds that it reaches at once.
+SHORT_CORRECTION = 1e-2
+#: From a converged point, the active bounds settle in a few changes or not at all.
+MOST_ACTIVE_SETS = 10
+#: Towards a root of multiplicity 4, Newton's method gains a digit in eight steps.
+MOST_CORRECTIONS = 100
+#: Corrections end after this many in a row have not brought the point closer.
+CORRECTION_PATIENCE = 3
+
+# --- When the interior point is checked
+
+#: Ipopt's acceptable_tol is the first goal. After each failed check it falls by the factor.
+FIRST_GOAL, GOAL_FACTOR, LAST_GOAL = 1e-6, 1e-2, 1e-14
+#: Ipopt's acceptable_iter: the iterations near a goal after which the point is checked anyway.
+ACCEPTABLE_ITERATIONS = 15
+#: Ipopt's diverging_iterates_tol.
+DIVERGED = 1e20
+#: In scales, how far a start is moved off a saddle point: as far as off a bound.
+SADDLE_PUSH = 1e-2
+#: A real-time step that leaves a smaller error is not followed by another.
+TRACKED = 1e-3
+
+# --- Attempts from one start
+
+#: The iterations after which an attempt makes way for the next. It goes on when its turn comes.
+TURN = 150
+#: The same for a start that is mere guesses, which a simulation will probably beat.
+TURN_FROM_GUESSES = 30
+#: A row is rough if it is violated by this share of its terms, and so many of them make guesses.
+ROUGH, ROUGH_ROWS = 0.3, 0.02
+
+# --- Presolve
+
+#: Chains of aliases about halve in each round.
+PRESOLVE_ROUNDS = 30
+#: Coefficients and right sides that agree to this share of their terms are equal.
+CANCELLED = 1e-13
+#: A row defines a variable only if its coefficient is at least this share of the largest.
+SMALLEST_PIVOT = 1e-4

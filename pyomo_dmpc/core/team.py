@@ -1,0 +1,129 @@
+"""The processes that solve one problem together.
+
+Every member runs the same method on its own rows and variables. Wherever the method needs a
+sum over the whole plant, each member sends its part to the hub, and all get the same answer. So
+all take the same decisions, and only shared quantities and scalars ever leave a member.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.linalg.ldl import Inertia
+from pyomo_dmpc.core.status import Status
+
+
+@dataclass
+class Reduce:
+    """Asks for the sums and the maxima of these scalars over the team."""
+
+    sums: Array
+    maxima: Array
+
+
+@dataclass
+class CombineShared:
+    """Asks for each shared variable's sum, or else its maximum, over its holders."""
+
+    values: Array
+    add: bool
+
+
+@dataclass
+class FactoriseInterface:
+    """A member's Schur complement. The answer is the inertia of the undivided matrix."""
+
+    compliance: Array
+    penalty: Array
+    inertia: Inertia
+
+
+@dataclass
+class SolveInterface:
+    """Where a member's copies would move alone. The answer is their forces and the agreed move."""
+
+    moves: Array
+
+
+@dataclass
+class Progress:
+    """One iteration, in the user's units. The cost is minimised."""
+
+    cost: float
+    primal_residual: float
+    dual_residual: float
+    barrier: float
+    length: float
+    regularisation: float
+    phase: str
+
+
+@dataclass
+class Proceed:
+    """Reports an iteration, if there was one. The answer is the limit that is reached, or None."""
+
+    progress: Progress | None
+
+
+Request = Reduce | CombineShared | FactoriseInterface | SolveInterface | Proceed
+
+
+@dataclass
+class Team:
+    """One member's view of the team."""
+
+    #: Sends a request to the hub, and returns once all members have sent theirs.
+    ask: Callable[[Request], Any]
+    size: int
+    #: The positions of the variables that other members hold too, and which of them we own.
+    shared: Indices
+    owned: Mask
+
+    @classmethod
+    def alone(cls, proceed: Callable[[Progress | None], Status | None]) -> "Team":
+        def ask(request: Request) -> Status | None:
+            assert isinstance(request, Proceed)
+            return proceed(request.progress)
+
+        return cls(ask, 1, np.zeros(0, np.intp), np.zeros(0, bool))
+
+    def counted(self, size: int) -> Mask:
+        """The variables that count in this member's sums: all but its copies of the others'."""
+        counted = np.ones(size, bool)
+        counted[self.shared[~self.owned]] = False
+        return counted
+
+    def reduce(
+        self, sums: Sequence[Any] = (), maxima: Sequence[Any] = ()
+    ) -> tuple[list[float], list[float]]:
+        parts = np.array(sums, float), np.array(maxima, float)
+        if self.size > 1:
+            parts = self.ask(Reduce(*parts))
+        return parts[0].tolist(), parts[1].tolist()
+
+    def sum(self, *parts: Any) -> list[float]:
+        return self.reduce(sums=parts)[0]
+
+    def max(self, *parts: Any) -> list[float]:
+        return self.reduce(maxima=parts)[1]
+
+    def any(self, flags: Any) -> bool:
+        return self.max(np.any(flags))[0] > 0
+
+    def add_shared(self, values: Array) -> Array:
+        """Complete, in place, a vector to which each holder of a variable adds a part."""
+        if self.size > 1:
+            values[self.shared] = self.ask(CombineShared(values[self.shared], add=True))
+        return values
+
+    def max_shared(self, values: Array) -> Array:
+        if self.size > 1:
+            values[self.shared] = self.ask(CombineShared(values[self.shared], add=False))
+        return values
+
+    def proceed(self, progress: Progress | None = None) -> Status | None:
+        limit: Status | None = self.ask(Proceed(progress))
+        return limit
