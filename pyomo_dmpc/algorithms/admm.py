@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.anderson import Anderson
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 _ITERATIONS_PER_PENALTY = 25
 

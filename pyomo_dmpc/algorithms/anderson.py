@@ -5,7 +5,7 @@ Equations (7.38) to (7.42) of Tang's thesis, which credits Zhang, O'Donoghue and
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 _LONGEST_MOVE = 0.3
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_dmpc.algorithms.anderson import Anderson
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 _LEAST_SHARE = 1 / 16
 

@@ -7,7 +7,7 @@ Where active-set steps do not, an interior-point method does.
 import numpy as np
 
 from pyomo_dmpc.algorithms.interface import Factorised, InterfaceModel, Step, Terms
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 _ACTIVE_SET_STEPS = 6
 _INTERIOR_STEPS = 40

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from pyomo_dmpc.algorithms.subspace import Subspace
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.exchange.plans import Plan, Proposal, basis_of
 
 #: One round: subsystems to their points and blocks of moves, and their answers.

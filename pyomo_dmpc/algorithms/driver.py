@@ -10,10 +10,11 @@ from pyomo_dmpc.algorithms.network import Iterate, Network, SubproblemFailure
 from pyomo_dmpc.algorithms.newton import accelerate
 from pyomo_dmpc.algorithms.startup import start_up
 from pyomo_dmpc.algorithms.tally import Ending
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
 
 _RECOVERIES = 2
-_HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED)
+_HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED, Status.FAILED)
 _SAFEGUARDED_ITERATIONS = 5
 
 
@@ -52,7 +53,7 @@ def coordinate(
     if ending.failure is not None or ending.status in _HOPELESS:
         return ending, None
     if ending.verdict is None:
-        ending.verdict = network.verdict()
+        ending.verdict = network.verdict(correct=False)
     if ending.status is Status.APPROXIMATE and ending.verdict.error <= network.tally.tolerance:
         ending.status = Status.SOLVED
     if not network.iterations:
@@ -71,7 +72,7 @@ def _first_iterate(
         return iterate
     if memory is not None:
         return Iterate(iterate.consensus, memory.prices, penalty or memory.penalty)
-    if network.layout.size:
+    if network.layout.size and network.is_guessed:
         iterate = start_up(network, iterate)
     # The first prices are zero, so a soft penalty would let each subsystem run off alone.
     # Plain steps need a soft one all the same: their length is the slope over the penalty.

@@ -16,7 +16,9 @@ import numpy as np
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round, SubproblemFailure
 from pyomo_dmpc.algorithms.tally import Ending
-from pyomo_dmpc.exchange.messages import Array, Start, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import Start
 
 #: A subsystem that fails keeps its last solution, but only this many times in a row.
 _MOST_FAILURES = 2

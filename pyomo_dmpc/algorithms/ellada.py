@@ -13,7 +13,8 @@ from pyomo_dmpc.algorithms.anderson import Anderson
 from pyomo_dmpc.algorithms.ellada_settings import Progress, Settings, settings_for
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round
 from pyomo_dmpc.algorithms.tally import Ending
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
 
 
 @dataclass

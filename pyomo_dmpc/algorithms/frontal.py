@@ -13,7 +13,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 
 
 @dataclass

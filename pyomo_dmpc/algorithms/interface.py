@@ -19,7 +19,8 @@ from scipy.linalg import blas, lapack
 from pyomo_dmpc.algorithms.frontal import Cholesky
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Round
-from pyomo_dmpc.exchange.messages import Array, Response
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.exchange.messages import Response
 
 
 @dataclass

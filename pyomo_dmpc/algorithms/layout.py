@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_dmpc.algorithms.frontal import Plan
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 
 
 class Layout:

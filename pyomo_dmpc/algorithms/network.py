@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,15 +10,18 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array, CostSize, Reply, Request, Status, Subsystems
-from pyomo_dmpc.exchange.optimality import Verdict, judge
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import CostSize, Reply, Request, Subsystems
 
 # Prices this far above the cost's own slopes can only be holding apart what cannot meet.
 _INFEASIBLE_PRICE = 1e7
 _INFEASIBLE_MISMATCH = 1e-3
 _LARGEST_PENALTY = 1e18
 UNBOUNDED_GROWTH = 1e15
-_MOST_FAILED_CHECKS = 12
+#: Each check corrects what Newton's method can, so more of them would hardly help.
+_MOST_FAILED_CHECKS = 3
 
 
 @dataclass
@@ -57,17 +60,21 @@ class SubproblemFailure(Ending):
 
 
 class Network:
+    """``check`` is the KKT check at a consensus, and is told whether it may correct the point."""
+
     def __init__(
         self,
         subsystems: Subsystems,
         layout: Layout,
-        bounds: tuple[Array, Array],
+        check: Callable[[Array, bool], KktReport],
         priced: bool,
         tally: Tally,
     ) -> None:
         self.layout, self.tally = layout, tally
-        self._subsystems, self._bounds, self._priced = subsystems, bounds, priced
+        self._subsystems, self._check, self._priced = subsystems, check, priced
         self.iterations = 0
+        #: Whether the start is mere guesses, which a start-up should replace.
+        self.is_guessed = False
         self.failures: Counter[int] = Counter()
         #: The tolerance of an exact subproblem solve.
         self.exact = min(tally.tolerance / 1e3, 1e-8)
@@ -204,13 +211,16 @@ class Network:
         self._check_for_divergence(answers)
         self.tally.enforce_limits()
 
-    def verdict(self) -> Verdict:
-        """One round: the KKT check of the undivided problem, with copies at their means."""
+    def verdict(self, correct: bool = True) -> KktReport:
+        """The KKT check of the undivided problem, with the copies at their means."""
+        return self._check(self.layout.mean(self.latest.shared), correct)
+
+    def latest_values(self) -> list[Array]:
+        """One round: all variables of each subsystem, with the copies at their means."""
         layout = self.layout
         consensus = layout.mean(self.latest.shared)[layout.variable]
-        arguments = {i: (consensus[part], self._priced) for i, part in enumerate(layout.slices)}
-        parts = list(self._call("check", arguments).values())
-        return judge(parts, layout.held, self._bounds, self.tally.tolerance)
+        arguments = {i: (consensus[part],) for i, part in enumerate(layout.slices)}
+        return [point.x for point in self._call("solution", arguments).values()]
 
     def _check_for_optimum(self, forecast: float) -> None:
         verdict, tolerance = self.verdict(), self.tally.tolerance
@@ -224,7 +234,9 @@ class Network:
             forecast * np.clip(tolerance / verdict.error, 1e-2, 0.7), tolerance / 100
         )
         self.exact = max(self.exact / 3, 1e-12)
-        self._sharpness = max(self._sharpness * verdict.sharpening(tolerance), 1e-6)
+        self._sharpness = max(
+            self._sharpness * np.clip(tolerance / verdict.error / 3, 1e-3, 0.3), 1e-6
+        )
 
     def _check_at_noise_level(self, dual: float) -> None:
         """Steep curvature can keep the forecast above what the check itself would find."""

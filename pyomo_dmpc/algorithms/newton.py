@@ -13,7 +13,9 @@ from pyomo_dmpc.algorithms.interface import InterfaceModel, Step
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round, SubproblemFailure
 from pyomo_dmpc.algorithms.tally import Ending
 from pyomo_dmpc.algorithms.trust_region import limited_step
-from pyomo_dmpc.exchange.messages import Array, Start, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import Start
 
 #: The penalty over the largest price. Less lets the subsystems wander from the step.
 _PENALTY_PER_FORCE = 30

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyomo_dmpc.algorithms.subspace import Subspace
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.exchange.plans import Plan
 
 _MOST_RAISES = 12

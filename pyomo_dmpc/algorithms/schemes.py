@@ -8,7 +8,7 @@ from pyomo_dmpc.algorithms.descent import settle
 from pyomo_dmpc.algorithms.edges import EdgeMethod, Edges, EdgeSettings
 from pyomo_dmpc.algorithms.network import Iterate, Network
 from pyomo_dmpc.algorithms.tally import Ending
-from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.core.status import Status
 
 _ENOUGH_FALL, _IMBALANCE, _RELIEF = 0.5, 10.0, 1.2
 _STARTUP_SWEEPS, _LARGEST_RISE, _WINDOW = 100, 1e8, 10

@@ -5,7 +5,7 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Iterate, Network, Round
-from pyomo_dmpc.exchange.messages import ROUGH, Status
+from pyomo_dmpc.core.status import Status
 
 # Each stage is a round. A longer path is cut into stretches that advance side by side.
 _MOST_STAGES = 6
@@ -16,8 +16,6 @@ _INLET_PULL, _ANCHOR = 1e4, 1e2
 def start_up(network: Network, iterate: Iterate) -> Iterate:
     """Each subsystem follows the values that it reads, and passes on those that it owns."""
     layout, first = network.layout, network.first
-    if max(reply.violation for reply in first.replies) <= ROUGH:
-        return iterate
     consensus, replies = iterate.consensus.copy(), list(first.replies)
     consensus[layout.variable[layout.owned]] = first.shared[layout.owned]
     for stage in _stages(layout):

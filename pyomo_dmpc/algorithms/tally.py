@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Reply, Status
-from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import Reply
 
 
 class Ending(Exception):
     """Leaves a method's loops, however deep."""
 
-    def __init__(self, status: Status, verdict: Verdict | None = None) -> None:
+    def __init__(self, status: Status, verdict: KktReport | None = None) -> None:
         self.status, self.verdict = status, verdict
         self.failure: tuple[int, Reply] | None = None
 
@@ -65,10 +66,14 @@ class Tally:
     def is_over(self) -> bool:
         return self.stopped or time.monotonic() > self.deadline
 
-    def enforce_limits(self) -> None:
+    def limit(self) -> Status | None:
+        """The limit that is reached, if any."""
         if self.stopped:
-            raise Ending(Status.STOPPED)
+            return Status.STOPPED
         if len(self.history) >= self.max_iter:
-            raise Ending(Status.ITERATION_LIMIT)
-        if time.monotonic() > self.deadline:
-            raise Ending(Status.TIME_LIMIT)
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if time.monotonic() > self.deadline else None
+
+    def enforce_limits(self) -> None:
+        if (limit := self.limit()) is not None:
+            raise Ending(limit)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.bounded import minimise_within_bounds
 from pyomo_dmpc.algorithms.interface import InterfaceModel, Step, Terms
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 # Relative to the largest force. Stiffer coupling would leave too few digits for the rest.
 _STIFFEST = 3e7

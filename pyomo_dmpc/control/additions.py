@@ -10,8 +10,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive

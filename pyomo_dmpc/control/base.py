@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.schedule import Schedule, Signal, throughout
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import resting_inputs
 from pyomo_dmpc.estimation.choose import Filter
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.horizon import Horizon

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_dmpc.control.laws import Law, Loop
 from pyomo_dmpc.control.references import References
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import resting_inputs
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.named import Named
 from pyomo_dmpc.modeling.names import listed

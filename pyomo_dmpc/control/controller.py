@@ -13,9 +13,9 @@ from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.present import Present
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import starting_point
 from pyomo_dmpc.estimation.choose import start_filter
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete

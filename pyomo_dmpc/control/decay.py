@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import Sample, instant
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.lyapunov.analysis.region import level_around
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.lyapunov.sontag import Sontag

@@ -9,9 +9,9 @@ from pyomo.core import Block
 from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.local import LocalController
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
 from pyomo_dmpc.estimation.choose import start_filter
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.horizon import as_list

@@ -8,9 +8,9 @@ from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.binding import Binding, outputs_of
 from pyomo_dmpc.control.laws import Law
 from pyomo_dmpc.control.schedule import read_setpoints
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import starting_point
 from pyomo_dmpc.estimation.choose import start_filter
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.values import Settings, overridden
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.matrices import matrix_of
 from pyomo_dmpc.modeling.options import positive

@@ -9,9 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_dmpc.control.solving import Solving
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
 from pyomo_dmpc.dynamics.neighborhood import Neighborhood, neighborhood
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.lyapunov.function import Lyapunov
 from pyomo_dmpc.lyapunov.sontag import universal_formula
 from pyomo_dmpc.modeling.horizon import Horizon

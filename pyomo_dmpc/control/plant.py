@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.schedule import Schedule
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.integrator import Integrator, NotDifferential
 from pyomo_dmpc.dynamics.sample import Sample, resting_inputs, starting_point
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.collocation import ROUNDING
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.options import pairs

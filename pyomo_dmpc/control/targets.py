@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.schedule import read_setpoints
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.steady import SteadyState
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.series import Series
 

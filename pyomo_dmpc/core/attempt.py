@@ -8,9 +8,10 @@ from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
 from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint
+from pyomo_dmpc.core.interior_point.realtime import track
 from pyomo_dmpc.core.optimality.check import KktReport, check, measure
 from pyomo_dmpc.core.presolve.reduction import Presolved
-from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.standard_form import StandardForm
 from pyomo_dmpc.core.status import Status
@@ -65,6 +66,13 @@ class Attempt:
                 return termination
         return None if limit is None else self.ended(limit)
 
+    def track(self, steps: int) -> Termination:
+        """Take real-time steps, which are not checked."""
+        reason = track(self._method, steps)
+        cost = self._method.progress().cost
+        status = Status.REAL_TIME if reason is None else Status.FAILED
+        return Termination(status, KktReport(self._point(), cost), reason or "")
+
     def ended(self, status: Status, reason: str = "") -> Termination:
         return Termination(status, measure(self._model, self._point()), reason)
 
@@ -118,7 +126,6 @@ def relaxed_problem(form: StandardForm) -> BarrierProblem:
         relative = settings.BOUND_RELAXATION * np.maximum(1, np.abs(np.nan_to_num(bound)))
         return np.minimum(form.ipopt_relaxation(bound), relative)
 
-    below, lower = relaxation(form.lower), form.nlp.lower
-    guards = np.flatnonzero((lower > 0) & (lower <= settings.BOUND_RELAXATION))
+    below, guards = relaxation(form.lower), np.flatnonzero(is_guard(form.nlp.lower))
     below[guards] = form.ipopt_relaxation(form.lower)[guards]
     return BarrierProblem(form, form.lower - below, form.upper + relaxation(form.upper))

@@ -1,7 +1,7 @@
 """Solve a programme from one start.
 
 No scale suits every start: the values of a simulation give each variable its size, and those of
-a guess mislead. So the start is tried in three scales, which take turns until one succeeds.
+a guess mislead. So the start is tried in several ways, which take turns until one succeeds.
 """
 
 from collections import deque
@@ -20,12 +20,12 @@ from pyomo_dmpc.core.scaling import ipopt_scale, own_sizes, scale, variable_scal
 from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
 from pyomo_dmpc.core.status import LIMITS, Status
 
-_CONCLUSIVE = (Status.SOLVED, Status.UNBOUNDED, *LIMITS)
-MODE = {}
+#: The endings after which no other way is tried.
+CONCLUSIVE = (Status.SOLVED, Status.UNBOUNDED, *LIMITS)
 
 
 @dataclass
-class Start:
+class StartingPoint:
     point: Point
     #: The user's scaling factor of each variable, or NaN.
     factors: Array
@@ -50,17 +50,19 @@ class _Entry:
         return self.make()
 
 
-def solve(model: Model, start: Start, goal: Goal) -> Termination:
+@np.errstate(all="ignore")
+def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
     """``Status.UNSETTLED`` asks for the caller's other start."""
     attempts = Attempts(model, start, goal)
     if start.warm:
         ended = attempts.as_given(warm=True).run(settings.WARM_ITERATIONS)
-        if ended is not None and ended.status in _CONCLUSIVE:
+        if ended is not None and ended.status in CONCLUSIVE:
             return ended
-    queue = deque(map(_Entry, [attempts.as_given, attempts.in_own_sizes, attempts.as_ipopt]))
+    ways = [attempts.as_given, attempts.in_own_sizes, attempts.as_ipopt, attempts.unreduced]
+    queue = deque(map(_Entry, ways))
     if start.has_alternative and is_guessed(model, attempts.x):
         ended = queue[0].attempt.run(settings.TURN_FROM_GUESSES)
-        if ended is not None and ended.status in _CONCLUSIVE:
+        if ended is not None and ended.status in CONCLUSIVE:
             return ended
         return queue[0].attempt.ended(Status.UNSETTLED)
 
@@ -68,12 +70,11 @@ def solve(model: Model, start: Start, goal: Goal) -> Termination:
     while queue:
         entry = queue.popleft()
         ended = entry.attempt.run(settings.TURN)
-        if MODE.get("v"): print("  attempt", entry.make, ended and (ended.status, ended.reason, ended.report.feasibility, ended.report.error))
         if ended is None:
             # Against evidence of infeasibility, the other attempts get one turn each.
             if not any(ending.status is Status.INFEASIBLE for ending in endings):
                 queue.append(entry)
-        elif ended.status in _CONCLUSIVE:
+        elif ended.status in CONCLUSIVE:
             return ended
         elif entry.follows_up or ended.status in (Status.EVALUATION_ERROR, Status.DIVERGED):
             endings.append(ended)
@@ -81,10 +82,16 @@ def solve(model: Model, start: Start, goal: Goal) -> Termination:
             queue.appendleft(_Entry(attempts.after(ended), follows_up=True))
             if ended.status is not Status.INFEASIBLE:
                 endings.append(ended)
-    return _most_telling(endings, goal.tolerance)
+    return most_telling(endings, goal.tolerance)
 
 
-def _most_telling(endings: list[Termination], tolerance: float) -> Termination:
+@np.errstate(all="ignore")
+def track(model: Model, start: StartingPoint, goal: Goal, steps: int) -> Termination:
+    """Real-time iteration from a warm start."""
+    return Attempts(model, start, goal).as_given(warm=True).track(steps)
+
+
+def most_telling(endings: list[Termination], tolerance: float) -> Termination:
     """A feasible point from any attempt refutes another's finding of infeasibility."""
     feasible = [ended for ended in endings if ended.report.feasibility <= tolerance]
     if feasible:
@@ -95,10 +102,10 @@ def _most_telling(endings: list[Termination], tolerance: float) -> Termination:
 class Attempts:
     """The ways to try a start."""
 
-    def __init__(self, model: Model, start: Start, goal: Goal) -> None:
+    def __init__(self, model: Model, start: StartingPoint, goal: Goal) -> None:
         self._model, self._start, self._goal = model, start, goal
         self.x = evaluable_start(model, start.point.x)
-        self._reduced = presolve(model, self.x, start.protected) if MODE.get("p", 1) else as_written(model, self.x)
+        self._reduced = presolve(model, self.x, start.protected)
 
     def as_given(self, warm: bool = False) -> Attempt:
         """In the user's scaling factors, and otherwise in the values that are above 1."""
@@ -114,6 +121,10 @@ class Attempts:
         model, point = self._model, Point.without_multipliers(self.x, len(self._start.point.y))
         scaling = ipopt_scale(model, self.x)
         return Attempt(model, as_written(model, self.x), point, scaling, self._goal)
+
+    def unreduced(self) -> Attempt:
+        """As given, but without the presolve, which also moves the start."""
+        return self._attempt(as_written(self._model, self.x), self.x, self._given_scales(self.x))
 
     def after(self, ended: Termination) -> Callable[[], Attempt]:
         """From where another attempt ended, in the sizes that the variables have there."""

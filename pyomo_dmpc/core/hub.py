@@ -11,7 +11,7 @@ from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.core.team import (
     CombineShared,
     FactoriseInterface,
-    Progress,
+    IterationSummary,
     Reduce,
     SolveInterface,
 )
@@ -21,7 +21,7 @@ class Hub:
     """``shared`` numbers each member's shared variables, from 0 and alike in all members."""
 
     def __init__(
-        self, shared: Sequence[Indices], proceed: Callable[[Progress | None], Status | None]
+        self, shared: Sequence[Indices], proceed: Callable[[IterationSummary | None], Status | None]
     ) -> None:
         self._shared, self._proceed = shared, proceed
         self._count = max(int(numbers.max(initial=-1)) for numbers in shared) + 1

@@ -49,6 +49,18 @@ class Model(Nlp, Protocol):
         """The size of the terms that Params, fixed values and numbers add to ``[c; f]``."""
 
 
+def is_guard(lower: Array) -> Mask:
+    """The lower bounds, such as ``flow >= 1e-12``, that only keep a logarithm defined.
+
+    Property packages count on Ipopt's relaxation of bounds, which takes these below zero.
+    """
+    return (lower > 0) & (lower <= settings.BOUND_RELAXATION)
+
+
+def without_guards(lower: Array) -> Array:
+    return lower - settings.BOUND_RELAXATION * is_guard(lower)
+
+
 def scatter(labels: Indices) -> Array:
     """Numbers between 0 and 1 that look random, but are the same in every member of a team."""
     return (labels * settings.GOLDEN_RATIO + 0.1) % 1
@@ -72,3 +84,6 @@ class Point:
             return self
         z, y = np.split(np.append(self.z, self.y)[successors], [len(self.z)])
         return Point(self.x, y, z)
+
+    def restricted(self, variables: Indices, rows: Indices) -> "Point":
+        return Point(self.x[variables], self.y[rows], self.z[variables])

@@ -118,6 +118,13 @@ LEAST_FORCE = 1e-5
 CONVEXIFYING_FACTORS = (1.0, 1e3, 1e6, 1e9, 1e12, 1e15)
 #: Dependent rows may disagree by this share of their terms, as rounded data makes them.
 DEPENDENT_ROWS_DISAGREE = 1e-10
+#: Shifts of the rows, in the order in which they are tried: as a share of each row's own
+#: compliance, and in scaled terms. Only the last two make rows regular that have no terms left.
+ROW_SHIFTS = ((1e-12, 0.0), (1e-22, 0.0), (1e-12, 1e-16), (1e-12, 1e-10))
+#: A cost nearer to zero than this share of its unit is judged as if it were that large.
+LEAST_COST = 1e-6
+#: What is below this in the user's units is zero, even to a variable that counts as ZERO_SIZE.
+NOTHING = 1e-6 * ZERO_SIZE
 #: The share of its own terms that a solve may leave of an equation of the Newton system.
 SOLVED_COMPONENTWISE = 1e-6
 #: A correction this short, in scales, is trusted to find all the bounds that it reaches at once.
@@ -126,8 +133,8 @@ SHORT_CORRECTION = 1e-2
 MOST_ACTIVE_SETS = 10
 #: Towards a root of multiplicity 4, Newton's method gains a digit in eight steps.
 MOST_CORRECTIONS = 100
-#: Corrections end after this many in a row have not brought the point closer.
-CORRECTION_PATIENCE = 3
+#: Corrections end after this many in a row have not cut the error or the step to this share.
+CORRECTION_PATIENCE, CORRECTION_GAIN = 3, 0.9
 
 # --- When the interior point is checked
 
@@ -137,6 +144,8 @@ FIRST_GOAL, GOAL_FACTOR, LAST_GOAL = 1e-6, 1e-2, 1e-14
 ACCEPTABLE_ITERATIONS = 15
 #: Ipopt's diverging_iterates_tol.
 DIVERGED = 1e20
+#: In scales, how far a variable is moved off a bound, and off zero, where its rows fail there.
+OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 #: In scales, how far a start is moved off a saddle point: as far as off a bound.
 SADDLE_PUSH = 1e-2
 #: A real-time step that leaves a smaller error is not followed by another.

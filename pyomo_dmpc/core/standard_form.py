@@ -55,7 +55,7 @@ class StandardForm:
 
     def v_at(self, x: Array) -> Array:
         """With slacks that meet their rows, whatever their bounds."""
-        rows = self.nlp.values(x)[self.slack_rows] if len(self.slack_rows) else []
+        rows = self.nlp.values(x)[self.slack_rows] if len(self.slack_rows) else np.zeros(0)
         return np.append(x, rows) / self.units
 
     def values(self, v: Array) -> tuple[float, Array]:
@@ -94,7 +94,9 @@ class StandardForm:
     def ipopt_relaxation(self, bound: Array) -> Array:
         """How far Ipopt moves a bound outwards: equation (35), in the user's units."""
         size = np.maximum(1 / self.units, np.where(np.isfinite(bound), np.abs(bound), 0))
-        return np.minimum(settings.BOUND_RELAXATION * size, settings.LARGEST_RELAXATION / self.units)
+        return np.minimum(
+            settings.BOUND_RELAXATION * size, settings.LARGEST_RELAXATION / self.units
+        )
 
     def adopt_barrier(self, mu: float) -> bool:
         """Say whether the cost changes with the barrier parameter."""

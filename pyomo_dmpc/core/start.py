@@ -7,9 +7,6 @@ from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, max_by, sum_by
 from pyomo_dmpc.core.problem import Nlp, scatter
 from pyomo_dmpc.core.scaling import variable_scales
 
-#: In scales, how far a variable is moved off a bound, and off zero, where its rows fail there.
-_OFF_BOUND, _OFF_ZERO = 1e-2, 0.4
-
 
 def unevaluable(nlp: Nlp, x: Array) -> Mask:
     """For the rows and then the cost: whether the value or a slope is not a number."""
@@ -18,16 +15,18 @@ def unevaluable(nlp: Nlp, x: Array) -> Mask:
     return found
 
 
+@np.errstate(all="ignore")
 def evaluable_start(nlp: Nlp, x: Array) -> Array:
     """Move the variables of rows such as ``log(x)`` and ``1 / (x - y)``, if that helps."""
     pattern, team, failing = nlp.jacobian_pattern, nlp.team, unevaluable(nlp, x)
     (before,) = team.sum(failing.sum())
     if before == 0:
         return x
-    suspects = team.add_shared(sum_by(1.0 * failing[pattern.rows], pattern.columns, len(x))) > 0
+    suspects = team.add_shared(sum_by(failing[pattern.rows].astype(float), pattern.columns, len(x))) > 0
     width = np.minimum(nlp.upper - nlp.lower, variable_scales(x, nlp.lower, nlp.upper))
     inward = (x <= nlp.lower).astype(float) - (x >= nlp.upper)
-    move = np.where(inward == 0, np.where(x == 0, _OFF_ZERO, _OFF_BOUND), _OFF_BOUND * inward)
+    inside = np.where(x == 0, settings.OFF_ZERO, settings.OFF_BOUND)
+    move = np.where(inward == 0, inside, settings.OFF_BOUND * inward)
     # Unequal moves, since differences of variables are common denominators.
     move *= width * (1 - scatter(nlp.labels) / 2)
     moved = np.clip(x + suspects * move, nlp.lower, nlp.upper)
@@ -50,9 +49,15 @@ def relative_violations(nlp: Nlp, x: Array, sizes: Array) -> Array:
     return np.nan_to_num(violations / np.maximum(largest, settings.ZERO_SIZE), nan=np.inf)
 
 
-def is_guessed(nlp: Nlp, x: Array) -> bool:
-    """Whether so many rows are far from met that ``x`` cannot come from a simulation."""
+@np.errstate(all="ignore")
+def rough_rows(nlp: Nlp, x: Array) -> Mask:
+    """The rows that are far from met."""
     sizes = np.maximum(np.abs(x), settings.NEGLIGIBLE_START)
-    is_rough = relative_violations(nlp, x, sizes) > settings.ROUGH
+    return relative_violations(nlp, x, sizes) > settings.ROUGH
+
+
+def is_guessed(nlp: Nlp, x: Array) -> bool:
+    """Whether so many rows are rough that ``x`` cannot come from a simulation."""
+    is_rough = rough_rows(nlp, x)
     rough, rows = nlp.team.sum(is_rough.sum(), len(is_rough))
     return rough > settings.ROUGH_ROWS * rows

@@ -49,7 +49,7 @@ class SolveInterface:
 
 
 @dataclass
-class Progress:
+class IterationSummary:
     """One iteration, in the user's units. The cost is minimised."""
 
     cost: float
@@ -65,10 +65,10 @@ class Progress:
 class Proceed:
     """Reports an iteration, if there was one. The answer is the limit that is reached, or None."""
 
-    progress: Progress | None
+    progress: IterationSummary | None
 
 
-Request = Reduce | CombineShared | FactoriseInterface | SolveInterface | Proceed
+HubRequest = Reduce | CombineShared | FactoriseInterface | SolveInterface | Proceed
 
 
 @dataclass
@@ -76,19 +76,16 @@ class Team:
     """One member's view of the team."""
 
     #: Sends a request to the hub, and returns once all members have sent theirs.
-    ask: Callable[[Request], Any]
+    ask: Callable[[HubRequest], Any]
     size: int
     #: The positions of the variables that other members hold too, and which of them we own.
     shared: Indices
     owned: Mask
 
     @classmethod
-    def alone(cls, proceed: Callable[[Progress | None], Status | None]) -> "Team":
-        def ask(request: Request) -> Status | None:
-            assert isinstance(request, Proceed)
-            return proceed(request.progress)
-
-        return cls(ask, 1, np.zeros(0, np.intp), np.zeros(0, bool))
+    def alone(cls, limit: Callable[[], Status | None] = lambda: None) -> "Team":
+        """For a programme that is held whole. ``limit`` tells which one is reached, if any."""
+        return cls(lambda _: limit(), 1, np.zeros(0, np.intp), np.zeros(0, bool))
 
     def counted(self, size: int) -> Mask:
         """The variables that count in this member's sums: all but its copies of the others'."""
@@ -124,6 +121,6 @@ class Team:
             values[self.shared] = self.ask(CombineShared(values[self.shared], add=False))
         return values
 
-    def proceed(self, progress: Progress | None = None) -> Status | None:
+    def proceed(self, progress: IterationSummary | None = None) -> Status | None:
         limit: Status | None = self.ask(Proceed(progress))
         return limit

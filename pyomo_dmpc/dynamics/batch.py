@@ -6,8 +6,8 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt

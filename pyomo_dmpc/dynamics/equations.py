@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.structure import square_system
-from pyomo_dmpc.nlp.functions import Buffered, Pattern
-from pyomo_dmpc.nlp.presolve import presolve
-from pyomo_dmpc.nlp.scaling import Scaling
+from pyomo_dmpc.nlp.functions import Buffered, sparsity
+from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.nlp.strategy import Ipopt, Task
 
 _NEWTON_STEPS = 12
@@ -140,12 +141,12 @@ class Equations(Excerpt):
         """The bounds guide a rough guess to the physical root, but the root may lie beyond them."""
         for bounded in (True, False):
             guess = self.load(self._instance, values, bounded, warm=self._last is not None)
-            view = presolve(guess, np.zeros(len(guess.x), bool))
+            view = simulated_start(guess, np.zeros(len(guess.x), bool))
             attempt = Ipopt().solve(Task(view, None, 1.0, 1e-9, guess=guess, max_iter=400))[-1]
             view = self._instance.at(attempt.point.x)
             if attempt.status is Status.SOLVED:
                 self._scaling = view.scaling(by_user=False)
                 return view.x
         row = self._program.constraints[min(view.worst_violation[1], len(view.x) - 1)]
-        detail = self._instance.describe(attempt.message)
+        detail = self._instance.functions.with_errors(attempt.message)
         raise Unsolvable(f"'{self.algebra.row_name(row)}' cannot be met ({detail})")

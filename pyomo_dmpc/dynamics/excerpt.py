@@ -9,7 +9,7 @@ from pyomo.core import Objective
 from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
 from pyomo.core.expr.relational_expr import EqualityExpression
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
 from pyomo_dmpc.modeling.horizon import Horizon

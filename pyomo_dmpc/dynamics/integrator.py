@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import Sample
-from pyomo_dmpc.exchange.messages import Array, Indices
 from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from pyomo_dmpc.exchange.messages import Indices, Mask
+from pyomo_dmpc.core.arrays import Indices, Mask
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.structure import preferred_matching
 

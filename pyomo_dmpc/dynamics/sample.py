@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.values import read_values

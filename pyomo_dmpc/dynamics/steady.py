@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array, Mask
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.exchange.messages import Array, Mask, Status
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.series import Series

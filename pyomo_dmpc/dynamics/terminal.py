@@ -7,8 +7,8 @@ import numpy as np
 from pyomo.core import Block, Constraint, Expression, Objective, value
 from scipy import linalg
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import Sample
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.algebra import Algebra, sides_of
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.horizon import Horizon

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive

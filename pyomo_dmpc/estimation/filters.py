@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.optimize import least_squares
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.estimation.observed import Conditions, Observed
-from pyomo_dmpc.exchange.messages import Array
 
 #: Least squares cannot weigh a noise of zero. This share of the quantity stands for it.
 _LEAST_NOISE = 1e-7

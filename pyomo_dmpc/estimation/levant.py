@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 #: Those of A. Levant, Int. J. Control 76 (2003). The order n takes the last n + 1.
 _GAINS = (12.0, 8.0, 5.0, 3.0, 1.5, 1.1)

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.estimation.derivatives import Derivatives
 from pyomo_dmpc.estimation.estimators import (
@@ -14,7 +15,6 @@ from pyomo_dmpc.estimation.estimators import (
     LuenbergerObserver,
 )
 from pyomo_dmpc.estimation.observed import Observed, by_series
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.matrices import definite
 from pyomo_dmpc.modeling.names import listed

@@ -11,11 +11,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.core.status import Status
-
-#: A start whose rows are violated by this share of their terms is taken for mere guesses.
-ROUGH = 0.3
 
 
 @dataclass(frozen=True)
@@ -145,38 +142,18 @@ class Reply:
     #: The largest relative violation of the subsystem's own rows, and that row.
     violation: float
     worst_row: int
+    #: The number of its rows that are far from met.
+    rough_rows: int = 0
     response: Response | None = None
     #: The prices nearest to the expected ones for which the point is still optimal.
     prices: Array | None = None
     #: The number of attempts that failed, and the subsolver's last word on them.
     failures: int = 0
     message: str = ""
+    #: Whether an outside subsolver raised an exception, which no other method would mend.
+    raised: bool = False
     #: The prices and penalties that its relaxed rows and bounds add to the cost.
     relaxed_cost: float = 0.0
-
-
-@dataclass
-class Residuals:
-    """One subsystem's part of the KKT conditions of the undivided problem."""
-
-    #: The point checked: all of the subsystem's variables, and its rows' multipliers.
-    x: Array
-    multipliers: Array
-    cost: CostSize
-    violation: float
-    worst_row: int
-    #: The gradient of the subsystem's Lagrangian, without bound multipliers.
-    gradient: Array
-    #: The size of what cancels in each entry of that gradient.
-    cancellation: Array
-    #: The size of the cost's terms in each variable's own trajectory, or 0.
-    own_cost: Array
-    #: Each variable's scale, and how far it might plausibly move.
-    scales: Array
-    reach: Array
-    #: The multipliers times the rows' violations, and times their slacks.
-    violation_cost: float
-    slack_cost: float
 
 
 class Subsystems(Protocol):
@@ -184,9 +161,11 @@ class Subsystems(Protocol):
 
     #: The subsystems of each worker.
     groups: list[range]
+    #: Whether there is one worker, and it is this process.
+    is_local: bool
 
     def call_groups(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Call ``method`` of each worker's subsystems as a whole, for ``dmpc.newton``."""
+        """Call ``method`` of each worker's subsystems as a whole."""
 
     def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Call ``method`` of the numbered subsystems, each with its own arguments."""

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 
 
 class Plan(Protocol):

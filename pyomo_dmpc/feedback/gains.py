@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from pyomo_dmpc.exchange.messages import Array, Mask
+from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.feedback.h2 import Loop, Plant, descend, on_pattern
 from pyomo_dmpc.modeling.matrices import definite, matrix_of, square
 from pyomo_dmpc.modeling.options import positive

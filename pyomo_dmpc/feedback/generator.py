@@ -6,7 +6,7 @@ from numbers import Integral
 import networkx as nx
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.options import finite
 from pyomo_dmpc.partition import modularity as measures
 

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import linalg, optimize
 
-from pyomo_dmpc.exchange.messages import Array, Mask
+from pyomo_dmpc.core.arrays import Array, Mask
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.feedback.gains import sparse_gain
 from pyomo_dmpc.feedback.h2 import Loop, Plant
 from pyomo_dmpc.modeling.matrices import square

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.binding import outputs_of
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
 from pyomo_dmpc.estimation.derivatives import Derivatives, primed
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import horizon_of
 from pyomo_dmpc.modeling.named import Named
 from pyomo_dmpc.modeling.options import positive, whole

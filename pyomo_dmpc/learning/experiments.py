@@ -8,8 +8,8 @@ import pandas as pd
 
 from pyomo_dmpc.control.binding import Binding, outputs_of
 from pyomo_dmpc.control.laws import Law
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.estimation.derivatives import primed
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.learning.rig import Rig
 from pyomo_dmpc.learning.signals import SIGNALS
 from pyomo_dmpc.lyapunov.function import Lyapunov

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.schedule import throughout
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import resting_inputs
 from pyomo_dmpc.estimation.choose import Filter, start_filter
 from pyomo_dmpc.estimation.observers import Observer
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.modeling.horizon import horizon_of

@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import least_squares
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.estimation.derivatives import Derivatives
 from pyomo_dmpc.estimation.observed import by_series
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.modeling.horizon import horizon_of

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import Batch, first_point
-from pyomo_dmpc.exchange.messages import Array
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.series import Series
 from pyomo_dmpc.nlp.interrupt import interrupts_noted

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.horizon import as_list, time_set
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, pairs

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.core.base.block import Block, ScalarBlock
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.declaration import Declaration, Frame, declared_members
 from pyomo_dmpc.modeling.matrices import definite
 from pyomo_dmpc.modeling.named import Named

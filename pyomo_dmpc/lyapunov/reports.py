@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.core.status import Status
 
 
 @dataclass(kw_only=True)

@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
-from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis import flexibility, rates
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.region import level_around

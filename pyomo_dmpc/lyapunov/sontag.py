@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive

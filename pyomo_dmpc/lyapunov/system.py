@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import least_squares
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.declaration import Frame
 from pyomo_dmpc.modeling.named import Named
 from pyomo_dmpc.symbolic.graph import column, depends, entries, incidence, numeric, substituted

@@ -12,7 +12,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
 from pyomo.dae import DerivativeVar
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.collocation import weightless_points
 from pyomo_dmpc.modeling.problem import Problem
 from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression

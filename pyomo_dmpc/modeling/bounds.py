@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import is_fixed
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from pyomo_dmpc.exchange.messages import Array, Mask
+from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.values import attributes, number_of

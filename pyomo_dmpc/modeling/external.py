@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.external import ExternalFunction, PythonCallbackFunction
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 
 class External:

@@ -6,7 +6,7 @@ import numpy as np
 from pyomo.dae import DerivativeVar
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Indices, Mask
+from pyomo_dmpc.core.arrays import Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.structure import cheapest_rows, over_determined

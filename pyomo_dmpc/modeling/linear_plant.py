@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.collocation import hold_input
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.realization import Sampled, sampled

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 
 def matrix_of(given: Any, what: str, rows: int | None = None, columns: int | None = None) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import Suffix, value
 from pyomo.core.base.suffix import SuffixFinder
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
 from pyomo_dmpc.modeling.values import number_of, read_values
@@ -19,6 +19,8 @@ class Numbers:
 
     #: [variables, parameters, constants]. Free variables lie within their bounds.
     values: Array
+    #: The variables that the model gives no value.
+    unset: Mask
     #: The variables again, with untouched defaults replaced by the values of the feeds.
     like_feeds: Array
     #: Whether some feed has a variable of the same kind.
@@ -45,6 +47,7 @@ def read_numbers(algebra: Algebra) -> Numbers:
     lower, upper = variable_bounds(variables, free)
     row_lower, row_upper = row_bounds(algebra)
     start = values[: len(variables)]
+    unset = ~np.isfinite(start)
     _fill_gaps(start, algebra.trajectory)
     np.clip(start, lower, upper, out=start)
     magnitudes = np.zeros(len(variables))
@@ -53,6 +56,7 @@ def read_numbers(algebra: Algebra) -> Numbers:
     factors = _scaling_factors(problem.model, [*variables, *problem.constraints, problem.objective])
     return Numbers(
         values=values,
+        unset=unset,
         like_feeds=np.clip(like_feeds, lower, upper),
         has_feed=has_feed,
         free=free,
@@ -121,7 +125,7 @@ def _scaling_factors(model: Any, components: list[Any]) -> Array:
         for suffix in model.model().component_objects(Suffix, active=True)
     ):
         return np.full(len(components), np.nan)
-    finder = SuffixFinder("scaling_factor")
+    finder = SuffixFinder("scaling_factor", context=model)
     found = [None if c is None else finder.find(c) for c in components]
     factors = np.abs(np.array([number_of(factor) for factor in found], dtype=float))
     for i in np.flatnonzero((factors == 0) | np.isinf(factors)):

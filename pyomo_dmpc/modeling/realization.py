@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.modeling.matrices import matrix_of, square
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pyomo_dmpc.exchange.messages import Indices, Mask
+from pyomo_dmpc.core.arrays import Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo.common.numeric_types import native_types, value
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 #: Pairs of a Param or variable, and its value.
 Settings = list[tuple[Any, float]]

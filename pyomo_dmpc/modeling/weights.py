@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.dae import ContinuousSet
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import quadrature_weights
 from pyomo_dmpc.modeling.shift import timeline

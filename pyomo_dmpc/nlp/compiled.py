@@ -1,5 +1,7 @@
 """A compiled programme with its numbers, in the form that the core solves."""
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, finite_or_zero
@@ -16,14 +18,16 @@ _PROBES = 2
 class CompiledNlp:
     """Follows ``core.problem.Model``."""
 
-    def __init__(self, functions: Functions, data: Data, labels: Indices, team: Team) -> None:
+    def __init__(
+        self, functions: Functions, data: Data, labels: Indices, team: Team, derived: dict[Any, Any]
+    ) -> None:
         self.labels, self.linear_rows, self.curved = labels, functions.linear_rows, functions.curved
         self._functions, self._parameters, self.team = functions, data.parameters, team
         self.lower, self.upper = data.lower, data.upper
         self.row_lower, self.row_upper = data.row_lower, data.row_upper
         self.jacobian_pattern = functions.jacobian_pattern
         self.hessian_pattern = functions.hessian_pattern
-        self.derived = functions.derived
+        self.derived = derived
 
     def values(self, x: Array) -> Array:
         return self._functions.values(x, self._parameters)[0]

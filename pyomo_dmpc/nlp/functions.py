@@ -97,6 +97,15 @@ class Functions:
         #: What other modules derive from this structure, such as solver instances.
         self.derived: dict[Any, Any] = {}
 
+    def forget_errors(self) -> None:
+        for external in self.externals:
+            external.error = None
+
+    def with_errors(self, message: str) -> str:
+        """A solver's message, with any exception that an external function raised."""
+        raised = [external for external in self.externals if external.error is not None]
+        return "; ".join([message, *(f"'{e.name}' raised {e.error!r}" for e in raised)])
+
 
 def _is_long(group: Group, unit: Kernel) -> bool:
     return len(group.rows) >= _LONG and not unit.callbacks and unit.value.n_instructions() < 2000

@@ -1,38 +1,25 @@
 """A compiled programme with its numbers, and what can be read off it at a point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import (
-    ROUGH,
-    Array,
-    CostSize,
-    Indices,
-    Mask,
-    Reply,
-    Residuals,
-    Status,
-)
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.start import evaluable_start, relative_violations, rough_rows
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.team import Team
+from pyomo_dmpc.exchange.messages import CostSize, Reply
+from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.program import Data, Program
-from pyomo_dmpc.nlp.scaling import History, Scaler, Scaling
+from pyomo_dmpc.nlp.scaling import History, Scaler
 
-
-@dataclass
-class Point:
-    """Variables and multipliers in the user's units, for ``L = f + y'c + z'x``."""
-
-    x: Array
-    y: Array
-    z: Array
-
-    def shifted(self, successors: Indices | None) -> "Point":
-        if successors is None:
-            return self
-        z, y = np.split(np.append(self.z, self.y)[successors], [len(self.z)])
-        return Point(self.x, y, z)
+#: A row that holds to this share of its terms has been solved by somebody.
+_MET = 1e-6
 
 
 @dataclass
@@ -48,20 +35,30 @@ class Instance:
         self.program = program
         self.functions = compile_program(program)
         self.scaler = Scaler(self.functions.jacobian_pattern, program)
+        self._derived: dict[Any, Any] = {}
 
     def load(self, data: Data, warm: bool) -> "View":
-        """Take new numbers, and return a start at which the model can be evaluated if possible."""
+        """Take new numbers, and return a start at which the model can be evaluated if possible.
+
+        If not ``warm``, a rough start has its untouched defaults replaced.
+        """
         self.data = data
         self.history = History(*np.zeros((2, self.functions.n)))
-        for external in self.functions.externals:
-            external.error = None
-        view = self.at(data.start)
-        if not warm and view.worst_violation[0] > ROUGH:
-            view = self.at(data.like_feeds)
-        if view.unevaluable.any():
-            view = self._nudged(view)
+        self.functions.forget_errors()
+        x = data.start if warm else self._like_feeds()
+        view = self.at(evaluable_start(self.model(), x))
         self.remember(view)
         return view
+
+    def model(self, limit: Callable[[], Status | None] = lambda: None) -> CompiledNlp:
+        """The loaded programme as the core takes it. ``limit`` tells which one is reached."""
+        return self.model_of(self.data, limit)
+
+    def model_of(
+        self, data: Data, limit: Callable[[], Status | None] = lambda: None
+    ) -> CompiledNlp:
+        team = Team.alone(limit)
+        return CompiledNlp(self.functions, data, self.program.variables, team, self._derived)
 
     def remember(self, view: "View") -> None:
         self.history.widest = np.maximum(self.history.widest, view.scales)
@@ -69,23 +66,20 @@ class Instance:
     def at(self, x: Array) -> "View":
         return View(self, x)
 
-    def _nudged(self, view: "View") -> "View":
-        """Move the variables of unevaluable rows off their bounds and off zero."""
-        lower, upper, pattern = self.data.lower, self.data.upper, self.functions.jacobian_pattern
-        suspects = np.zeros(len(lower), bool)
-        suspects[pattern.columns[view.unevaluable[pattern.rows]]] = True
-        width = np.minimum(upper - lower, view.scales)
-        inward = (view.x == lower).astype(float) - (view.x == upper)
-        # Unequal moves, since differences of variables are common denominators.
-        spread = np.linspace(1, 0.5, len(lower))
-        move = np.where(inward == 0, 0.4 * (view.x == 0), 1e-2 * inward) * width * spread
-        moved = self.at(np.clip(view.x + suspects * move, lower, upper))
-        return moved if moved.unevaluable.sum() < view.unevaluable.sum() else view
-
-    def describe(self, message: str) -> str:
-        """A solver's message, with any exception that an external function raised."""
-        raised = [e for e in self.functions.externals if e.error is not None]
-        return "; ".join([message, *(f"'{e.name}' raised {e.error!r}" for e in raised)])
+    @np.errstate(all="ignore")
+    def _like_feeds(self) -> Array:
+        """Defaults hardly ever meet a nonlinear row, so the values in one that is met stay."""
+        model, start, guess = self.model(), self.data.start, self.data.like_feeds
+        if not rough_rows(model, start).any():
+            return start
+        is_met, stays_met = (
+            relative_violations(model, x, np.abs(x)) <= _MET for x in (start, guess)
+        )
+        pattern, guess = model.jacobian_pattern, guess.copy()
+        broken = np.append(is_met & ~stays_met & ~model.linear_rows, False)
+        simulated = pattern.columns[broken[pattern.rows]]
+        guess[simulated] = start[simulated]
+        return guess
 
 
 class View:
@@ -208,49 +202,10 @@ class View:
         relative = np.abs(self.excess) / sizes
         return (float(relative.max()), int(np.argmax(relative))) if len(sizes) else (0.0, -1)
 
-    def _telling_violation(self) -> tuple[float, int]:
-        """A violation that is small beside a row's terms may still buy much of a variable in the
-        cost, as at a purity of 99.9999 %. No multiplier shows that while the row is not enforced.
-        """
-        if self.unevaluable.any():
-            return self.worst_violation
-        terms = self._scaler.least_priced_terms(
-            self.slopes, self._scaler.magnitudes(self.x, self._data)
-        )
-        return self._worst(np.clip(1e3 * terms, 1e-3 * self._row_sizes, self._row_sizes))
-
     def reply(self, status: Status, shared: Indices) -> Reply:
         """What the coordinator learns of this point."""
         scale, unscaled = self.scaling().variables[shared], self._scales[1][shared]
         return Reply(status, self.x[shared], scale, unscaled, self.cost, *self.worst_violation)
-
-    def residuals(self, y: Array) -> Residuals:
-        data, rows = self._data, self.values[:-1]
-        bound = np.where(y > 0, data.row_upper, data.row_lower)
-        y = np.where(np.isfinite(bound), y, 0)
-        slack = np.abs(np.where(y == 0, 0, rows - self.excess - np.where(y == 0, 0, bound)))
-        # A barrier leaves a trace on every row. The test holds for any multipliers, so drop those.
-        y = np.where(slack > 1e-2 * self._scaler.row_sizes(self.slopes, self.scales), 0, y)
-        pattern, curvature = self._functions.hessian_pattern, np.abs(self.hessian(y))
-        curvature[~np.isfinite(curvature)] = 0
-        magnitude = np.abs(self.x)
-        bending = np.bincount(pattern.rows, curvature * magnitude[pattern.columns], len(self.x))
-        bending += np.bincount(pattern.columns, curvature * magnitude[pattern.rows], len(self.x))
-        terms = self._column_sums(np.abs(self.jacobian), np.append(np.abs(y), 1))
-        scales = self.scales
-        return Residuals(
-            self.x,
-            y,
-            self.cost,
-            *self._telling_violation(),
-            gradient=self.gradient(y),
-            cancellation=1e-2 * terms + 1e-3 * bending,
-            own_cost=self._scaler.over_trajectory(np.maximum(*self._cost_terms)),
-            scales=scales,
-            reach=np.clip(np.maximum(self.instance.history.widest, 1), scales, 1e4 * scales),
-            violation_cost=float(y @ self.excess),
-            slack_cost=float(np.abs(y) @ slack),
-        )
 
     def _column_sums(self, jacobian: Array, weights: Array) -> Array:
         pattern = self._functions.jacobian_pattern

@@ -1,7 +1,9 @@
 """Ipopt in the process, on a compiled programme."""
 
 import io
+import math
 import re
+import time
 from collections.abc import Mapping
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -10,11 +12,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Mask, Status
+from pyomo_dmpc.core.arrays import Mask, Pattern
+from pyomo_dmpc.core.problem import Point, without_guards
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.options import unknown_option
-from pyomo_dmpc.nlp.functions import Buffered, Functions, Pattern, gather, sparsity
-from pyomo_dmpc.nlp.instance import Instance, Point, Pull
-from pyomo_dmpc.nlp.scaling import Scaling
+from pyomo_dmpc.nlp.functions import Buffered, Functions, gather, sparsity
+from pyomo_dmpc.nlp.instance import Instance, Pull
 
 _STATUS = {
     "Solve_Succeeded": Status.SOLVED,
@@ -28,10 +32,11 @@ _STATUS = {
     "Invalid_Number_Detected": Status.EVALUATION_ERROR,
 }
 _MOST_INSTANCES = 64
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 
 
 @dataclass
-class Attempt:
+class SubsolverRun:
     """How one call of a subsolver ended."""
 
     status: Status
@@ -40,19 +45,22 @@ class Attempt:
     iterations: int = 0
     #: Ipopt's own record of each iteration.
     log: Mapping[str, list[float]] | None = None
+    raised: bool = False
 
 
 def run_ipopt(
     instance: Instance,
     start: Point,
     scaling: Scaling,
-    cost_scale: float,
     pull: Pull | None,
     options: Mapping[str, Any],
+    relaxes_guards: bool = False,
     may_be_square: bool = True,
-) -> Attempt:
+) -> SubsolverRun:
+    """The point may lie outside its bounds, by as much as those were relaxed."""
     functions, data = instance.functions, instance.data
-    columns, rows = scaling.variables, scaling.rows
+    columns, rows, cost_scale = scaling.variables, scaling.rows, scaling.cost
+    lower = without_guards(data.lower) if relaxes_guards else data.lower
     weight, target = (0.0, 0.0) if pull is None else (pull.weight, pull.target)
     parameters = np.concatenate(
         [
@@ -75,7 +83,7 @@ def run_ipopt(
     x, _, _, z, y, _ = solver(
         start.x / columns,
         parameters,
-        data.lower / columns,
+        lower / columns,
         data.upper / columns,
         row_lower,
         row_upper,
@@ -92,11 +100,28 @@ def run_ipopt(
             f"Ipopt cannot run with the options {dict(options)}. "
             "This build has the linear solver 'mumps' only."
         )
-    x = np.clip(x * columns, data.lower, data.upper)
-    point = Point(x, y * cost_scale / rows, z * cost_scale / columns)
+    point = Point(x * columns, y * cost_scale / rows, z * cost_scale / columns)
     status = _STATUS.get(message, Status.FAILED)
     iterations = statistics.get("iter_count", 0)
-    return Attempt(status, point, message, iterations, statistics.get("iterations"))
+    return SubsolverRun(status, point, message, iterations, statistics.get("iterations"))
+
+
+def warm_start_options(barrier: float) -> dict[str, Any]:
+    """For a start with multipliers, which is to stay as close to its bounds as it is."""
+    options = {f"warm_start_{name}": max(barrier / 100, 1e-11) for name in _PUSHES}
+    return options | {
+        "warm_start_init_point": "yes",
+        "warm_start_mult_init_max": 1e20,
+        "mu_init": barrier,
+    }
+
+
+def wall_time(deadline: float) -> dict[str, Any]:
+    """Rounded up by at most a fifth, because each new set of options costs an Ipopt instance."""
+    if deadline == math.inf:
+        return {}
+    seconds = max(deadline - time.monotonic(), 1e-6)
+    return {"max_wall_time": 2 ** (math.ceil(4 * math.log2(seconds)) / 4)}
 
 
 def _solver(functions: Functions, options: Mapping[str, Any]) -> Buffered:

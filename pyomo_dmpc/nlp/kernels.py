@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.external import External
 from pyomo_dmpc.modeling.shapes import Shape, rebuild
 from pyomo_dmpc.nlp.interrupt import note_interrupt

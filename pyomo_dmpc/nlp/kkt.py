@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_dmpc.exchange.messages import Array
-from pyomo_dmpc.nlp.functions import Functions, Pattern
+from pyomo_dmpc.core.arrays import Array, Pattern
+from pyomo_dmpc.nlp.functions import Functions
 from pyomo_dmpc.nlp.instance import View
 from pyomo_dmpc.nlp.scaling import footing
 

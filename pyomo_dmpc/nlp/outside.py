@@ -23,12 +23,13 @@ from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.opt import TerminationCondition as Condition
 
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.shapes import rebuild
-from pyomo_dmpc.nlp.instance import Point
-from pyomo_dmpc.nlp.ipopt import Attempt
+from pyomo_dmpc.nlp.ipopt import SubsolverRun
 from pyomo_dmpc.nlp.polish import polish
-from pyomo_dmpc.nlp.scaling import Scaling
 from pyomo_dmpc.nlp.strategy import Task
 
 _STATUS = {
@@ -83,8 +84,8 @@ class Outside:
         """A worker looks a named solver up for itself."""
         return Outside, (self._given, self._options)
 
-    def solve(self, task: Task) -> list[Attempt]:
-        scaling = task.view.scaling(task.smallest_scales, task.by_user)
+    def solve(self, task: Task) -> list[SubsolverRun]:
+        scaling = task.view.scaling(task.smallest_scales)
         gentler = max(task.cost_scale, task.largest_force(scaling) / 100) * 100
         attempts = []
         for way in ((scaling, task.cost_scale), (scaling, gentler), (scaling.none(), 1.0)):
@@ -93,25 +94,25 @@ class Outside:
                 break
         return attempts
 
-    def _attempt(self, task: Task, scaling: Scaling, cost_scale: float) -> Attempt:
+    def _attempt(self, task: Task, scaling: Scaling, cost_scale: float) -> SubsolverRun:
         start = Point(task.view.x, np.zeros(len(scaling.rows)), np.zeros(len(task.view.x)))
         if time.monotonic() > task.deadline:
-            return Attempt(Status.TIME_LIMIT, start, "time limit")
+            return SubsolverRun(Status.TIME_LIMIT, start, "time limit")
         try:
             model = _as_model(task, scaling, cost_scale)
         except (ArithmeticError, ValueError) as error:
-            return Attempt(Status.EVALUATION_ERROR, start, repr(error))
+            return SubsolverRun(Status.EVALUATION_ERROR, start, repr(error))
         try:
             # A failed attempt is reported once, by the coordinator.
             with LoggingIntercept(None, "pyomo"):
                 condition = self._call(model)
         except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
-            return Attempt(Status.FAILED, start, f"{self._name} raised {error!r}")
+            return SubsolverRun(Status.FAILED, start, f"{self._name} raised {error!r}", raised=True)
         status, message = _STATUS.get(condition, Status.FAILED), f"{self._name}: {condition}"
         x: Array = scaling.variables * [variable.value for variable in model.x.values()]
         if status is not Status.SOLVED:
-            return Attempt(status, Point(x, start.y, start.z), message)
-        return Attempt(status, polish(task, x), message)
+            return SubsolverRun(status, Point(x, start.y, start.z), message)
+        return SubsolverRun(status, polish(task, x), message)
 
     def _call(self, model: Any) -> Any:
         solver = self._solver

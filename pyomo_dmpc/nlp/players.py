@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.exchange.plans import Proposal, basis_of
 from pyomo_dmpc.nlp.program import Data, Program
 from pyomo_dmpc.nlp.reduced import Plan, Reduced

@@ -6,8 +6,9 @@ Newton steps on the KKT conditions of the active set make all that irrelevant.
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices
-from pyomo_dmpc.nlp.instance import Point, Pull, View
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.nlp.instance import Pull, View
 from pyomo_dmpc.nlp.kkt import TOUCHING, KktSystem
 from pyomo_dmpc.nlp.strategy import Task
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.shapes import Shape

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from pyomo_dmpc.exchange.messages import Array, Mask
+from pyomo_dmpc.core.arrays import Array, Mask
 
 #: A row with a smaller gradient cannot be moved, and one violated by less is met.
 _IMMOVABLE, _MET = 1e-11, 1e-12

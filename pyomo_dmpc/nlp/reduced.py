@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.nlp.instance import Instance, View
 from pyomo_dmpc.nlp.program import Data, Program
 from pyomo_dmpc.nlp.qp import solve_qp

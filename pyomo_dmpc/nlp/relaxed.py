@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Reply, Request, Residuals, Status
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import Reply, Request
 from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.program import Data, Group, Program
 from pyomo_dmpc.nlp.subproblem import Subproblem, Subsolver
@@ -33,8 +36,10 @@ class Relaxed:
         self._prices = np.zeros(len(program.relaxation.weights))
         self._stiffness: Array | None = None
 
-    def load(self, data: Data, subsolver: Subsolver, seconds: float, warm: bool) -> Reply:
-        view = self._plain.load(data, warm)
+    def load(
+        self, data: Data, subsolver: Subsolver, seconds: float, warm: bool, guessed: bool = False
+    ) -> Reply:
+        view = self._plain.load(data, not guessed)
         if not warm:
             self._prices[:], self._stiffness = 0, None
         elif data.successors is not None:
@@ -80,12 +85,12 @@ class Relaxed:
         self._prices[chosen] += self._stiffness * slacks
         return float(np.abs(slacks / (self._scales if self._scaled else 1)).max(initial=0))
 
-    def check(self, consensus: Array, priced: bool) -> Residuals:
+    def solution(self, consensus: Array) -> Point:
         """Of the programme as it was stated."""
         data, x = self._plain.data, self._inner.x[: self._n].copy()
         x[self._shared] = consensus
-        y = self._inner.multipliers[: len(data.row_lower)] * priced
-        return self._plain.at(np.clip(x, data.lower, data.upper)).residuals(y)
+        y = self._inner.multipliers[: len(data.row_lower)]
+        return Point(np.clip(x, data.lower, data.upper), y, np.zeros(len(x)))
 
     def _trimmed(self, reply: Reply) -> Reply:
         count = len(self._shared)

@@ -4,8 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Request, Response
-from pyomo_dmpc.nlp.instance import Point, View
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.exchange.messages import Request, Response
+from pyomo_dmpc.nlp.instance import View
 from pyomo_dmpc.nlp.kkt import TOUCHING, KktSystem
 
 # Each guard costs a back-solve. Bounds that are left out still hold in the next solve.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
-from pyomo_dmpc.nlp.functions import Pattern
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
+from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.nlp.program import Data, Program
 
 # Below this a value says nothing about the variable's size: it is zero, or noise.
@@ -22,17 +22,6 @@ class History:
     widest: Array
     #: The coordinator's scale, for shared variables.
     agreed: Array
-
-
-@dataclass
-class Scaling:
-    """Solvers see ``x / variables`` and ``c / rows``."""
-
-    variables: Array
-    rows: Array
-
-    def none(self) -> "Scaling":
-        return Scaling(np.ones_like(self.variables), np.ones_like(self.rows))
 
 
 def largest(values: Array, groups: Indices, count: int) -> Array:
@@ -91,13 +80,6 @@ class Scaler:
     def row_sizes(self, slopes: Array, sizes: Array) -> Array:
         """Each row's largest term, to first order, if the variables have these sizes."""
         return largest(slopes * sizes[self._columns], self._rows, self._m)
-
-    def least_priced_terms(self, slopes: Array, sizes: Array) -> Array:
-        """Each row's smallest term among the variables that are in the cost; or infinity."""
-        terms, least = slopes * sizes[self._columns], np.full(self._m, np.inf)
-        chosen = self._is_priced[self._columns] & (terms > 0)
-        np.minimum.at(least, self._rows[chosen], terms[chosen])
-        return least
 
     def variable_scales(
         self, x: Array, slopes: Array, violations: Array, data: Data, history: History

@@ -1,21 +1,20 @@
 """Solve a programme with Ipopt: warm if possible, and in other ways if that fails."""
 
 import math
-import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Status
-from pyomo_dmpc.nlp.instance import Point, Pull, View
-from pyomo_dmpc.nlp.ipopt import Attempt, run_ipopt
-from pyomo_dmpc.nlp.scaling import Scaling
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.nlp.instance import Pull, View
+from pyomo_dmpc.nlp.ipopt import SubsolverRun, run_ipopt, wall_time, warm_start_options
 
-# A warm start that needs more has lost its advantage, and may crawl along the bounds.
-_WARM_ITERATIONS = 50
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 _DEFINITE = (Status.INFEASIBLE, Status.UNBOUNDED, Status.EVALUATION_ERROR)
 
 
@@ -35,9 +34,6 @@ class Task:
     smallest_scales: Array | float = 0.0
     #: How far the solution is expected to be from ``view``, in scaled variables.
     distance: float = 1.0
-    by_user: bool = True
-    #: Whether as many equations as variables may be taken to leave no freedom.
-    may_be_square: bool = True
     max_iter: int = 1000
     #: In seconds of ``time.monotonic``.
     deadline: float = math.inf
@@ -60,24 +56,22 @@ class Ipopt:
 
     options: Mapping[str, Any] = field(default_factory=dict)
 
-    def solve(self, task: Task) -> list[Attempt]:
+    def solve(self, task: Task) -> list[SubsolverRun]:
         """Every attempt made. The last is the one that counts."""
         y, z = np.zeros(len(task.view.values) - 1), np.zeros(len(task.view.x))
         if len(z) == 0:
-            return [Attempt(Status.SOLVED, Point(task.view.x, y, z), "no free variable")]
+            return [SubsolverRun(Status.SOLVED, Point(task.view.x, y, z), "no free variable")]
         if task.earlier is not None:
             y, z = task.earlier.y, task.earlier.z
-        attempts: list[Attempt] = []
+        attempts: list[SubsolverRun] = []
         for view, scaling, cost_scale, options in _ways(task):
             left = task.max_iter - sum(attempt.iterations for attempt in attempts)
             options["max_iter"] = min(options.get("max_iter", left), left)
-            if task.deadline < math.inf:
-                options["max_wall_time"] = _coarse(task.deadline - time.monotonic())
-            options |= self.options
-            start = Point(view.x, y, z)
-            attempt = run_ipopt(
-                view.instance, start, scaling, cost_scale, task.pull, options, task.may_be_square
-            )
+            options |= wall_time(task.deadline) | dict(self.options)
+            start, data = Point(view.x, y, z), view.instance.data
+            scaling = replace(scaling, cost=cost_scale)
+            attempt = run_ipopt(view.instance, start, scaling, task.pull, options)
+            attempt.point.x = np.clip(attempt.point.x, data.lower, data.upper)
             attempts.append(attempt)
             if attempt.status in (Status.SOLVED, Status.TIME_LIMIT) or attempt.iterations >= left:
                 return attempts
@@ -106,17 +100,16 @@ def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:
     if task.barrier > 0:
         barrier = common["mu_target"] = decade_below(task.barrier / cost_scale)
         cost_scale = task.barrier / barrier
-    scaling = view.scaling(task.smallest_scales, task.by_user)
+    scaling = view.scaling(task.smallest_scales)
     if task.earlier is not None:
         first_barrier = 1e-4 if task.distance > 1e-2 else 1e-7 if task.distance > 1e-5 else 0
-        warm = {f"warm_start_{name}": max(first_barrier / 100, 1e-11) for name in _PUSHES}
-        warm |= {"warm_start_mult_init_max": 1e20, "max_iter": _WARM_ITERATIONS}
+        warm = warm_start_options(first_barrier) | {"max_iter": settings.WARM_ITERATIONS}
         warm["mu_init"] = barrier or max(first_barrier, tolerance / 10)
         if task.distance <= 1e-2 and not barrier:
             # A bound that is only just active stays sqrt(mu / penalty) away from its variable.
             warm["compl_inf_tol"] = max(1e-4 * tolerance, 1e-14)
             warm["acceptable_compl_inf_tol"] = 10 * warm["compl_inf_tol"]
-        yield view, scaling, cost_scale, common | warm | {"warm_start_init_point": "yes"}
+        yield view, scaling, cost_scale, common | warm
 
     # Some of the iterations stay in reserve for the ways that follow.
     share = {"max_iter": task.max_iter // 4 if task.max_iter >= 400 else task.max_iter}
@@ -126,13 +119,8 @@ def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:
     yield view, scaling, cost_scale, cold
     if task.guess is not None and task.guess is not view:
         view = task.guess
-        yield view, view.scaling(task.smallest_scales, task.by_user), cost_scale, dict(cold)
+        yield view, view.scaling(task.smallest_scales), cost_scale, dict(cold)
     if not barrier:
         yield view, scaling.none(), 1.0, dict(share)
     adaptive = {"mu_strategy": "adaptive", "nlp_scaling_method": "gradient-based"}
     yield task.view, task.view.scaling(task.smallest_scales, False), cost_scale, common | adaptive
-
-
-def _coarse(seconds: float) -> float:
-    """Rounded up by at most a fifth."""
-    return float(2 ** (math.ceil(4 * math.log2(max(seconds, 1e-6))) / 4))

@@ -2,30 +2,26 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import (
-    Array,
-    Indices,
-    Reply,
-    Request,
-    Residuals,
-    Response,
-    Start,
-    Status,
-)
-from pyomo_dmpc.nlp.instance import Instance, Point, Pull
-from pyomo_dmpc.nlp.ipopt import Attempt
-from pyomo_dmpc.nlp.presolve import presolve
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.problem import Point, without_guards
+from pyomo_dmpc.core.start import rough_rows
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import Reply, Request, Response, Start
+from pyomo_dmpc.nlp.instance import Instance, Pull
+from pyomo_dmpc.nlp.ipopt import SubsolverRun
 from pyomo_dmpc.nlp.program import Data, Program
 from pyomo_dmpc.nlp.response import Linearised
+from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.nlp.strategy import Task
 
 
 class Subsolver(Protocol):
-    def solve(self, task: Task) -> list[Attempt]:
+    def solve(self, task: Task) -> list[SubsolverRun]:
         """Every attempt made. The last is the one that counts."""
 
 
@@ -38,15 +34,26 @@ class Subproblem:
         self._solution: Point | None = None
         self._linearised: Linearised | None = None
 
-    def load(self, data: Data, subsolver: Subsolver, seconds: float, warm: bool) -> Reply:
-        """Take new numbers, and describe the start. If ``warm``, the multipliers stay."""
+    def load(
+        self, data: Data, subsolver: Subsolver, seconds: float, warm: bool, guessed: bool = False
+    ) -> Reply:
+        """Take new numbers, and describe the start.
+
+        If ``warm``, the multipliers stay. If ``guessed``, defaults give way to the feeds' values.
+        """
         self._subsolver, self._deadline = subsolver, time.monotonic() + seconds
-        self._view = self._instance.load(data, warm)
+        self._view = self._instance.load(
+            replace(data, lower=without_guards(data.lower)), not guessed
+        )
         self._solution = (
             self._solution.shifted(data.successors) if warm and self._solution else None
         )
         self._checkpoint = (self._view, self._solution)
-        return self._view.reply(Status.SOLVED, self._shared)
+        reply = self._view.reply(Status.SOLVED, self._shared)
+        reply.rough_rows = (
+            0 if warm else int(rough_rows(self._instance.model(), self._view.x).sum())
+        )
+        return reply
 
     def solve(self, request: Request) -> Reply:
         """A failure leaves the subsystem at its start."""
@@ -74,7 +81,8 @@ class Subproblem:
         reply = view.reply(status, self._shared)
         reply.failures = len(failed) + (status is not Status.SOLVED)
         if status is not Status.SOLVED:
-            reply.message = self._instance.describe(last.message)
+            reply.message = self._instance.functions.with_errors(last.message)
+            reply.raised = last.raised
             return reply
         self._view, self._solution = view, None if simulating else last.point
         self._instance.remember(view)
@@ -95,15 +103,11 @@ class Subproblem:
             return None if self._linearised is None else self._linearised.response()
         return None
 
-    def check(self, consensus: Array, priced: bool) -> Residuals:
-        """The KKT residuals with the shared variables at their agreed values.
-
-        Without a cost (``priced`` false), zero multipliers make any feasible point optimal.
-        """
+    def solution(self, consensus: Array) -> Point:
+        """The latest one, with the shared variables at their agreed values."""
         x = self._view.x.copy()
         x[self._shared] = consensus
-        y = self.multipliers
-        return self._instance.at(x).residuals(y if priced else np.zeros(len(y)))
+        return Point(x, self.multipliers, np.zeros(len(x)))
 
     @property
     def x(self) -> Array:
@@ -120,7 +124,7 @@ class Subproblem:
             x[shared[request.inlets]] = request.target[request.inlets]
             held[shared[request.inlets]] = True
             guess = self._instance.at(np.clip(x, data.lower, data.upper))
-            view = presolve(guess, held)
+            view = simulated_start(guess, held, self._deadline)
         weight, target = request.anchor / view.scales**2, view.x.copy()
         weight[shared], target[shared] = request.weight, request.target
         if request.inlets is not None:

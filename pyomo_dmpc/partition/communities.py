@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.shift import timeline
 from pyomo_dmpc.partition.graphs import Network, of_points, of_trajectories

@@ -9,7 +9,7 @@ from pyomo.dae import DerivativeVar
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import row_bounds
 from pyomo_dmpc.modeling.trajectories import numbered

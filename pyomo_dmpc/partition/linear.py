@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.matrices import matrix_of, square
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.partition import interaction

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.horizon import as_list, time_set
 from pyomo_dmpc.modeling.named import Named

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.partition.split import NOWHERE, Split
 
 

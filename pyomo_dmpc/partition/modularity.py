@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, svds
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.modeling.trajectories import numbered
 from pyomo_dmpc.partition.split import Split
 

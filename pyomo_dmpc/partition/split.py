@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.core.arrays import Indices
 
 NOWHERE = -1
 

@@ -8,15 +8,17 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.best_responses import BestResponses
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Reply, Request, Status
-from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.exchange.messages import Reply, Request
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.structure import square_system
 from pyomo_dmpc.nlp.instance import Instance
-from pyomo_dmpc.nlp.presolve import presolve
 from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.plugins.distributed import DistributedSession, subsolver_of
 from pyomo_dmpc.plugins.roles import declared_inputs, likely_inputs
 from pyomo_dmpc.plugins.session import Outcome
@@ -45,7 +47,7 @@ class Selfish(DistributedSession):
         """The model's values, or a simulation if they are rough."""
         values, program = numbers.values.copy(), self._whole.program
         view = self._whole.load(program.data(numbers), warm=False)
-        values[program.variables] = presolve(view, np.zeros(len(view.x), bool)).x
+        values[program.variables] = simulated_start(view, np.zeros(len(view.x), bool)).x
         return values
 
     def _respond(
@@ -67,7 +69,7 @@ class Selfish(DistributedSession):
         warm, self._warm, loads = self._warm, False, {}
         for i, (program, view) in enumerate(zip(self.programs, views, strict=True)):
             data = program.data(replace(view, like_feeds=view.values))
-            data.successors = None if tally.rounds else self.successors(range(i, i + 1))
+            data.successors = None if tally.rounds else self.successors(i)
             loads[i] = (data, subsolver, seconds, warm)
         with tally.round():
             requests = {}
@@ -91,9 +93,9 @@ class Selfish(DistributedSession):
         self._warm = True
         return replies
 
-    def _verdict(self, numbers: Numbers, values: Array) -> Verdict:
+    def _verdict(self, numbers: Numbers, values: Array) -> KktReport:
         view = self._whole.load(self._whole.program.data(replace(numbers, values=values)), True)
-        return Verdict.unchecked(values[: len(numbers.free)].copy(), float(view.values[-1]))
+        return self.unchecked(values, float(view.values[-1]))
 
     def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         if not config.warmstart:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array, Status
-from pyomo_dmpc.exchange.optimality import Verdict, judge
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.optimality.check import KktReport, check
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.weights import time_weights
-from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.plugins.baselines import Selfish
 from pyomo_dmpc.plugins.edges import PAPER_STOP
 from pyomo_dmpc.plugins.session import Outcome
@@ -32,10 +33,6 @@ class VariableBlocksSession(Selfish):
         weights = time_weights(algebra, algebra.problem.constraints)
         self._weights = spans * np.where(weights > 0, weights, weights[weights > 0].min(initial=1))
         self._preset = None
-
-    @property
-    def checked(self) -> list[Program]:
-        return [self._whole.program]
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         if config.preset != self._preset:
@@ -58,7 +55,9 @@ class VariableBlocksSession(Selfish):
         paper, share = config.preset == "paper", config.damping or 0.5
         values = numbers.values.copy() if self._warm or paper else self._consistent(numbers)
         verdict, change = self._judged(numbers, values, None, config.tol), 1.0
-        cost = verdict.parts[0].cost
+        cost = self._whole.load(
+            self._whole.program.data(replace(numbers, values=values)), True
+        ).cost
         penalty = config.rho or (1.0 if paper else cost.natural)
         views, everyone = (
             [replace(numbers, values=values)] * len(self.programs),
@@ -70,7 +69,7 @@ class VariableBlocksSession(Selfish):
                 replies = self._respond(views, config, tally, change, relaxation=penalty)
                 with tally.round():
                     parts = self.placement.call(
-                        "check", {i: (replies[i].shared, self.priced) for i in everyone}
+                        "solution", {i: (replies[i].shared,) for i in everyone}
                     )
                 y, change = np.zeros(self.algebra.n_constraints), 0.0
                 for program, reply, part in zip(
@@ -79,7 +78,7 @@ class VariableBlocksSession(Selfish):
                     step = reply.shared - values[program.variables]
                     change = max(change, np.abs(step / reply.scale).max(initial=0))
                     values[program.variables] += share * step
-                    y[program.constraints] = part.multipliers
+                    y[program.constraints] = part.y * self.priced
                 verdict = self._judged(numbers, values, y, config.tol)
                 residuals = verdict.feasibility, verdict.stationarity
                 tally.record(verdict.cost, residuals, penalty, "variable_blocks", change=change)
@@ -98,10 +97,10 @@ class VariableBlocksSession(Selfish):
 
     def _judged(
         self, numbers: Numbers, values: Array, y: Array | None, tolerance: float
-    ) -> Verdict:
+    ) -> KktReport:
         program = self._whole.program
-        view = self._whole.load(program.data(replace(numbers, values=values)), True)
-        part = view.residuals(
-            np.zeros(len(program.constraints)) if y is None else y[program.constraints]
-        )
-        return judge([part], [program.variables], (numbers.lower, numbers.upper), tolerance)
+        point = Point.without_multipliers(values[program.variables], len(program.constraints))
+        if y is not None:
+            point.y = y[program.constraints]
+        model = self._whole.model_of(program.data(numbers))
+        return self.in_whole(program, check(model, point, tolerance, correct=False))

@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Status
-from pyomo_dmpc.exchange.optimality import Verdict, judge
+from pyomo_dmpc.core.attempt import Goal, Termination
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.core.status import LIMITS, Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
-from pyomo_dmpc.nlp.instance import Instance, Point, View
-from pyomo_dmpc.nlp.ipopt import Attempt, check_options
-from pyomo_dmpc.nlp.presolve import presolve
-from pyomo_dmpc.nlp.strategy import Ipopt, Task
-from pyomo_dmpc.plugins.diagnosis import explain_failure, explain_verdict
+from pyomo_dmpc.nlp.instance import Instance
+from pyomo_dmpc.nlp.ipopt import SubsolverRun, check_options
+from pyomo_dmpc.nlp.strategy import Ipopt
+from pyomo_dmpc.nlp.undivided import Executable, UndividedIpopt
+from pyomo_dmpc.plugins.diagnosis import explain_error, explain_model_failure, explain_optimum
 from pyomo_dmpc.plugins.session import Outcome, Session
 
-_REFINEMENTS = 4
+#: The options that begin like this change the log, and not the iterates.
+_OF_THE_LOG = ("print_", "file_", "output_file", "sb")
 
 
 class CentralSession(Session):
@@ -27,73 +30,54 @@ class CentralSession(Session):
         self._solution: Point | None = None
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
-        """Solve, check, and if the check fails solve again in the scales of the new point."""
-        ipopt = ipopt_with(config.solver_options.value(), "dmpc.ipopt", list(config.keys()))
-        if config.tee:
-            ipopt.options = {"print_level": 5, **ipopt.options}
         earlier, self._solution = self._solution if config.warmstart else None, None
-        earlier = earlier and earlier.shifted(self.successors(range(1)))
-        view = guess = self._instance.load(self.programs[0].data(numbers), earlier is not None)
-        if earlier is None and config.max_iter > 0:
-            view = presolve(guess, held=np.zeros(len(guess.x), bool))
-        cost_scale = view.cost.typical
-        if not np.isnan(numbers.row_factors[-1]):
-            cost_scale = 1 / numbers.row_factors[-1]
-        task = Task(
-            view, earlier, cost_scale, min(config.tol / 1e3, 1e-8), guess=guess, deadline=deadline
-        )
-        attempts, sharpness = list[Attempt](), 1.0
-        for _ in range(_REFINEMENTS):
-            task.max_iter = config.max_iter - sum(attempt.iterations for attempt in attempts)
-            with redirect_stdout(_Streams(config.tee)) if config.tee else nullcontext():
-                attempts += ipopt.solve(task)
-            last = attempts[-1]
-            view = self._instance.at(last.point.x)
-            verdict = self._judge(view, last.point, numbers, config.tol)
-            if verdict.error <= config.tol or last.status is not Status.SOLVED:
-                break
-            sharpness *= verdict.sharpening(config.tol)
-            tolerance = max(task.tolerance / 10, 1e-13)
-            task = Task(view, last.point, view.cost.unit * sharpness, tolerance, deadline=deadline)
-            task.distance, task.by_user = min(verdict.error, 1), False
-            task.may_be_square = verdict.stationarity <= config.tol
-
-        status = last.status
-        if verdict.error <= config.tol:
-            status, message = Status.SOLVED, f"Optimal: the KKT error is {verdict.error:.1e}."
-            self._solution = last.point
-        elif status in (Status.SOLVED, Status.FAILED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-            if status is Status.SOLVED:
-                status = Status.INACCURATE
-            message = (
-                f"Ipopt ended with {last.message}. {explain_verdict(self, verdict, config.tol)}"
-            )
-        else:
-            row = self.row_name(0, view.worst_violation[1])
-            message = explain_failure(
-                "The model", status, row, self._instance.describe(last.message)
-            )
-        history = _history(attempts)
-        iterations = sum(attempt.iterations for attempt in attempts)
+        self._instance.load(self.programs[0].data(numbers), warm=True)
+        executable, goal = self._executable(numbers, config), Goal(config.tol, self.priced)
+        ipopt = UndividedIpopt(self._instance, executable, goal, config.max_iter, deadline)
+        with redirect_stdout(_Streams(config.tee)) if config.tee else nullcontext():
+            ended = ipopt.solve(earlier and earlier.shifted(self.successors(0)))
+        if ended.status is Status.SOLVED:
+            self._solution = ended.report.point
+        report = ended.report = self.in_whole(self.programs[0], ended.report)
         return Outcome(
-            status,
-            message,
-            verdict,
-            iterations,
-            0,
-            verdict.feasibility,
-            verdict.stationarity,
-            history,
+            ended.status,
+            self._explain(ended, config.tol),
+            report,
+            iterations=ipopt.iterations,
+            primal_residual=report.feasibility,
+            dual_residual=report.stationarity,
+            history=_history(ipopt.runs),
         )
 
     def restart(self) -> None:
         self._solution = None
 
-    def _judge(self, view: View, point: Point, numbers: Numbers, tolerance: float) -> Verdict:
-        part = view.residuals(point.y * self.priced)
-        return judge(
-            [part], [self.programs[0].variables], (numbers.lower, numbers.upper), tolerance
-        )
+    def _executable(self, numbers: Numbers, config: Any) -> Executable:
+        """Its start has zeros for missing values, and it only follows factors when asked to."""
+        given, data = config.solver_options.value(), self._instance.data
+        options = dict(ipopt_with(given, "dmpc.ipopt", list(config.keys())).options)
+        if config.tee:
+            options.setdefault("print_level", 5)
+        scaling = Scaling(np.ones(len(data.start)), np.ones(len(data.row_lower)))
+        by_ipopt = given.get("nlp_scaling_method") == "user-scaling"
+        if by_ipopt or config.writer_config.value().get("scale_model"):
+            sizes = np.nan_to_num(1 / data.row_factors, nan=1)
+            scaling = Scaling(np.nan_to_num(1 / data.factors, nan=1), sizes[:-1], sizes[-1])
+        if by_ipopt:
+            options["nlp_scaling_method"] = "none"
+        start = np.where(numbers.unset[self.programs[0].variables], 0, data.start)
+        is_set_up = any(not name.startswith(_OF_THE_LOG) for name in given)
+        is_set_up |= config.max_iter < config.get("max_iter")._default
+        return Executable(start, scaling, options, comes_first=is_set_up)
+
+    def _explain(self, ended: Termination, tolerance: float) -> str:
+        if ended.status is Status.SOLVED:
+            return f"Optimal: {explain_optimum(self.algebra, ended.report)}"
+        if ended.status in (Status.INACCURATE, Status.FAILED, *LIMITS):
+            error = explain_error(self.algebra, ended.report, tolerance)
+            return f"Ipopt ended with {ended.reason}. {error}"
+        detail = self._instance.functions.with_errors(ended.reason)
+        return explain_model_failure(self.algebra, ended.status, ended.report, detail)
 
 
 def ipopt_with(options: dict[str, Any], owner: str, own_options: list[str]) -> Ipopt:
@@ -110,7 +94,7 @@ def ipopt_with(options: dict[str, Any], owner: str, own_options: list[str]) -> I
     return Ipopt(options)
 
 
-def _history(attempts: list[Attempt]) -> list[dict[str, Any]]:
+def _history(attempts: list[SubsolverRun]) -> list[dict[str, Any]]:
     rows = [
         {"primal_residual": primal, "dual_residual": dual, "barrier": barrier}
         for attempt in attempts

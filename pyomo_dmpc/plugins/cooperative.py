@@ -10,8 +10,8 @@ from pyomo.core import value
 from pyomo_dmpc.algorithms.cooperative import Ask, Neighbourhood, blended, iterate
 from pyomo_dmpc.algorithms.subspace import Subspace
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array, Indices, Status
-from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.exchange.plans import basis_of
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.numbers import Numbers
@@ -140,9 +140,7 @@ class CooperativeSession(PlanningSession):
         if (present := plant.simulate(x)) is None:
             raise NoStart(Status.FAILED, "The blended plan cannot be simulated from this state.")
         self._cycle, values = cycle, self.with_plan(numbers, present.x).values
-        raise Ending(
-            Status.ITERATION_LIMIT, Verdict.unchecked(values[: len(self.free)], present.cost)
-        )
+        raise Ending(Status.ITERATION_LIMIT, self.unchecked(values, present.cost))
 
     @cached_property
     def _timeline(self) -> tuple[Indices, Array]:

@@ -1,10 +1,12 @@
-"""Say why a run failed, in the user's own names, and what to try."""
+"""Say how a run ended, in the user's own names, and what to try."""
 
-import numpy as np
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.names import listed
 
-from pyomo_dmpc.exchange.messages import Status
-from pyomo_dmpc.exchange.optimality import Verdict
-from pyomo_dmpc.plugins.session import Session
+#: A point whose rows are violated by more is too far off for its other errors to say anything.
+_TELLING_VIOLATION = 1e-3
 
 
 def explain_failure(subject: str, status: Status, row: str, detail: str) -> str:
@@ -31,15 +33,37 @@ def explain_failure(subject: str, status: Status, row: str, detail: str) -> str:
     )
 
 
-def explain_verdict(session: Session, verdict: Verdict, tolerance: float) -> str:
-    """For a point that fails the KKT check."""
-    text = f"The KKT error is {verdict.error:.1e}, above tol={tolerance:g}: "
-    if not verdict.feasibility <= max(tolerance, min(verdict.error / 2, 1e-3)):
-        part = int(np.argmax([residuals.violation for residuals in verdict.parts]))
-        row = session.row_name(part, verdict.parts[part].worst_row, checked=True)
-        return f"{text}'{row}' is the most violated constraint."
-    variable = session.algebra.variables[verdict.worst_variable].name
-    text += f"the cost can still be improved, most through '{variable}'."
-    if session.algebra.has_kinks:
-        text += " A kink of abs, min, max or Expr_if at the optimum also causes this."
+def explain_model_failure(algebra: Algebra, status: Status, report: KktReport, detail: str) -> str:
+    """The same for the undivided problem."""
+    if status is Status.UNBOUNDED:
+        detail = f"most of all '{algebra.variables[int(abs(report.point.x).argmax())].name}'"
+    row = report.worst_row if report.worst_row >= 0 else algebra.n_constraints
+    return explain_failure("The model", status, algebra.row_name(row), detail)
+
+
+def explain_optimum(algebra: Algebra, report: KktReport) -> str:
+    """The end of a sentence, for a point that passes the KKT check."""
+    text = f"the KKT error is {report.error:.1e}."
+    if len(report.relaxed):
+        names = listed(algebra.variables[i] for i in report.relaxed)
+        text += f" As in Ipopt, bounds had to be relaxed by up to 1e-8: those of {names}."
     return text
+
+
+def explain_error(algebra: Algebra, report: KktReport, tolerance: float) -> str:
+    """For a point that fails the KKT check."""
+    if report.error <= tolerance:
+        return "The last point was not checked."
+    text = f"The KKT error is {report.error:.1e}, above tol={tolerance:g}"
+    is_violated = not report.feasibility <= max(
+        tolerance, min(report.error / 2, _TELLING_VIOLATION)
+    )
+    if is_violated and report.worst_row >= 0:
+        return f"{text}: '{algebra.row_name(report.worst_row)}' is the most violated constraint."
+    if report.is_saddle:
+        return f"{text}: the point is a saddle or a maximum of the cost."
+    if report.worst_variable >= 0:
+        text += f": '{algebra.variables[report.worst_variable].name}' is furthest from its optimum"
+    if algebra.has_kinks:
+        text += ". A kink of abs, min, max or Expr_if at the optimum also causes this"
+    return f"{text}."

@@ -11,9 +11,15 @@ import numpy as np
 from pyomo_dmpc.algorithms.driver import Memory, Method, coordinate
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Network
+from pyomo_dmpc.algorithms.startup import start_up
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
-from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.attempt import Termination
+from pyomo_dmpc.core.driver import CONCLUSIVE, most_telling
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.status import LIMITS, Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.record import BLOCK_NAME, record_of
@@ -23,12 +29,28 @@ from pyomo_dmpc.nlp.program import Program, Relaxation
 from pyomo_dmpc.nlp.subproblem import Subsolver
 from pyomo_dmpc.partition.choose import current_split
 from pyomo_dmpc.plugins.central import ipopt_with
-from pyomo_dmpc.plugins.diagnosis import explain_failure, explain_verdict
+from pyomo_dmpc.plugins.diagnosis import (
+    explain_error,
+    explain_failure,
+    explain_model_failure,
+    explain_optimum,
+)
 from pyomo_dmpc.plugins.session import Outcome, Session
+from pyomo_dmpc.plugins.team import Members
 from pyomo_dmpc.report.iterations import IterationTable
 from pyomo_dmpc.runtime.choose import open_transport
 from pyomo_dmpc.runtime.mpi import Mpi
 from pyomo_dmpc.runtime.placement import Placement, WorkerLost
+
+#: The endings of a splitting method after which the interior point goes on, and their causes.
+_HANDED_OVER = {
+    Status.FAILED: "the iterations stalled",
+    Status.INACCURATE: "the points did not pass the KKT check",
+    Status.INFEASIBLE: "the subsystems did not agree",
+    Status.UNBOUNDED: "the shared variables kept growing",
+    Status.EVALUATION_ERROR: "the model could not be evaluated",
+}
+_FINDINGS = (Status.INFEASIBLE, Status.EVALUATION_ERROR)
 
 
 class DistributedSession(Session):
@@ -55,6 +77,7 @@ class DistributedSession(Session):
         )
         self._memory: Memory | None = None
         self._runtime: tuple[Any, Any] | None = None
+        self._members: Members | None = None
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         self._place(config)
@@ -68,7 +91,7 @@ class DistributedSession(Session):
     def close(self) -> None:
         if self._runtime is not None:
             self.placement.transport.close()
-        self._runtime = None
+        self._runtime = self._members = None
 
     def restart(self) -> None:
         self._memory = None
@@ -84,21 +107,94 @@ class DistributedSession(Session):
         network = self.loaded_network(numbers, config, tally, warm=memory is not None)
         ending, self._memory = coordinate(network, self.method(config), memory, config.rho)
         message = self.explain(ending, tally, config, network)
-        outcome = self.outcome(ending.status, message, ending.verdict, tally)
+        if ending.status in _HANDED_OVER and not (ending.failure and ending.failure[1].raised):
+            outcome = self._handed_over(ending, message, numbers, config, tally)
+        else:
+            outcome = self.outcome(ending.status, message, ending.verdict, tally)
         return replace(outcome, failures=sum(network.failures.values()))
 
     def loaded_network(self, numbers: Numbers, config: Any, tally: Tally, warm: bool) -> Network:
-        bounds, subsolver = (numbers.lower, numbers.upper), subsolver_of(config)
-        network = Network(self.placement, self.layout, bounds, self.priced, tally)
-        loads = []
-        for i, program in enumerate(self.programs):
-            data = replace(program.data(numbers), successors=self.successors(range(i, i + 1)))
-            loads.append((data, subsolver, tally.deadline - time.monotonic(), warm))
-        network.load(loads)
+        def check(consensus: Array, correct: bool) -> KktReport:
+            return self.members.check(numbers, consensus, correct, tally)
+
+        def load(guessed: bool) -> None:
+            seconds = tally.deadline - time.monotonic()
+            network.load([(own, subsolver, seconds, warm, guessed) for own in data])
+
+        network = Network(self.placement, self.layout, check, self.priced, tally)
+        subsolver = subsolver_of(config)
+        data = [
+            replace(program.data(numbers), successors=self.successors(i))
+            for i, program in enumerate(self.programs)
+        ]
+        load(guessed=False)
+        rough = sum(reply.rough_rows for reply in network.first.replies)
+        network.is_guessed = rough > settings.ROUGH_ROWS * len(numbers.row_lower)
+        if network.is_guessed and any(np.any(own.like_feeds != own.start) for own in data):
+            load(guessed=True)
         return network
 
+    @property
+    def members(self) -> Members:
+        if self._members is None:
+            self._members = Members(self.placement, self.programs, self.layout, self.priced)
+        return self._members
+
+    def interior_point(
+        self, numbers: Numbers, earlier: Point | None, config: Any, tally: Tally
+    ) -> Termination:
+        """From the user's start. If that is mere guesses and gets nowhere, from a simulation."""
+        ended = self.members.solve(numbers, earlier, tally, has_alternative=True)
+        if ended.status is not Status.UNSETTLED:
+            return ended
+        try:
+            simulated = self._simulated(numbers, config, tally)
+        except Ending as limit:
+            return replace(ended, status=limit.status)
+        ended = self.members.solve(simulated, None, tally)
+        if ended.status in CONCLUSIVE:
+            return ended
+        as_given = self.members.solve(numbers, None, tally)
+        if as_given.status in CONCLUSIVE:
+            return as_given
+        return most_telling([as_given, ended], config.tol)
+
+    def _simulated(self, numbers: Numbers, config: Any, tally: Tally) -> Numbers:
+        network = self.loaded_network(numbers, config, tally, warm=False)
+        start_up(network, network.iterate_at(network.first))
+        values = numbers.values.copy()
+        for program, x in zip(self.programs, network.latest_values(), strict=True):
+            values[program.variables] = x
+        return replace(numbers, values=values)
+
+    def _handed_over(
+        self, ending: Ending, suspicion: str, numbers: Numbers, config: Any, tally: Tally
+    ) -> Outcome:
+        """The splitting methods have no evidence for a failure. The interior point may find it."""
+        self._memory, cause = None, _HANDED_OVER[ending.status]
+        if ending.failure is not None:
+            cause = f"subsystem '{self.names[ending.failure[0]]}' could not be solved"
+        ended = self.interior_point(numbers, None, config, tally)
+        if ended.status is ending.status and ended.status in _FINDINGS:
+            message = f"{suspicion} Handed over to the interior point, which confirms it."
+        else:
+            result = self.explain_interior_point(ended, tally, config)
+            message = f"Handed over to the interior point, because {cause}. {result}"
+        return self.outcome(ended.status, message, ended.report, tally)
+
+    def explain_interior_point(self, ended: Termination, tally: Tally, config: Any) -> str:
+        if ended.status in (Status.SOLVED, Status.INACCURATE, *LIMITS):
+            return self.explain(Ending(ended.status, ended.report), tally, config)
+        text = explain_model_failure(self.algebra, ended.status, ended.report, ended.reason)
+        if (
+            ended.status is Status.UNBOUNDED
+            or not 0 <= ended.report.worst_row < self.algebra.n_constraints
+        ):
+            return text
+        return f"{text} Subsystem '{self.names[self.split.row_part[ended.report.worst_row]]}' holds it."
+
     def outcome(
-        self, status: Status, message: str, verdict: Verdict | None, tally: Tally
+        self, status: Status, message: str, verdict: KktReport | None, tally: Tally
     ) -> Outcome:
         if self.placement.replacements:
             message += f" Workers that were lost and replaced: {self.placement.replacements}."
@@ -157,7 +253,7 @@ class DistributedSession(Session):
     def _copy_successors(self) -> Indices:
         found = []
         for i, (local, own) in enumerate(zip(self.layout.local, self.layout.slices, strict=True)):
-            successor = self.successors(range(i, i + 1))
+            successor = self.successors(i)
             assert successor is not None
             found.append(own.start + among(local, successor))
         return np.concatenate(found)
@@ -171,13 +267,13 @@ class DistributedSession(Session):
         verdict = ending.verdict
         if ending.failure is not None:
             part, reply = ending.failure
-            row = self.row_name(part, reply.worst_row)
+            row = self.row_name(self.programs[part], reply.worst_row)
             return explain_failure(
                 f"Subsystem '{self.names[part]}'", ending.status, row, reply.message
             )
         if ending.status is Status.SOLVED and verdict is not None:
-            error = f"the KKT error is {verdict.error:.1e}"
-            return f"Optimal after {tally.rounds} rounds: {error}.{note}"
+            optimum = explain_optimum(self.algebra, verdict)
+            return f"Optimal after {tally.rounds} rounds: {optimum}{_work_done(tally)}{note}"
         if ending.status is Status.UNBOUNDED and network is not None:
             name = self.algebra.variables[self.layout.variables[np.argmax(network.scale)]].name
             return explain_failure("The model", ending.status, "", f"most of all '{name}'")
@@ -209,7 +305,7 @@ class DistributedSession(Session):
         }.get(ending.status, ("Convergence stalled", "Loosen tol"))
         text = f"{cause} after {tally.rounds} rounds."
         if verdict is not None:
-            text += f" {explain_verdict(self, verdict, config.tol)}"
+            text += f" {explain_error(self.algebra, verdict, config.tol)}"
         if network is not None and self.layout.size and tally.residuals[0] > config.tol:
             text += f" Convergence is slowest where {self._worst_stream(network)}."
         return f"{text} {advice}, start from a simulation, or merge tightly coupled units.{note}"
@@ -225,6 +321,15 @@ class DistributedSession(Session):
             f"'{self.names[layout.holder[low]]}' and {shared[high]:.6g} in "
             f"'{self.names[layout.holder[high]]}'"
         )
+
+
+def _work_done(tally: Tally) -> str:
+    """A splitting method's name does not tell that the coordinator's steps did its work."""
+    steps = [record["step"] for record in tally.history]
+    if "interior" in steps or "newton" not in steps:
+        return ""
+    newton = steps.count("newton") + steps.count("rejected")
+    return f" {newton} of its {len(steps)} iterations were Newton steps of the coordinator."
 
 
 def subsolver_of(config: Any) -> Subsolver:

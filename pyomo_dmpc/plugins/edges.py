@@ -10,7 +10,7 @@ from pyomo_dmpc.algorithms.descent import CoordinateDescent
 from pyomo_dmpc.algorithms.driver import Method
 from pyomo_dmpc.algorithms.edges import EdgeSettings, coloured, neighbours
 from pyomo_dmpc.algorithms.schemes import Averaging, EdgeAdmm
-from pyomo_dmpc.exchange.messages import Array, Mask
+from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.numbers import Numbers

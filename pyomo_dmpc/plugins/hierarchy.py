@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.modeling.collocation import ROUNDING
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed

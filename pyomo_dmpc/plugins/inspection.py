@@ -48,7 +48,7 @@ def inspect_subsystems(model: Any) -> list[dict[str, Any]]:
                     "variable_scales": _span(scaling.variables),
                     "row_scales": _span(scaling.rows),
                     "start_violation": violation,
-                    "worst_row": session.row_name(part, row) if violation > 0 else None,
+                    "worst_row": session.row_name(program, row) if violation > 0 else None,
                     "reads_from": [str(split.names[source]) for source in sources],
                 }
             )

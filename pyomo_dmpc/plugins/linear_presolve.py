@@ -24,7 +24,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 _NO_MULTIPLIERS = "Presolve removed some rows. Pass writer_config={'linear_presolve': False}."
 
 
-class Reduction:
+class WriterReduction:
     """Each eliminated variable is a constant, or ``a x + b`` in a variable that stays."""
 
     def __init__(self, model: Any, written: Any, start: list[tuple[Any, float]]) -> None:
@@ -79,7 +79,7 @@ class Reduction:
         return _PrimalLoader(self._model, values)
 
 
-def find_reduction(model: Any, writer_config: Any) -> Reduction | None:
+def find_reduction(model: Any, writer_config: Any) -> WriterReduction | None:
     """None if nothing is eliminated, or if the model asks for multipliers, which would be lost."""
     suffixes = model.component_objects(Suffix, active=True)
     if not writer_config.linear_presolve or any(suffix.import_enabled() for suffix in suffixes):
@@ -91,7 +91,7 @@ def find_reduction(model: Any, writer_config: Any) -> Reduction | None:
         # The solve of the whole model says what is wrong with it.
         return None
     is_reduced = written.eliminated_vars and len(written.objectives) <= 1
-    return Reduction(model, written, _start(text.getvalue(), written)) if is_reduced else None
+    return WriterReduction(model, written, _start(text.getvalue(), written)) if is_reduced else None
 
 
 def _start(text: str, written: Any) -> list[tuple[Any, float]]:

@@ -65,7 +65,7 @@ def _common(max_iter: int) -> Any:
 
 def ipopt_options() -> Any:
     config = _common(max_iter=3000)
-    # IDAES sets this on every solver that it makes. No file is written, so it has no effect.
+    # IDAES sets this on every solver that it makes. Only its scale_model has an effect.
     config.declare("writer_config", ConfigDict(implicit=True))
     return config
 

@@ -8,16 +8,18 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.network import UNBOUNDED_GROWTH
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
-from pyomo_dmpc.exchange.optimality import Verdict, judge
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.optimality.check import KktReport, check
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.weights import time_weights
 from pyomo_dmpc.nlp.instance import Instance, Pull, View
-from pyomo_dmpc.nlp.presolve import presolve
 from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.nlp.reduced import Plan, Reduced
+from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.nlp.strategy import Task
 from pyomo_dmpc.plugins.diagnosis import explain_failure
 from pyomo_dmpc.plugins.distributed import DistributedSession, subsolver_of
@@ -49,10 +51,6 @@ class PlanningSession(DistributedSession):
         self.loop = loop
         self.whole = Instance(self.program_of(numbers.free, np.ones(algebra.n_rows, bool)))
         self._asked: Any = ()
-
-    @property
-    def checked(self) -> list[Program]:
-        return [self.whole.program]
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         asked = None if config.inputs is None else [str(key) for key in as_list(config.inputs)]
@@ -109,7 +107,7 @@ class PlanningSession(DistributedSession):
         plant, held = self.plant, np.isin(np.arange(len(view.x)), self.plant.moves)
         plan = plant.feasible(view.x, basis, tries=20)
         if plan is None:
-            plant.rescale(view := presolve(view, held))
+            plant.rescale(view := simulated_start(view, held, tally.deadline))
             plan = plant.feasible(view.x, basis, tries=20)
         if plan is None:
             cost = view.cost.typical
@@ -121,7 +119,7 @@ class PlanningSession(DistributedSession):
                 status = (
                     Status.FAILED if attempt.status is Status.ITERATION_LIMIT else attempt.status
                 )
-                row = self.row_name(0, view.worst_violation[1], checked=True)
+                row = self.row_name(self.whole.program, view.worst_violation[1])
                 raise NoStart(status, explain_failure("The model", status, row, attempt.message))
             plan = plant.feasible(view.x, basis, tries=20)
         if plan is None:
@@ -135,12 +133,14 @@ class PlanningSession(DistributedSession):
         plant.rescale(plan.view)
         return Plan(plant, plan.view)
 
-    def verdict(self, plan: Plan, numbers: Numbers, tolerance: float) -> Verdict:
-        part = plan.view.residuals(plan.multipliers * self.priced)
+    def verdict(self, plan: Plan, numbers: Numbers, tolerance: float) -> KktReport:
+        point = Point(plan.x, plan.multipliers * self.priced, np.zeros(len(plan.x)))
+        model = self.whole.model_of(self.whole.program.data(numbers))
+        report = check(model, point, tolerance, correct=False)
         # A simulation, unlike a subsolver, can cross bounds.
-        part.violation = max(part.violation, plan.violation)
-        bounds = numbers.lower, numbers.upper
-        return judge([part], [self.whole.program.variables], bounds, tolerance)
+        report.point.x, report.cost = plan.x, plan.cost
+        report.feasibility = max(report.feasibility, plan.violation)
+        return self.in_whole(self.whole.program, report)
 
     def descend(
         self,

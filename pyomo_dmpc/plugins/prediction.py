@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.prediction import Prediction
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.exchange.plans import Plan
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.structure import preferred_matching
@@ -84,7 +84,7 @@ class PredictionSession(PlanningSession):
             self.descend(start, advance, kept, config, tally)
         except Ending as ending:
             if ending.verdict is not None:
-                self._require_bounds(ending.verdict.x, numbers)
+                self._require_bounds(ending.verdict.point.x, numbers)
             raise
 
     def _require_bounds(self, x: Array, numbers: Numbers) -> None:

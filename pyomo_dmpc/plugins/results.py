@@ -16,8 +16,8 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
-from pyomo_dmpc.exchange.messages import Status
-from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.values import read_values, write_values
 from pyomo_dmpc.plugins.session import Outcome, Session
@@ -67,6 +67,9 @@ class Report:
         The relative mismatch between copies, and the relative imbalance of their prices.
     kkt_error : float
         Of the undivided problem. The result is optimal only if this is at most ``tol``.
+    steps : dict
+        How many iterations took each kind of step, by the names in ``history["step"]``, and
+        under ``"correction"`` how many Newton corrections the KKT check applied.
     history : pandas.DataFrame
         A row for each iteration.
     timing : dict
@@ -79,6 +82,7 @@ class Report:
     dual_residual: float
     kkt_error: float
     timing: dict[str, float]
+    steps: dict[str, int]
     _records: list[dict[str, Any]] = field(repr=False)
     _message: str = field(repr=False)
     _finished: bool = field(repr=False)
@@ -101,7 +105,7 @@ class Report:
 class Loader(SolutionLoader):
     """Inside, ``L = sign * f + y'c``. Pyomo's dual is ``-sign * y``."""
 
-    def __init__(self, session: Session, numbers: Numbers, verdict: Verdict) -> None:
+    def __init__(self, session: Session, numbers: Numbers, verdict: KktReport) -> None:
         self._session, self._numbers, self._verdict = session, numbers, verdict
         self._algebra, self._problem = session.algebra, session.algebra.problem
         self._pyomo_model = self._problem.model
@@ -126,20 +130,20 @@ class Loader(SolutionLoader):
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
         session, sign = self._session, self._problem.sign
-        multipliers = (-sign * session.multipliers(self._verdict)).tolist()
+        multipliers = (-sign * self._verdict.point.y).tolist()
         duals = dict(zip(self._problem.constraints, multipliers, strict=True))
         duals |= session.coupling_duals(self._verdict, self._numbers)
         return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
-        costs = self._problem.sign * self._verdict.gradient[self._session.solved]
+        costs = -self._problem.sign * self._verdict.point.z[self._session.solved]
         found = ComponentMap(zip(self._session.solved_variables, costs.tolist(), strict=True))
         found.update((copy.variable, 0.0) for copy in self._problem.copies)
         return _chosen(found, vars_to_load)
 
     def _values(self) -> tuple[list[Any], Any]:
         session, copies = self._session, self._problem.copies
-        values, followed = self._verdict.x, session.followed
+        values, followed = self._verdict.point.x, session.followed
         copied = np.where(
             followed >= 0, values[followed], read_values([c.original for c in copies])
         )
@@ -175,12 +179,14 @@ def deliver(
         outcome.dual_residual,
         np.inf if verdict is None else verdict.error,
         timing,
+        outcome.steps,
         outcome.history,
         outcome.message,
-        finished and verdict is not None and bool(np.isfinite(verdict.x).all()),
+        finished and verdict is not None and bool(np.isfinite(verdict.point.x).all()),
         outcome.failures,
     )
-    if verdict is None or outcome.status not in _WORTH_LOADING or not np.isfinite(verdict.x).all():
+    is_offered = outcome.status in _WORTH_LOADING or getattr(config, "keep_last_point", False)
+    if verdict is None or not is_offered or not np.isfinite(verdict.point.x).all():
         results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
     else:
         results.solution_loader = Loader(session, numbers, verdict)

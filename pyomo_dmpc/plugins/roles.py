@@ -8,7 +8,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_dmpc.exchange.messages import Indices, Mask
+from pyomo_dmpc.core.arrays import Indices, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.horizon import as_list
@@ -16,8 +16,8 @@ from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.series import members_of
 from pyomo_dmpc.modeling.structure import preferred_matching, square_system
 from pyomo_dmpc.nlp.instance import Instance
-from pyomo_dmpc.nlp.presolve import likely_decisions
 from pyomo_dmpc.nlp.program import Program
+from pyomo_dmpc.nlp.simulated_start import likely_decisions
 
 
 @dataclass

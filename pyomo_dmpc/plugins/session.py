@@ -1,13 +1,17 @@
 """What a solver object keeps between solves of one model."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from pyomo.core import value
 
-from pyomo_dmpc.exchange.messages import Array, Indices, Mask, Status
-from pyomo_dmpc.exchange.optimality import Verdict
+from pyomo_dmpc.coordination.team import whole_report
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.diagnostics import check_structure
 from pyomo_dmpc.modeling.numbers import Numbers
@@ -23,7 +27,7 @@ class Outcome:
     status: Status
     message: str
     #: The last point, if there is one.
-    verdict: Verdict | None = None
+    verdict: KktReport | None = None
     iterations: int = 0
     rounds: int = 0
     primal_residual: float = np.nan
@@ -33,6 +37,11 @@ class Outcome:
     subsystem_time: float = 0.0
     #: The attempts at subproblems that failed.
     failures: int = 0
+
+    @property
+    def steps(self) -> dict[str, int]:
+        kinds = Counter(record.get("step", "interior") for record in self.history)
+        return dict(kinds + Counter(correction=self.verdict.corrections if self.verdict else 0))
 
 
 class Session:
@@ -60,22 +69,32 @@ class Session:
         self.moved: tuple[Any, float] | None = None
         self._successors: dict[Any, Any] = {}
 
-    def successors(self, group: range) -> Indices | None:
-        """For the variables and then the rows of these programmes, side by side."""
+    def successors(self, part: int) -> Indices | None:
+        """For the variables and then the rows of one programme."""
         if self.moved is None:
             return None
-        (time, sample_time), known = self.moved, self._successors
-        key = (id(time), sample_time)
-        if key not in known:
+        if (key := (id(self.moved[0]), self.moved[1], part)) not in self._successors:
+            program, (variables, rows) = self.programs[part], self._timeline_successors()
+            own_rows = len(program.variables) + among(program.constraints, rows)
+            self._successors[key] = np.append(among(program.variables, variables), own_rows)
+        found: Indices = self._successors[key]
+        return found
+
+    def whole_successors(self) -> Indices | None:
+        """For the variables and then the rows of the undivided problem."""
+        if self.moved is None:
+            return None
+        variables, rows = self._timeline_successors()
+        return np.append(variables, len(variables) + rows)
+
+    def _timeline_successors(self) -> list[Indices]:
+        assert self.moved is not None
+        time, sample_time = self.moved
+        if (key := (id(time), sample_time)) not in self._successors:
             both = (self.algebra.variables, self.algebra.problem.constraints)
-            known[key] = [successors(*timeline(c, Trajectories([time])), sample_time) for c in both]
-        if (key, group) not in known:
-            programs = self.programs[group.start : group.stop]
-            maps = [among(program.variables, known[key][0]) for program in programs]
-            maps += [among(program.constraints, known[key][1]) for program in programs]
-            starts = np.cumsum([0, *map(len, maps)])
-            known[key, group] = np.concatenate([m + s for m, s in zip(maps, starts, strict=False)])
-        found: Indices = known[key, group]
+            lines = [timeline(components, Trajectories([time])) for components in both]
+            self._successors[key] = [successors(*line, sample_time) for line in lines]
+        found: list[Indices] = self._successors[key]
         return found
 
     def close(self) -> None:
@@ -105,8 +124,11 @@ class Session:
                     "Check their values.",
                 )
             total = sum(terms)
-            excess = max(numbers.row_lower[row] - total, total - numbers.row_upper[row])
-            if excess > tolerance * max([1e-2, *map(abs, terms)]):
+            limits = numbers.row_lower[row], numbers.row_upper[row]
+            excess = max(limits[0] - total, total - limits[1])
+            if excess > tolerance * max(
+                [settings.ZERO_SIZE, *map(abs, terms), *np.nan_to_num(np.abs(limits), posinf=0)]
+            ):
                 return Outcome(
                     Status.INFEASIBLE,
                     f"'{constraint.name}' is violated by {excess:.3g}, and all its variables are "
@@ -114,29 +136,28 @@ class Session:
                 )
         return None
 
-    @property
-    def checked(self) -> list[Program]:
-        """The programmes that the parts of a Verdict belong to."""
-        return self.programs
-
     def program_of(self, free: Mask, rows: Mask) -> Program:
         """Of those rows, the cost terms and the constraints with a ``free`` variable."""
         varies = np.diff(self.algebra.incidence(free).indptr) > 0
         varies[self.algebra.n_constraints :] = True
         return cut_programs(self.algebra, free, np.where(rows & varies, 0, -1), 1)[0]
 
-    def row_name(self, part: int, row: int, checked: bool = False) -> str:
-        constraints = (self.checked if checked else self.programs)[part].constraints
-        inside = 0 <= row < len(constraints)
-        return self.algebra.row_name(constraints[row] if inside else self.algebra.n_constraints)
+    def row_name(self, program: Program, row: int) -> str:
+        inside = 0 <= row < len(program.constraints)
+        algebra = self.algebra
+        return algebra.row_name(program.constraints[row] if inside else algebra.n_constraints)
 
-    def multipliers(self, verdict: Verdict) -> Array:
-        multipliers = np.zeros(self.algebra.n_constraints)
-        for program, part in zip(self.checked, verdict.parts, strict=False):
-            multipliers[program.constraints] = part.multipliers
-        return multipliers
+    def in_whole(self, program: Program, report: KktReport) -> KktReport:
+        """A report on one programme, in the numbering of the undivided problem."""
+        shape = self.algebra.n_constraints, len(self.free)
+        return whole_report([report], [program.variables], [program.constraints], shape)
 
-    def coupling_duals(self, verdict: Verdict, numbers: Numbers) -> dict[Any, float]:
+    def unchecked(self, values: Array, cost: float) -> KktReport:
+        return KktReport.unchecked(
+            values[: len(self.free)].copy(), self.algebra.n_constraints, cost
+        )
+
+    def coupling_duals(self, verdict: KktReport, numbers: Numbers) -> dict[Any, float]:
         """The dual of ``copy == original`` is the slope of ``y'c`` with respect to the copy."""
         algebra, problem = self.algebra, self.algebra.problem
         if not problem.copies:
@@ -147,11 +168,11 @@ class Session:
         }
         part = np.full(algebra.n_rows, -1)
         part[: algebra.n_constraints] = [home.get(id(row), -1) for row in problem.constraints]
-        multipliers, slopes = self.multipliers(verdict), {}
+        multipliers, slopes = verdict.point.y, {}
         for name, program in zip(
             blocks, cut_programs(algebra, self.free, part, len(blocks)), strict=True
         ):
-            data = replace(program.data(numbers), start=verdict.x[program.variables])
+            data = replace(program.data(numbers), start=verdict.point.x[program.variables])
             view = Instance(program).load(data, warm=True)
             gradient = problem.sign * view.gradient(multipliers[program.constraints])
             slopes[name] = dict(zip(program.variables.tolist(), gradient.tolist(), strict=True))

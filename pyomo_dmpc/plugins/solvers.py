@@ -143,9 +143,9 @@ class Ellada(Plugin):
 class Newton(Plugin):
     """Newton's method on the KKT conditions of ``min f(x) - mu sum(log(slacks))``, ``c(x) = 0``.
 
-    With ``L = f + y'c``, each subsystem factorises its own block of ``[[H + Z/S, J'], [J, 0]]``.
-    Only the system in the shared variables is solved by the coordinator. If the method gives
-    up, ELLADA takes over, and the message says so.
+    With ``L = f + y'c``, each worker factorises its own block of ``[[H + Z/S, J'], [J, 0]]``, and
+    the coordinator the system in the variables that workers share. The iterates are those of the
+    undivided problem. Source: A. Wächter and L. T. Biegler, Mathematical Programming 106, 2006.
     """
 
     CONFIG = newton_options()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import inert
 
 _ALWAYS = ["time", "cost", "step_time", "rounds", "kkt_error", "optimal", "flags"]

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from pyomo_dmpc.runtime.serial import Serial
 from pyomo_dmpc.runtime.worker import Message
 
 _MOST_REPLACEMENTS = 3
@@ -55,6 +56,7 @@ class Placement:
         self.transport, self._parts = transport, parts
         self.groups = balanced_runs(sizes, min(transport.size, len(parts)))
         self._placed = False
+        self.is_local = isinstance(transport, Serial)
 
     def open(self, deadline: float) -> None:
         """Begin a solve."""

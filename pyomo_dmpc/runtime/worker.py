@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from pyomo_dmpc.exchange.messages import Indices, Mask
-from pyomo_dmpc.nlp.interior import Interior
+from pyomo_dmpc.agents.member import Member
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.nlp.players import Players
 from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.nlp.relaxed import Relaxed
@@ -35,8 +36,12 @@ class Worker:
         return Players(self._parts)
 
     @cached_property
-    def interior(self) -> Interior:
-        return Interior(*zip(*self._parts.values(), strict=True))
+    def member(self) -> Member:
+        return Member([program for program, _, _ in self._parts.values()], self._solutions)
+
+    def _solutions(self, consensus: list[Array]) -> list[Point]:
+        pairs = zip(self.subproblems.values(), consensus, strict=True)
+        return [subproblem.solution(shared) for subproblem, shared in pairs]
 
 
 class Host:
@@ -55,7 +60,7 @@ class Host:
 
     def together(self, method: str, arguments: tuple[Any, ...]) -> Any:
         owner, _, name = method.rpartition(".")
-        return getattr(getattr(self._worker, owner or "interior"), name)(*arguments)
+        return getattr(getattr(self._worker, owner), name)(*arguments)
 
     def answer(self, message: Message) -> Any:
         return getattr(self, message[0])(*message[1])

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.series import Catalogue, Series
 from pyomo_dmpc.modeling.structure import preferred_matching

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import minimize
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.symbolic.graph import column, entries, numeric, substituted
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}

@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.options import finite, pairs
 from pyomo_dmpc.modeling.series import Catalogue
 from pyomo_dmpc.symbolic.graph import column

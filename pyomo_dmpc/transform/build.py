@@ -9,7 +9,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import replace_expressions
 from scipy import sparse
 
-from pyomo_dmpc.exchange.messages import Indices
+from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.diagnostics import check_structure

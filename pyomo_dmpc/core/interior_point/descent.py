@@ -38,7 +38,10 @@ class BarrierDescent:
         direction = self.system.direction(iterate, mu)
         if direction is None:
             return StepResult.BLOCKED
-        if direction.size < settings.TINY_STEP and iterate.primal_error < settings.TINY_STEP_VIOLATION:
+        if (
+            direction.size < settings.TINY_STEP
+            and iterate.primal_error < settings.TINY_STEP_VIOLATION
+        ):
             # Section 3.9: no line search can judge so small a step.
             self._tiny_steps, self.length = self._tiny_steps + 1, direction.primal_length
             trial = problem.trial(iterate.point.v + self.length * direction.dv)

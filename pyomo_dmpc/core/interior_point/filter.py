@@ -34,7 +34,10 @@ class Filter:
         """Equation (22)."""
         violation = reference.violation
         self._entries.append(
-            ((1 - settings.GAMMA_THETA) * violation, reference.merit - settings.GAMMA_PHI * violation)
+            (
+                (1 - settings.GAMMA_THETA) * violation,
+                reference.merit - settings.GAMMA_PHI * violation,
+            )
         )
 
     def allows(self, trial: Trial, mu: float) -> bool:

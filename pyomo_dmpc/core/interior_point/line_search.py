@@ -119,7 +119,9 @@ class LineSearch:
             moved = problem.iterate(trial, y, z)
             if np.isfinite(moved.dual_error) and self.filter.accepts(reference, trial, 0.0, mu):
                 return Step(moved, length)
-            if problem.total_error(moved, mu) <= settings.KAPPA_F * problem.total_error(iterate, mu):
+            if problem.total_error(moved, mu) <= settings.KAPPA_F * problem.total_error(
+                iterate, mu
+            ):
                 self._soft_steps = taken + 1
                 return Step(moved, length)
         self._shortened_steps = 0

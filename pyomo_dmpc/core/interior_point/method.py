@@ -11,8 +11,7 @@ from pyomo_dmpc.core.interior_point.descent import BarrierDescent, StepResult
 from pyomo_dmpc.core.interior_point.restoration import Restoration
 from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.problem import Point
-from pyomo_dmpc.core.standard_form import StandardForm
-from pyomo_dmpc.core.team import Progress
+from pyomo_dmpc.core.team import IterationSummary
 
 
 class Halt(Enum):
@@ -61,13 +60,15 @@ class InteriorPoint:
             return Halt.LEAST_VIOLATION
         return None
 
-    def progress(self) -> Progress:
+    def progress(self) -> IterationSummary:
         restoration, cost_scale = self.restoration, self.problem.form.scaling.cost
         descent = self.regular if restoration is None else restoration.descent
         point = self.regular.iterate.point if restoration is None else restoration.point
-        return Progress(
+        return IterationSummary(
             cost=point.cost * cost_scale,
-            primal_residual=descent.iterate.primal_error if restoration is None else point.violation,
+            primal_residual=descent.iterate.primal_error
+            if restoration is None
+            else point.violation,
             dual_residual=descent.iterate.dual_error,
             barrier=descent.mu * cost_scale,
             length=descent.length,

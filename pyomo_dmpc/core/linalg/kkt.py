@@ -167,7 +167,9 @@ class KktSystem:
     def times(self, step: Array, regularised: bool = True) -> Array:
         product = self._product(self._upper, self._matrix.slack_signs, step)
         if regularised:
-            product[len(product) - self._m :] -= self._matrix.compliance * step[len(step) - self._m :]
+            product[len(product) - self._m :] -= (
+                self._matrix.compliance * step[len(step) - self._m :]
+            )
         return product
 
     def terms(self, step: Array) -> Array:

@@ -1,5 +1,7 @@
 """LDL' factorisations of a sparse symmetric matrix whose pattern stays."""
 
+import threading
+import weakref
 from typing import NamedTuple, Protocol
 
 import feral
@@ -29,6 +31,25 @@ class Ldl(Protocol):
         """For a vector, or for each column of a matrix."""
 
 
+class _FeralSolvers(threading.local):
+    """Only the thread that made one of feral's solvers may use it, or free it."""
+
+    def __init__(self) -> None:
+        self._solvers: dict[tuple[weakref.ref, float], feral.Solver] = {}
+
+    def of(self, owner: object, threshold: float) -> feral.Solver:
+        key = (weakref.ref(owner), threshold)
+        if key not in self._solvers:
+            self._solvers = {k: solver for k, solver in self._solvers.items() if k[0]() is not None}
+            self._solvers[key] = feral.Solver(
+                parallel=False, pivot_threshold=threshold, scaling="infnorm"
+            )
+        return self._solvers[key]
+
+
+_FERAL = _FeralSolvers()
+
+
 class PivotingLdl:
     """Bunch-Kaufman pivoting, by feral. It suits any symmetric matrix."""
 
@@ -38,7 +59,6 @@ class PivotingLdl:
         self._matrix = feral.CscMatrix(
             upper.shape[0], lower.starts, lower.rows, np.ones(len(lower.rows))
         )
-        self._solvers: dict[float, feral.Solver] = {}
         #: A pivot must be at least this share of its column's largest entry.
         self.threshold = settings.PIVOT_THRESHOLDS[0]
 
@@ -47,14 +67,9 @@ class PivotingLdl:
             return Inertia(0, False)
         if not np.isfinite(entries).all():
             return SINGULAR
-        if self.threshold not in self._solvers:
-            self._solvers[self.threshold] = feral.Solver(
-                parallel=False, pivot_threshold=self.threshold, scaling="infnorm"
-            )
-        self._solver = self._solvers[self.threshold]
         self._matrix.set_values(entries[self._order])
         try:
-            status, inertia = self._solver.factor(self._matrix)
+            status, inertia = _FERAL.of(self, self.threshold).factor(self._matrix)
         except feral.FeralError:
             return SINGULAR
         if status != feral.FactorStatus.SUCCESS:
@@ -62,7 +77,9 @@ class PivotingLdl:
         return Inertia(inertia.n_neg, inertia.n_zero > 0)
 
     def solve(self, right: Array) -> Array:
-        return np.asarray(self._solver.solve(right)) if right.size else right.copy()
+        if right.size == 0:
+            return right.copy()
+        return np.asarray(_FERAL.of(self, self.threshold).solve(right))
 
 
 class QuasiDefiniteLdl:
@@ -81,6 +98,8 @@ class QuasiDefiniteLdl:
         self._solver: qdldl.Solver | None = None
 
     def factorise(self, entries: Array) -> Inertia:
+        if len(entries) == 0:
+            return Inertia(0, False)
         self._matrix.data[:] = entries
         self._matrix.data[self._diagonal] += self._shift
         try:
@@ -95,7 +114,9 @@ class QuasiDefiniteLdl:
         return Inertia(int(np.sum(pivots < 0)), not (np.isfinite(pivots).all() and pivots.all()))
 
     def solve(self, right: Array) -> Array:
+        if right.size == 0:
+            return right.copy()
         assert self._solver is not None
         if right.ndim == 1:
             return np.asarray(self._solver.solve(right))
-        return np.array([self._solver.solve(column) for column in right.T]).reshape(right.T.shape).T
+        return np.array([self._solver.solve(column) for column in right.T]).T

@@ -21,10 +21,9 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_norm
 from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.optimality.correction import Correction, Corrector, inside_gap
 from pyomo_dmpc.core.optimality.local_model import LocalModel
-from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import variable_scales
-
-DEBUG = False
+from pyomo_dmpc.core.team import Team
 
 
 @dataclass
@@ -46,12 +45,17 @@ class KktReport:
     #: The Newton corrections that were applied to reach this point.
     corrections: int = 0
 
+    @classmethod
+    def unchecked(cls, x: Array, rows: int, cost: float) -> "KktReport":
+        return cls(Point(x, np.zeros(rows), np.full(len(x), np.nan)), cost)
+
     @property
     def error(self) -> float:
         error = float(np.max([self.feasibility, self.stationarity, self.distance, self.is_saddle]))
         return np.inf if np.isnan(error) else error
 
 
+@np.errstate(all="ignore")
 def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> KktReport:
     """Check a point. If it fails and ``correct`` is set, Newton corrections may mend it.
 
@@ -61,7 +65,7 @@ def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> K
     of bounds. So such a bound may be crossed by that much, and any other bound of a variable if
     the check cannot pass without it. Rows get no allowance.
     """
-    guards = (nlp.lower > 0) & (nlp.lower <= settings.BOUND_RELAXATION)
+    guards = is_guard(nlp.lower)
     first = _Corrections(nlp, tolerance, guards, np.zeros(len(guards), bool)).run(point, correct)
     outside = (point.x < nlp.lower) | (point.x > nlp.upper)
     at_zero = np.minimum(np.abs(nlp.lower), np.abs(nlp.upper)) <= settings.BOUND_RELAXATION
@@ -72,10 +76,19 @@ def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> K
     return second if second.error < first.error else first
 
 
+@np.errstate(all="ignore")
 def measure(nlp: Model, point: Point) -> KktReport:
     """The residuals alone, for a point that nobody claims to be optimal."""
     model = LocalModel(nlp, np.clip(point.x, nlp.lower, nlp.upper), point.y)
-    return _Corrections(nlp, 0.0, *np.zeros((2, len(point.x)), bool))._report(model, None)
+    report = _feasibility_report(model, np.zeros(len(model.v)))
+    if model.is_evaluable:
+        form, gradient = model.form, model.gradient(model.y)
+        room = np.where(gradient > 0, model.v - form.lower, form.upper - model.v)
+        errors = np.abs(gradient) * np.clip(room, 0, 1) / (model.forces + model.bending)
+        report.stationarity, report.worst_variable = _worst(nlp.team, errors[: form.n])
+        report.distance = report.stationarity
+        report.point.z = -(gradient * form.scaling.cost / form.units)[: form.n]
+    return report
 
 
 def _allowance(bound: Array, outwards: float) -> Array:
@@ -86,10 +99,13 @@ def _allowance(bound: Array, outwards: float) -> Array:
 
 
 class _Corrections:
-    """Newton's method from a converged point. The ``lenient`` variables may cross their bounds."""
+    """Newton's method from a converged point.
 
-    def __init__(self, nlp: Model, tolerance: float, lenient: Mask, stays: Mask) -> None:
-        self._stays = stays
+    The ``lenient`` variables may cross their bounds, and the ``resting`` ones stay short of them.
+    """
+
+    def __init__(self, nlp: Model, tolerance: float, lenient: Mask, resting: Mask) -> None:
+        self._resting = resting
         self._nlp, self._team, self._tolerance = nlp, nlp.team, tolerance
         lenient = lenient & (nlp.lower < nlp.upper)
         self._lower = nlp.lower + lenient * _allowance(nlp.lower, -1)
@@ -106,17 +122,18 @@ class _Corrections:
             correction = None
             if model.is_evaluable:
                 corrector = self._corrector(model)
-                correction = corrector.correction(corrector.likely_active() if side is None else side)
+                correction = corrector.correction(
+                    corrector.likely_active() if side is None else side
+                )
             report = replace(self._report(model, correction), corrections=number)
             first = first or report
-            if DEBUG:
-                print("   check", number, f"{report.feasibility:.1e} {report.stationarity:.1e} {report.distance:.1e}", report.is_saddle, report.worst_row, report.worst_variable, model.x[report.worst_variable], correction and (correction.is_consistent, correction.is_settled, max_norm(correction.move[: len(model.x)]), np.abs(correction.side).sum()), self._kkt.pivots)
             if report.error <= self._tolerance:
                 return report
             if correction is None or not (correct and correction.is_consistent):
                 break
             (length,) = self._team.max(max_norm(correction.move[: len(model.x)]))
-            closer = report.error < 0.9 * least_error or length < 0.9 * least_length
+            gain = settings.CORRECTION_GAIN
+            closer = report.error < gain * least_error or length < gain * least_length
             least_error, least_length = min(least_error, report.error), min(least_length, length)
             waited = 0 if closer else waited + 1
             if waited >= settings.CORRECTION_PATIENCE or length > 1 or self._team.proceed():
@@ -143,45 +160,54 @@ class _Corrections:
         lower, upper = form.lower.copy(), form.upper.copy()
         lower[: form.n] = self._lower / form.scaling.variables
         upper[: form.n] = self._upper / form.scaling.variables
-        return Corrector(model, self._kkt, lower, upper, np.append(self._stays, np.zeros(len(form.slack_rows), bool)))
+        resting = np.append(self._resting, np.zeros(len(form.slack_rows), bool))
+        return Corrector(model, self._kkt, lower, upper, resting)
 
     def _report(self, model: LocalModel, correction: Correction | None) -> KktReport:
         nlp, form, x, n = self._nlp, model.form, model.x, len(model.x)
-        point = Point(x, form.y_of(model.y), np.zeros(n))
-        report = KktReport(point, model.cost * form.scaling.cost)
-        if not model.is_evaluable:
-            report.worst_row = int(np.argmax(model.unevaluable)) if model.unevaluable.any() else -1
-            return report
         rounding = np.zeros(len(model.v)) if correction is None else correction.rounding
-        report.feasibility, report.worst_row = self._worst(row_errors(model, rounding))
+        report = _feasibility_report(model, rounding)
         if correction is None:
             return report
 
         free = (correction.side == 0) & ~form.pinned & ~correction.resting
         margin = settings.ROUNDING_MARGIN
         imbalance = np.abs(model.gradient(model.y)) - margin * model.force_rounding
-        report.stationarity, _ = self._worst(free * imbalance / (model.forces + model.bending))
+        report.stationarity, _ = _worst(
+            self._team, free * imbalance / (model.forces + model.bending)
+        )
         errors = (np.abs(correction.move) - rounding)[:n] / model.sizes[:n]
-        in_variables, report.worst_variable = self._worst(errors)
+        in_variables, report.worst_variable = _worst(self._team, errors)
         (gap,) = self._team.sum(correction.gap)
         change = model.cost_change(correction.move) - margin * model.cost_rounding
         in_cost = change / (abs(model.cost) + model.cost_rounding)
-        in_cost = max(in_cost, gap / (abs(model.cost) + 1e-6 * model.cost_unit))
+        in_cost = max(in_cost, gap / (abs(model.cost) + settings.LEAST_COST * model.cost_unit))
         trusted = correction.is_consistent and correction.is_settled
         report.distance = max(in_variables, in_cost, 0.0 if trusted else 1.0)
         report.is_saddle = correction.has_negative_curvature and report.distance <= self._tolerance
         report.relaxed = np.flatnonzero((x < nlp.lower) | (x > nlp.upper))
         if report.error <= self._tolerance:
-            point.y = form.y_of(correction.y)
+            report.point.y = form.y_of(correction.y)
         forces = np.where(free, 0, correction.gradient) * form.scaling.cost / form.units
-        point.z = -forces[:n]
+        report.point.z = -forces[:n]
         return report
 
-    def _worst(self, errors: Array) -> tuple[float, int]:
-        """The team's largest error, and its position if it is this member's."""
-        own = float(errors.max(initial=0))
-        (largest,) = self._team.max(own)
-        return largest, int(np.argmax(errors)) if own == largest and len(errors) else -1
+
+def _feasibility_report(model: LocalModel, rounding: Array) -> KktReport:
+    point = Point(model.x, model.form.y_of(model.y), np.zeros(len(model.x)))
+    report = KktReport(point, model.cost * model.form.scaling.cost)
+    if model.is_evaluable:
+        report.feasibility, report.worst_row = _worst(model.team, row_errors(model, rounding))
+    elif model.unevaluable.any():
+        report.worst_row = int(np.argmax(model.unevaluable))
+    return report
+
+
+def _worst(team: Team, errors: Array) -> tuple[float, int]:
+    """The team's largest error, and its position if it is this member's."""
+    own = float(errors.max(initial=0))
+    (largest,) = team.max(own)
+    return largest, int(np.argmax(errors)) if own == largest and len(errors) else -1
 
 
 def row_errors(model: LocalModel, rounding: Array) -> Array:

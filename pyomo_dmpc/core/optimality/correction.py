@@ -63,7 +63,9 @@ class Corrector:
             self._gap + form.ipopt_relaxation(bound), settings.EPSILON * model.sizes
         )
         self._springs = np.abs(side * gradient) / self._distance
-        self._resting = resting & (side != 0) & (np.abs(bound * form.units) <= settings.BOUND_RELAXATION)
+        self._resting = (
+            resting & (side != 0) & (np.abs(bound * form.units) <= settings.BOUND_RELAXATION)
+        )
         self._gradient = gradient
         self._rows = int(self._team.sum(model.form.m)[0])
 
@@ -78,7 +80,9 @@ class Corrector:
         if not self._team.any(side):
             return side
         matrix = model.form.matrix(model.hessian, model.slopes, self._springs)
-        factors = self._factorised(matrix, -np.append(self._gradient * ~self._resting, model.residual))
+        factors = self._factorised(
+            matrix, -np.append(self._gradient * ~self._resting, model.residual)
+        )
         if factors is None:
             return side * (self._springs > 1)
         return side * (side * factors.solution.step[: len(side)] > self._distance / 2)
@@ -105,7 +109,9 @@ class Corrector:
         move[np.abs(move) <= 2 * inside_gap(model.v * form.units) / form.units] = 0
         y = model.y.copy()
         y[form.slack_rows[~held[form.n :]]] = 0
-        matrix = replace(form.matrix(model.hessian, model.slopes, self._springs * self._resting), held=held)
+        matrix = replace(
+            form.matrix(model.hessian, model.slopes, self._springs * self._resting), held=held
+        )
         gradient = model.gradient(y, move) - self._gradient * self._resting
         right = -np.append(gradient, model.residual_after(move))
         factors = self._factorised(matrix, right)
@@ -134,7 +140,7 @@ class Corrector:
         if not found.is_consistent:
             return side
         leeway = np.minimum(found.rounding, settings.DEPENDENT_ROWS_DISAGREE)
-        leeway += settings.EPSILON * np.abs(model.v) + 1e-6 * settings.ZERO_SIZE / model.form.units
+        leeway += settings.EPSILON * np.abs(model.v) + settings.NOTHING / model.form.units
         end = model.v + move
         crossed = (end > self._upper + leeway).astype(float) - (end < self._lower - leeway)
         crossed[(found.side != 0) | model.form.pinned | self._resting] = 0
@@ -142,7 +148,9 @@ class Corrector:
             room = np.where(crossed > 0, self._upper - model.v, model.v - self._lower)
             reached_at = np.where(crossed != 0, np.maximum(room, 0) / np.abs(move), np.inf)
         reached_at[np.isnan(reached_at)] = 0
-        length, first = self._team.max(max_norm(move[: model.form.n]), -reached_at.min(initial=np.inf))
+        length, first = self._team.max(
+            max_norm(move[: model.form.n]), -reached_at.min(initial=np.inf)
+        )
         # Beyond the first bound that a long move reaches, it says nothing about the others.
         trusted = -first + settings.SHORT_CORRECTION / max(length, settings.EPSILON)
         return side + crossed * (reached_at <= trusted)
@@ -157,7 +165,8 @@ class Corrector:
             kkt.take_more_care()
         own = model.row_terms**2 / (1 + np.abs(model.y) * model.row_terms)
         best = None
-        for compliance in (1e-12 * own, 1e-22 * own, 1e-12 * own + 1e-16, 1e-12 * own + 1e-10):
+        for share, least in settings.ROW_SHIFTS:
+            compliance = share * own + least
             factors = self._convexified(matrix, right, compliance)
             if factors is not None and factors.is_consistent:
                 return factors
@@ -169,7 +178,9 @@ class Corrector:
         if factors is None:
             return None
         left = factors.solution.residual[len(matrix.held) :]
-        if self._team.any(np.abs(left) > settings.DEPENDENT_ROWS_DISAGREE * model.row_terms + settings.SOLVED_COMPONENTWISE * np.abs(right[len(matrix.held):])):
+        allowed = settings.DEPENDENT_ROWS_DISAGREE * model.row_terms
+        allowed += settings.SOLVED_COMPONENTWISE * np.abs(right[len(matrix.held) :])
+        if self._team.any(np.abs(left) > allowed):
             return factors
         # Dependent rows disagree a little. Asking them to agree would only inflate multipliers.
         right = right - np.append(np.zeros(len(matrix.held)), left)
@@ -178,7 +189,9 @@ class Corrector:
     def _convexified(self, matrix: KktMatrix, right: Array, compliance: Array) -> _Factors | None:
         flat = settings.FLAT_CURVATURE * self._model.forces
         for number, factor in enumerate(settings.CONVEXIFYING_FACTORS):
-            shifted = replace(matrix, stiffness=matrix.stiffness + factor * flat, compliance=compliance)
+            shifted = replace(
+                matrix, stiffness=matrix.stiffness + factor * flat, compliance=compliance
+            )
             negative, singular = self._kkt.factorise(shifted)
             if not singular and negative == self._rows:
                 solution = self._solved(right)
@@ -191,8 +204,8 @@ class Corrector:
         """Every equation must hold to its own terms, however small they are."""
         model = self._model
         floor = np.append(model.force_rounding, model.row_rounding) * settings.ROUNDING_MARGIN
-        floor[len(model.v) :] += 1e-6 * model.row_sums(settings.ZERO_SIZE / model.form.units)
-        floor += settings.SOLVED_COMPONENTWISE * np.abs(right) + 1e-300
+        floor[len(model.v) :] += model.row_sums(settings.NOTHING / model.form.units)
+        floor += settings.SOLVED_COMPONENTWISE * np.abs(right) + np.finfo(float).tiny
 
         def measure(step: Array, residual: Array) -> float:
             allowed = floor + settings.ROUNDING_MARGIN * settings.EPSILON * self._kkt.terms(step)

@@ -21,7 +21,10 @@ class LocalModel:
         self.form = form = StandardForm(nlp, scaling)
         self.v, self.y = form.v_at(x), y * scaling.rows / scaling.cost
         cost, self.residual = form.values(self.v)
-        self.slopes, self.hessian = form.slopes(self.v), finite_or_zero(form.hessian(self.v, self.y))
+        self.slopes, self.hessian = (
+            form.slopes(self.v),
+            finite_or_zero(form.hessian(self.v, self.y)),
+        )
 
         #: The rows, and then the cost, whose value or slope is not a number.
         self.unevaluable: Mask = np.append(
@@ -35,7 +38,9 @@ class LocalModel:
 
     def _measure_terms(self) -> None:
         form, team, magnitude = self.form, self.team, np.abs(self.v)
-        constants = self._nlp.constant_terms(self.x) / np.append(form.scaling.rows, form.scaling.cost)
+        constants = self._nlp.constant_terms(self.x) / np.append(
+            form.scaling.rows, form.scaling.cost
+        )
         #: What an error in each variable is relative to.
         self.sizes = magnitude + settings.ZERO_SIZE / form.units
         #: The sum of the magnitudes of each row's terms, to first order.
@@ -45,7 +50,10 @@ class LocalModel:
         self.cost_unit = min(1.0, 1 / form.scaling.cost)
         of_rows = np.abs(form.row_forces(np.abs(self.slopes.rows), np.abs(self.y)))
         #: The sum of the magnitudes of the forces that balance in each variable.
-        self.forces = team.add_shared(np.abs(self.slopes.cost) + of_rows) + settings.LEAST_FORCE * self.cost_unit
+        self.forces = (
+            team.add_shared(np.abs(self.slopes.cost) + of_rows)
+            + settings.LEAST_FORCE * self.cost_unit
+        )
         #: The force that moving all variables by their own size would cause.
         self.bending = team.add_shared(self._curved(np.abs(self.hessian), magnitude))
         self.force_rounding = settings.EPSILON * (self.forces + self.bending)

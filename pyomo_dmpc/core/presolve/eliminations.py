@@ -89,7 +89,9 @@ def find_eliminations(
     )
 
 
-def _substituted(coefficients: sparse.csr_array, substitution: sparse.csr_array) -> sparse.csr_array:
+def _substituted(
+    coefficients: sparse.csr_array, substitution: sparse.csr_array
+) -> sparse.csr_array:
     product = coefficients @ substitution
     survives = abs(product) > settings.CANCELLED * (abs(coefficients) @ abs(substitution))
     matrix = sparse.csr_array(product.multiply(survives))

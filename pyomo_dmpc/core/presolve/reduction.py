@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, finite_or_zero, sum_by
 from pyomo_dmpc.core.presolve.eliminations import Candidates, find_eliminations
-from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.problem import Model, Point, is_guard
 
 
 class Reduction:
@@ -91,30 +91,35 @@ class Presolved:
         self._inherit_bounds()
         constant = np.diff(found.substitution.indptr) == 0
         outside = np.maximum(self._own_lower - self.offset, self.offset - model.upper)[constant]
-        self.holds = bool(
+        holds = (
             np.isfinite(self.offset).all()
             and np.all(conflict <= settings.CANCELLED * terms[found.duplicates])
             and np.all(outside <= settings.CANCELLED * np.abs(self.offset[constant]))
             and np.all(self.lower <= self.upper)
         )
+        self.holds = not self.team.any(not holds)
 
     def _inherit_bounds(self) -> None:
         model, reduction, count = self._model, self.reduction, len(self.kept)
         aliases, leaders, multiples = reduction.aliases, reduction.leaders, reduction.multiples
         # Carried over to a larger variable, a guard would lose its allowance and become a limit.
-        is_guard = (model.lower > 0) & (model.lower <= settings.BOUND_RELAXATION)
-        is_guard[self.kept] = False
-        self._own_lower = np.where(is_guard, 0.0, model.lower)
+        guards = is_guard(model.lower)
+        guards[self.kept] = False
+        self._own_lower = np.where(guards, 0.0, model.lower)
         ends = np.array([self._own_lower, model.upper])[:, aliases]
         ends = np.sort((ends - self.offset[aliases]) / multiples, axis=0)
         is_leader = aliases == self.kept[leaders]
-        tightest = []
-        for limits in (-ends[0], ends[1]):
-            order = np.lexsort((~is_leader, limits, leaders))
-            tightest.append(order[np.searchsorted(leaders[order], np.arange(count))])
-        #: For the lower and the upper bounds: which of the aliases each one comes from.
-        self._sources = tightest
-        self.lower, self.upper = ends[0][tightest[0]], ends[1][tightest[1]]
+        #: For the lower and the upper bounds: which of the aliases each one comes from, and this
+        #: member's share in it. The tightest bound of a shared variable may be another member's.
+        self._sources, self._shares, tightest = [], [], []
+        for tightness in (ends[0], -ends[1]):
+            order = np.lexsort((~is_leader, -tightness, leaders))
+            source = order[np.searchsorted(leaders[order], np.arange(count))]
+            tightest.append(self.team.max_shared(tightness[source]))
+            is_ours = (tightness[source] == tightest[-1]).astype(float)
+            self._sources.append(source)
+            self._shares.append(is_ours / self.team.add_shared(is_ours.copy()))
+        self.lower, self.upper = tightest[0], -tightest[1]
 
     def expand(self, u: Array) -> Array:
         return np.asarray(self.reduction.found.substitution @ u + self.offset)
@@ -131,46 +136,44 @@ class Presolved:
         return np.asarray(self.reduction.hessian_map @ self._model.hessian(self.expand(u), whole))
 
     def apply(self, point: Point) -> Point:
-        z = point.z @ self.reduction.found.substitution
-        return Point(point.x[self.kept], point.y[self.rows], z)
+        z = (point.z * self._model.team.counted(len(point.z))) @ self.reduction.found.substitution
+        return Point(point.x[self.kept], point.y[self.rows], self.team.add_shared(z))
 
-    def recover(self, point: Point, cost_weight: float = 1.0) -> Point:
+    def recover(self, point: Point) -> Point:
         """An eliminated row's multiplier is the one that makes its variable stationary."""
         model, reduction, found = self._model, self.reduction, self.reduction.found
         x, y, z = self.expand(point.x), np.zeros(len(model.row_lower)), np.zeros(len(self.offset))
         y[self.rows] = point.y
-        source = np.where(point.z < 0, *self._sources)
-        z[reduction.aliases[source]] = point.z / reduction.multiples[source]
+        source, share = (np.where(point.z < 0, *sides) for sides in (self._sources, self._shares))
+        z[reduction.aliases[source]] = share * point.z / reduction.multiples[source]
+        model.team.add_shared(z)
         pattern = model.jacobian_pattern
-        terms = finite_or_zero(model.jacobian(x)) * np.append(y, cost_weight)[pattern.rows]
+        terms = finite_or_zero(model.jacobian(x)) * np.append(y, 1.0)[pattern.rows]
         gradient = sum_by(terms, pattern.columns, len(x)) + z
         y[reduction.candidates.rows[found.rows]] = reduction.solve(-gradient[found.variables], "T")
         return Point(x, y, z)
 
 
 def presolve(model: Model, x: Array, protected: Mask) -> Presolved:
-    """The reduced programme. The ``protected`` variables stay, and keep their own bounds."""
+    """The reduced programme. The ``protected`` variables stay."""
     pattern = model.jacobian_pattern
     slopes = finite_or_zero(model.jacobian(x))
     rows = np.flatnonzero(model.linear_rows & (model.row_lower == model.row_upper))
     jacobian = sparse.csc_array((slopes, pattern.rows, pattern.starts), shape=pattern.shape).tocsr()
     bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
     candidates = Candidates(rows, jacobian[rows], protected, bounded)
-    # Programmes of one structure share what is derived, but differ in labels and coefficients.
-    key = (Reduction, model.labels.tobytes())
-    reduction = model.derived.get(key)
+    reduction = model.derived.get(presolve)
     if reduction is None or not reduction.candidates.same_as(candidates):
-        reduction = model.derived[key] = Reduction(model, candidates)
+        reduction = model.derived[presolve] = Reduction(model, candidates)
     presolved = Presolved(model, reduction, x)
-    # Another member could not know that a shared variable has taken over a tighter bound.
     return presolved if presolved.holds else as_written(model, x)
 
 
 def as_written(model: Model, x: Array) -> Presolved:
     """The reduction that leaves everything in place."""
-    if Reduction not in model.derived:
+    if as_written not in model.derived:
         count, rows = len(x), np.zeros(0, np.intp)
         nothing = Candidates(rows, sparse.csr_array((0, count)), *np.ones((2, count), bool))
-        model.derived[Reduction] = Reduction(model, nothing)
-        model.derived[Reduction].derived = model.derived
-    return Presolved(model, model.derived[Reduction], x)
+        model.derived[as_written] = Reduction(model, nothing)
+        model.derived[as_written].derived = model.derived
+    return Presolved(model, model.derived[as_written], x)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 METHODS = ("accelerated", "linearized", "exact")
 #: The first steps are those of policy iteration, whose residual need not fall.

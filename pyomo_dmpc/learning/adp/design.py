@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.adp.basis import Monomials
 from pyomo_dmpc.learning.adp.consensus import METHODS, Fit, fit
 from pyomo_dmpc.learning.adp.exploration import exploration

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 _MOST_POINTS = 2000
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.laws import Law, Loop, Moving
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.adp.basis import Monomials
 from pyomo_dmpc.modeling.tables import by_name
 

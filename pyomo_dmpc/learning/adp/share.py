@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 
 _LOCAL_STEPS = 30
 

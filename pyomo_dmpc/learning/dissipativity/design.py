@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.laws import PID
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment, read_experiment
 from pyomo_dmpc.learning.dissipativity.regions import REGIONS, basis
 from pyomo_dmpc.learning.dissipativity.synthesis import Design, Synthesis

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.tables import Table, by_name
 
 #: A start that is off by more than this share of a signal's spread is not at rest.

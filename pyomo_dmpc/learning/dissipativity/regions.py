@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.extras import optional
 
 

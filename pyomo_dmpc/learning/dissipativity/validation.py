@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from pyomo_dmpc.control.binding import outputs_of, series_named
 from pyomo_dmpc.control.laws import Loop, Moving, pid
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.learning.rig import Rig

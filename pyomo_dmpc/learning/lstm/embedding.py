@@ -10,7 +10,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.dae import ContinuousSet
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.collocation import (
     ROUNDING,
     hold_intervals,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.lstm.network import Layer, Network, network_of
 from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
 from pyomo_dmpc.modeling.documents import read_json, require_format, write_json

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.tables import Table
 

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.obstacles import is_enclosed, obstacles
 from pyomo_dmpc.lyapunov.analysis.proof import Proof

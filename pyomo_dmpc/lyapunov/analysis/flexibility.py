@@ -13,7 +13,8 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.examination import FARTHEST, NEAR, NEAREST, Examination
 from pyomo_dmpc.lyapunov.analysis.rates import conclude, obstructed
 from pyomo_dmpc.lyapunov.analysis.region import Region, level_around, level_within

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import fbbt
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.norms import Shapes, as_shapes, smooth_rows
 from pyomo_dmpc.lyapunov.analysis.region import Region
 from pyomo_dmpc.lyapunov.system import System

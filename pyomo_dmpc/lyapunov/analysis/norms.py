@@ -6,7 +6,7 @@ from itertools import product
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.symbolic.graph import (
     column,
     depends,

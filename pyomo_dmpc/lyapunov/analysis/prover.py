@@ -16,7 +16,7 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.gdp import Disjunction
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.nlp.outside import named_solver
 from pyomo_dmpc.symbolic.export import Export, interval_of

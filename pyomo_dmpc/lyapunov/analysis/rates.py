@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.examination import NEAR, Examination, Obstacle
 from pyomo_dmpc.lyapunov.analysis.obstacles import NO_INPUT, lack_of_inputs
 from pyomo_dmpc.lyapunov.analysis.region import HOLE, Region, level_around, level_within

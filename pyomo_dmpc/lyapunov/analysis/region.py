@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.symbolic.graph import column, substituted
 from pyomo_dmpc.symbolic.program import Program

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
 from pyomo_dmpc.lyapunov.analysis.region import Region, directions
 from pyomo_dmpc.lyapunov.analysis.single_level import (

@@ -7,7 +7,7 @@ greatest gain at ``point`` divided by ``unit``. So the outer problem must want i
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.region import Region
 from pyomo_dmpc.symbolic.graph import column, entries, substituted

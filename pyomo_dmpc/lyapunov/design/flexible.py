@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.log import LoggingIntercept
 
-from pyomo_dmpc.exchange.messages import Status
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
 from pyomo_dmpc.lyapunov.analysis.region import level_within

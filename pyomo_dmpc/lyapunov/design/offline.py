@@ -9,7 +9,8 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from scipy.interpolate import BarycentricInterpolator
 
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.region import ball_samples
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System

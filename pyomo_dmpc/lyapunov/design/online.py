@@ -16,7 +16,8 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import minimize
 
-from pyomo_dmpc.exchange.messages import Array, Status
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.region import ball_samples
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.symbolic.graph import column, depends, is_affine, numeric
 from pyomo_dmpc.symbolic.program import Program, Solution

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.exchange.messages import Array
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.symbolic.graph import column, numeric, substituted

@@ -5,12 +5,16 @@ off such a point is right, and an interior-point method crawls there. So the lik
 decisions are held, and the equations are solved for the rest in block-triangular order.
 """
 
+import math
+import time
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from pyomo_dmpc.exchange.messages import ROUGH, Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.settings import ROUGH
 from pyomo_dmpc.nlp.instance import Instance, View
 
 _MOST_LEVELS = 300
@@ -19,11 +23,11 @@ _MET = 1e-6
 _TO_BOUNDARY = 0.9
 
 
-def presolve(view: View, held: Mask) -> View:
+def simulated_start(view: View, held: Mask, deadline: float = math.inf) -> View:
     """A better start if ``view`` is rough, else ``view``. ``held`` variables move last."""
     if not view.worst_violation[0] > ROUGH:
         return view
-    simulated = _simulate(view, held)
+    simulated = _simulate(view, held, deadline)
     # Simulating an unstable plant does more harm than any guess.
     bounded = simulated.cost.typical < 1e8 * view.cost.typical
     return simulated if bounded and simulated.unevaluable.sum() <= view.unevaluable.sum() else view
@@ -36,7 +40,7 @@ def likely_decisions(instance: Instance) -> Mask:
     return decisions
 
 
-def _simulate(view: View, held: Mask) -> View:
+def _simulate(view: View, held: Mask, deadline: float) -> View:
     rows, columns, incidence = _square_system(view.instance, held)
     if len(rows) == 0:
         return view
@@ -44,6 +48,8 @@ def _simulate(view: View, held: Mask) -> View:
     level = _levels(incidence, block, count)[block]
     level = level * _MOST_LEVELS // max(level.max() + 1, _MOST_LEVELS)
     for number in range(level.max() + 1):
+        if time.monotonic() > deadline:
+            break
         members = np.flatnonzero(level == number)
         _, together = csgraph.connected_components(incidence[members][:, members], directed=False)
         view = _solve_level(view, rows[members], columns[members], together)

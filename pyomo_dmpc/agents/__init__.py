@@ -1,0 +1,1 @@
+"""One worker's side of the methods that all workers run together."""

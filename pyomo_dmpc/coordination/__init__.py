@@ -1,0 +1,1 @@
+"""The coordinator's side of the methods that all workers run together."""

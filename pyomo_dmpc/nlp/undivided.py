@@ -1,0 +1,171 @@
+"""Ipopt on the user's own rows, from one start in several scales, until a point passes the check.
+
+One of the ways is the executable's own: the user's units and options, and nothing else.
+"""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.attempt import Goal, Termination
+from pyomo_dmpc.core.driver import CONCLUSIVE, most_telling
+from pyomo_dmpc.core.optimality.check import check, measure
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
+from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.nlp.instance import Instance
+from pyomo_dmpc.nlp.ipopt import SubsolverRun, run_ipopt, wall_time, warm_start_options
+from pyomo_dmpc.nlp.simulated_start import simulated_start
+
+#: Ipopt cannot go on after a pause, so its turn is twice that of our own interior point.
+_TURN = 2 * settings.TURN
+#: A run that follows a failed check aims this far below the tolerance of that check.
+_SHARPER = 1e-5
+
+
+@dataclass
+class Executable:
+    """What the Ipopt executable would be given."""
+
+    start: Array
+    scaling: Scaling
+    options: Mapping[str, Any]
+    #: Whether the user has set it up, so that its way comes before ours.
+    comes_first: bool
+
+
+@dataclass
+class _Way:
+    start: Point
+    scaling: Scaling
+    options: dict[str, Any] = field(default_factory=dict)
+    iterations: float = np.inf
+    #: Whether it is ours, and so relaxes the guards as Ipopt would in the user's units.
+    is_scaled: bool = True
+    #: Whether as many equations as variables may be taken to leave no freedom.
+    may_be_square: bool = True
+
+
+class UndividedIpopt:
+    """One solve of a loaded instance. ``runs`` collects every call of Ipopt."""
+
+    def __init__(
+        self, instance: Instance, executable: Executable, goal: Goal, max_iter: int, deadline: float
+    ) -> None:
+        self._instance, self._executable, self._goal = instance, executable, goal
+        self._max_iter, self._deadline = max_iter, deadline
+        self._model = instance.model(lambda: Status.TIME_LIMIT if self._is_late() else None)
+        self._x = evaluable_start(self._model, instance.data.start)
+        self.runs: list[SubsolverRun] = []
+
+    @property
+    def iterations(self) -> int:
+        return sum(run.iterations for run in self.runs)
+
+    @np.errstate(all="ignore")
+    def solve(self, earlier: Point | None) -> Termination:
+        """``earlier`` has the multipliers of a solution nearby."""
+        endings: list[Termination] = []
+        for way in self._ways(earlier):
+            ended = self._run(way)
+            if ended.status in (Status.INACCURATE, Status.INFEASIBLE):
+                # A finding of infeasibility only counts if it holds in the point's own sizes.
+                endings += [ended] if ended.status is Status.INACCURATE else []
+                ended = self._run(self._after(ended))
+            if ended.status in CONCLUSIVE:
+                return ended
+            endings.append(ended)
+        return most_telling(endings, self._goal.tolerance)
+
+    def _ways(self, earlier: Point | None) -> Iterator[_Way]:
+        x, executable = self._x, self._executable
+        start = Point.without_multipliers(executable.start, len(self._model.row_lower))
+        as_executable = _Way(start, executable.scaling, is_scaled=False)
+        if earlier is not None:
+            way = self._scaled(x, self._given_scales(x), settings.WARM_ITERATIONS)
+            way.start = Point(x, earlier.y, earlier.z)
+            way.options |= warm_start_options(settings.WARM_BARRIER)
+            yield way
+        if executable.comes_first:
+            yield as_executable
+        guessed = is_guessed(self._model, x)
+        yield self._scaled(
+            x, self._given_scales(x), settings.TURN_FROM_GUESSES if guessed else _TURN
+        )
+        if guessed:
+            guess = self._instance.load(self._instance.data, warm=False)
+            x = simulated_start(guess, np.zeros(len(x), bool), self._deadline).x
+            yield self._scaled(x, self._given_scales(x), _TURN)
+        scales = self._given_scales(x)
+        yield self._scaled(x, own_sizes(scales, x, settings.NEGLIGIBLE_START * scales), _TURN)
+        if not executable.comes_first:
+            yield as_executable
+
+    def _after(self, ended: Termination) -> _Way:
+        """From where a run ended, in the sizes that the variables have there."""
+        model, point = self._model, ended.report.point
+        scales = variable_scales(point.x, model.lower, model.upper)
+        if ended.report.is_saddle:
+            return self._scaled(off_saddle(model, point.x), scales, _TURN)
+        x = evaluable_start(model, np.clip(point.x, model.lower, model.upper))
+        way = self._scaled(x, own_sizes(scales, x, settings.ZERO_SIZE), _TURN)
+        if ended.status is Status.INACCURATE:
+            way.options["tol"] = max(_SHARPER * self._goal.tolerance, settings.LAST_GOAL)
+            way.may_be_square = not self._goal.priced
+        return way
+
+    def _given_scales(self, x: Array) -> Array:
+        scales = variable_scales(x, self._model.lower, self._model.upper)
+        return with_factors(scales, x, self._instance.data.factors)
+
+    def _scaled(self, x: Array, sizes: Array, iterations: int) -> _Way:
+        start = Point.without_multipliers(x, len(self._model.row_lower))
+        scaling = scale(self._model, x, sizes, settings.LARGEST_SLOPE)
+        return _Way(start, scaling, {"nlp_scaling_method": "none"}, iterations)
+
+    def _run(self, way: _Way) -> Termination:
+        left = self._max_iter - self.iterations
+        options = {**self._executable.options, **way.options, **wall_time(self._deadline)}
+        options["max_iter"] = int(min(way.iterations, left))
+        run = run_ipopt(
+            self._instance, way.start, way.scaling, None, options, way.is_scaled, way.may_be_square
+        )
+        self.runs.append(run)
+        ended = self._judged(run, way.start)
+        if ended.status not in CONCLUSIVE and self._is_late():
+            ended.status = Status.TIME_LIMIT
+        elif ended.status not in CONCLUSIVE and self.iterations >= self._max_iter:
+            ended.status = Status.ITERATION_LIMIT
+        return ended
+
+    def _judged(self, run: SubsolverRun, start: Point) -> Termination:
+        """What Ipopt claims is only believed with evidence."""
+        model, point, tolerance = self._model, run.point, self._goal.tolerance
+        point.y *= self._goal.priced
+        if run.status in (Status.SOLVED, Status.FAILED, Status.INFEASIBLE):
+            report = check(model, point, tolerance)
+        elif run.status is Status.ITERATION_LIMIT and self.iterations >= self._max_iter:
+            report = check(model, point, tolerance, correct=False)
+        else:
+            report = measure(model, point)
+            fell = report.feasibility <= tolerance and report.cost < model.values(start.x)[-1]
+            status: Status = Status.DIVERGED if run.status is Status.UNBOUNDED and not fell else run.status
+            is_paused = status is Status.ITERATION_LIMIT
+            return Termination(Status.FAILED if is_paused else status, report, run.message)
+        status = Status.FAILED
+        if report.error <= tolerance:
+            status = Status.SOLVED
+        elif run.status is Status.INFEASIBLE and report.feasibility > tolerance:
+            status = Status.INFEASIBLE
+        elif run.status is Status.SOLVED or report.feasibility <= tolerance:
+            status = Status.INACCURATE
+        return Termination(status, report, run.message)
+
+    def _is_late(self) -> bool:
+        return time.monotonic() > self._deadline
