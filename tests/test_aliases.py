@@ -278,7 +278,7 @@ class TestUnderTheNames:
         m = pyo.ConcreteModel()
         m.state = pyo.Block([2, 3])
         for i, state in m.state.items():
-            state.x = pyo.Var(initialize=1)
+            state.x = pyo.Var(initialize=1, bounds=(0, None))
             state.row = pyo.Constraint(expr=1e4 * state.x**2 == 1e4 * i**2)
         pyo.assert_optimal_termination(solve_indexed_blocks(get_solver(name), [m.state]))
         assert [state.x.value for state in m.state.values()] == close([2, 3])

@@ -6,7 +6,7 @@ a guess mislead. So the start is tried in several ways, which take turns until o
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,8 +33,8 @@ class StartingPoint:
     protected: Mask
     #: Whether the multipliers are those of a solution nearby.
     warm: bool = False
-    #: Whether the caller has a better start to offer, should this one be mere guesses.
-    has_alternative: bool = False
+    #: A simulation from the start, which a start of mere guesses is asked for.
+    simulated: Array | None = None
 
 
 @dataclass
@@ -52,37 +52,47 @@ class _Entry:
 
 @np.errstate(all="ignore")
 def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
-    """``Status.UNSETTLED`` asks for the caller's other start."""
-    attempts = Attempts(model, start, goal)
+    """``Status.UNSETTLED`` asks the caller to try again, with a simulation in ``start``."""
+    given = Attempts(model, start, goal)
+    if start.simulated is not None:
+        point = replace(start.point, x=start.simulated)
+        simulated = Attempts(model, replace(start, point=point), goal)
+        ways = [simulated.as_given, given.as_ipopt, simulated.in_own_sizes, given.unreduced]
+        return _take_turns([*ways, simulated.as_ipopt], given, goal)
     if start.warm:
-        ended = attempts.as_given(warm=True).run(settings.WARM_ITERATIONS)
+        ended = given.as_given(warm=True).run(settings.WARM_ITERATIONS)
         if ended is not None and ended.status in CONCLUSIVE:
             return ended
-    ways = [attempts.as_given, attempts.in_own_sizes, attempts.as_ipopt, attempts.unreduced]
-    queue = deque(map(_Entry, ways))
-    if start.has_alternative and is_guessed(model, attempts.x):
-        ended = queue[0].attempt.run(settings.TURN_FROM_GUESSES)
-        if ended is not None and ended.status in CONCLUSIVE:
-            return ended
-        return queue[0].attempt.ended(Status.UNSETTLED)
+    if is_guessed(model, given.x):
+        attempt = given.as_given()
+        ended = attempt.run(settings.TURN_FROM_GUESSES)
+        is_over = ended is not None and ended.status in CONCLUSIVE
+        return ended if ended and is_over else attempt.ended(Status.UNSETTLED)
+    ways = [given.as_given, given.in_own_sizes, given.as_ipopt, given.unreduced]
+    return _take_turns(ways, given, goal)
 
-    endings: list[Termination] = []
+
+def _take_turns(ways: list[Callable[[], Attempt]], attempts: "Attempts", goal: Goal) -> Termination:
+    queue, endings = deque(map(_Entry, ways)), list[Termination]()
     while queue:
         entry = queue.popleft()
         ended = entry.attempt.run(settings.TURN)
         if ended is None:
-            # Against evidence of infeasibility, the other attempts get one turn each.
-            if not any(ending.status is Status.INFEASIBLE for ending in endings):
-                queue.append(entry)
+            # Against most of the ways, one that has had its turn gets no other.
+            infeasible = sum(ending.status is Status.INFEASIBLE for ending in endings)
+            queue += [entry] if 2 * infeasible <= len(ways) else []
         elif ended.status in CONCLUSIVE:
             return ended
         elif entry.follows_up or ended.status in (Status.EVALUATION_ERROR, Status.DIVERGED):
             endings.append(ended)
         else:
             queue.appendleft(_Entry(attempts.after(ended), follows_up=True))
+            # A finding of infeasibility only counts if it holds in the point's own sizes.
             if ended.status is not Status.INFEASIBLE:
                 endings.append(ended)
-    return most_telling(endings, goal.tolerance)
+    import os
+    if os.environ.get("VOTES"): print("   votes", [(e.status.name[:5], f"{e.report.feasibility:.0e}") for e in endings])
+    return most_telling(endings, len(ways), goal.tolerance)
 
 
 @np.errstate(all="ignore")
@@ -91,12 +101,20 @@ def track(model: Model, start: StartingPoint, goal: Goal, steps: int) -> Termina
     return Attempts(model, start, goal).as_given(warm=True).track(steps)
 
 
-def most_telling(endings: list[Termination], tolerance: float) -> Termination:
-    """A feasible point from any attempt refutes another's finding of infeasibility."""
+def most_telling(endings: list[Termination], ways: int, tolerance: float) -> Termination:
+    """How a solve ends after all its ``ways`` have failed.
+
+    A local minimum of the violation depends on the scale. So infeasibility must be found in most
+    of the ways, and a feasible point from any of them refutes it.
+    """
     feasible = [ended for ended in endings if ended.report.feasibility <= tolerance]
     if feasible:
         return min(feasible, key=lambda ended: ended.report.error)
-    return next((ended for ended in endings if ended.status is Status.INFEASIBLE), endings[0])
+    infeasible = [ended for ended in endings if ended.status is Status.INFEASIBLE]
+    if 2 * len(infeasible) > ways:
+        return infeasible[0]
+    ended = min(endings, key=lambda ended: ended.report.feasibility)
+    return replace(ended, status=Status.FAILED) if ended.status is Status.INFEASIBLE else ended
 
 
 class Attempts:
@@ -135,7 +153,7 @@ class Attempts:
             if ended.report.is_saddle:
                 return self._attempt(self._reduced, off_saddle(model, x), scales)
             x = evaluable_start(model, np.clip(x, model.lower, model.upper))
-            return self._attempt(self._reduced, x, own_sizes(scales, x, settings.ZERO_SIZE))
+            return self._attempt(self._reduced, x, own_sizes(scales, x, model.least_sizes))
 
         return make
 

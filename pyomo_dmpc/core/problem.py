@@ -44,6 +44,8 @@ class Model(Nlp, Protocol):
     #: The rows that are linear in ``x``, and the variables that enter any term nonlinearly.
     linear_rows: Mask
     curved: Mask
+    #: Each variable counts as at least this large, so that one at zero has a relative error.
+    least_sizes: Array
 
     def constant_terms(self, x: Array) -> Array:
         """The size of the terms that Params, fixed values and numbers add to ``[c; f]``."""

@@ -22,6 +22,10 @@ LARGEST_SCALED_VALUE = 100.0
 NEGLIGIBLE_START = 1e-7
 #: A variable counts as at least this large, so that one at zero can have a relative error.
 ZERO_SIZE = 1e-14
+#: It counts as less where a feed has less of it: this share of what the feed has.
+TRACE_OF_FEED = 1e-3
+#: Towards zero, a Newton step takes at least this share of a value, at a root of multiplicity 10.
+TOWARDS_ZERO = 0.1
 
 # --- The barrier and the first iterate
 
@@ -123,8 +127,8 @@ DEPENDENT_ROWS_DISAGREE = 1e-10
 ROW_SHIFTS = ((1e-12, 0.0), (1e-22, 0.0), (1e-12, 1e-16), (1e-12, 1e-10))
 #: A cost nearer to zero than this share of its unit is judged as if it were that large.
 LEAST_COST = 1e-6
-#: What is below this in the user's units is zero, even to a variable that counts as ZERO_SIZE.
-NOTHING = 1e-6 * ZERO_SIZE
+#: A change below this share of a variable's least size is none at all.
+NOTHING = 1e-6
 #: The share of its own terms that a solve may leave of an equation of the Newton system.
 SOLVED_COMPONENTWISE = 1e-6
 #: A correction this short, in scales, is trusted to find all the bounds that it reaches at once.
@@ -135,6 +139,8 @@ MOST_ACTIVE_SETS = 10
 MOST_CORRECTIONS = 100
 #: Corrections end after this many in a row have not cut the error or the step to this share.
 CORRECTION_PATIENCE, CORRECTION_GAIN = 3, 0.9
+#: A term this far below its row's violation has no say in it, nor such a violation in its terms.
+HUMP = 1e-8
 
 # --- When the interior point is checked
 

@@ -7,7 +7,8 @@ import numpy as np
 from pyomo.core import Suffix, value
 from pyomo.core.base.suffix import SuffixFinder
 
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_by
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
 from pyomo_dmpc.modeling.values import number_of, read_values
@@ -32,6 +33,8 @@ class Numbers:
     row_upper: Array
     #: The largest fixed value on each variable's trajectory.
     fixed_magnitude: Array
+    #: The size below which each variable is as good as zero.
+    least_sizes: Array
     #: The user's ``scaling_factor`` of each variable, and of each constraint and then the
     #: objective. NaN where there is none.
     factors: Array
@@ -65,6 +68,7 @@ def read_numbers(algebra: Algebra) -> Numbers:
         row_lower=row_lower,
         row_upper=row_upper,
         fixed_magnitude=magnitudes[algebra.trajectory],
+        least_sizes=_least_sizes(start, free, algebra.kind),
         factors=factors[: len(variables)],
         row_factors=factors[len(variables) :],
     )
@@ -77,6 +81,13 @@ def _fill_gaps(start: Array, trajectory: Indices) -> None:
         totals = np.bincount(trajectory, np.where(known, start, 0))
         means = totals / np.maximum(np.bincount(trajectory, known), 1)
         start[~known] = means[trajectory[~known]]
+
+
+def _least_sizes(start: Array, free: Mask, kind: Indices) -> Array:
+    """A species whose feed is a trace is real, however small its unit makes it."""
+    fed = max_by(np.abs(start[~free]), kind[~free], len(kind))[kind]
+    trace = np.minimum(settings.TRACE_OF_FEED * fed, settings.ZERO_SIZE)
+    return np.where(trace > 0, trace, settings.ZERO_SIZE)
 
 
 def _like_feeds(start: Array, free: Mask, algebra: Algebra) -> tuple[Array, Mask]:

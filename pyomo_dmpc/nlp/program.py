@@ -37,6 +37,7 @@ class Data:
     row_upper: Array
     #: The largest fixed value on each variable's trajectory.
     fixed_magnitude: Array
+    least_sizes: Array
     #: The user's scaling factors, or NaN. The cost's comes after those of the rows.
     factors: Array
     row_factors: Array
@@ -85,6 +86,7 @@ class Program:
             row_lower=numbers.row_lower[constraints],
             row_upper=numbers.row_upper[constraints],
             fixed_magnitude=numbers.fixed_magnitude[variables],
+            least_sizes=numbers.least_sizes[variables],
             factors=numbers.factors[variables],
             row_factors=numbers.row_factors[np.append(constraints, -1)],
         )

@@ -15,6 +15,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.attempt import Goal, Termination
 from pyomo_dmpc.core.driver import CONCLUSIVE, most_telling
 from pyomo_dmpc.core.optimality.check import check, measure
+from pyomo_dmpc.core.optimality.evidence import is_on_hump
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
 from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
@@ -71,8 +72,9 @@ class UndividedIpopt:
     @np.errstate(all="ignore")
     def solve(self, earlier: Point | None) -> Termination:
         """``earlier`` has the multipliers of a solution nearby."""
-        endings: list[Termination] = []
+        endings, ways = list[Termination](), 0
         for way in self._ways(earlier):
+            ways += way.iterations >= _TURN
             ended = self._run(way)
             if ended.status in (Status.INACCURATE, Status.INFEASIBLE):
                 # A finding of infeasibility only counts if it holds in the point's own sizes.
@@ -81,7 +83,9 @@ class UndividedIpopt:
             if ended.status in CONCLUSIVE:
                 return ended
             endings.append(ended)
-        return most_telling(endings, self._goal.tolerance)
+        import os
+        if os.environ.get("VOTES"): print("   votes", [(e.status.name[:5], f"{e.report.feasibility:.0e}") for e in endings])
+        return most_telling(endings, ways, self._goal.tolerance)
 
     def _ways(self, earlier: Point | None) -> Iterator[_Way]:
         x, executable = self._x, self._executable
@@ -114,7 +118,7 @@ class UndividedIpopt:
         if ended.report.is_saddle:
             return self._scaled(off_saddle(model, point.x), scales, _TURN)
         x = evaluable_start(model, np.clip(point.x, model.lower, model.upper))
-        way = self._scaled(x, own_sizes(scales, x, settings.ZERO_SIZE), _TURN)
+        way = self._scaled(x, own_sizes(scales, x, model.least_sizes), _TURN)
         if ended.status is Status.INACCURATE:
             way.options["tol"] = max(_SHARPER * self._goal.tolerance, settings.LAST_GOAL)
             way.may_be_square = not self._goal.priced
@@ -162,7 +166,7 @@ class UndividedIpopt:
         if report.error <= tolerance:
             status = Status.SOLVED
         elif run.status is Status.INFEASIBLE and report.feasibility > tolerance:
-            status = Status.INFEASIBLE
+            status = Status.FAILED if is_on_hump(model, report.point.x) else Status.INFEASIBLE
         elif run.status is Status.SOLVED or report.feasibility <= tolerance:
             status = Status.INACCURATE
         return Termination(status, report, run.message)

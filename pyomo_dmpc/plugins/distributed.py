@@ -16,7 +16,6 @@ from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Termination
-from pyomo_dmpc.core.driver import CONCLUSIVE, most_telling
 from pyomo_dmpc.core.optimality.check import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import LIMITS, Status
@@ -143,29 +142,19 @@ class DistributedSession(Session):
     def interior_point(
         self, numbers: Numbers, earlier: Point | None, config: Any, tally: Tally
     ) -> Termination:
-        """From the user's start. If that is mere guesses and gets nowhere, from a simulation."""
-        ended = self.members.solve(numbers, earlier, tally, has_alternative=True)
+        """From the user's start. If that is mere guesses and gets nowhere, from a simulation too."""
+        ended = self.members.solve(numbers, earlier, tally)
         if ended.status is not Status.UNSETTLED:
             return ended
         try:
-            simulated = self._simulated(numbers, config, tally)
+            network = self.loaded_network(numbers, config, tally, warm=False)
+            start_up(network, network.iterate_at(network.first))
         except Ending as limit:
             return replace(ended, status=limit.status)
-        ended = self.members.solve(simulated, None, tally)
-        if ended.status in CONCLUSIVE:
-            return ended
-        as_given = self.members.solve(numbers, None, tally)
-        if as_given.status in CONCLUSIVE:
-            return as_given
-        return most_telling([as_given, ended], config.tol)
-
-    def _simulated(self, numbers: Numbers, config: Any, tally: Tally) -> Numbers:
-        network = self.loaded_network(numbers, config, tally, warm=False)
-        start_up(network, network.iterate_at(network.first))
-        values = numbers.values.copy()
+        simulated = numbers.values.copy()
         for program, x in zip(self.programs, network.latest_values(), strict=True):
-            values[program.variables] = x
-        return replace(numbers, values=values)
+            simulated[program.variables] = x
+        return self.members.solve(numbers, None, tally, simulated)
 
     def _handed_over(
         self, ending: Ending, suspicion: str, numbers: Numbers, config: Any, tally: Tally

@@ -51,13 +51,13 @@ class Members:
         return self._run(tasks, numbers, tally).report
 
     def solve(
-        self, numbers: Numbers, earlier: Point | None, tally: Tally, has_alternative: bool = False
+        self, numbers: Numbers, earlier: Point | None, tally: Tally, simulated: Array | None = None
     ) -> Termination:
         """``earlier`` has the multipliers of a solution nearby."""
         goal = Goal(tally.tolerance, self._priced)
         tasks = [Solve(data, start, goal) for data, start in self._starts(numbers, earlier)]
-        for task in tasks:
-            task.start.has_alternative = has_alternative
+        for task, program in zip(tasks, self._programs, strict=True):
+            task.start.simulated = None if simulated is None else simulated[program.variables]
         return self._run(tasks, numbers, tally)
 
     def track(self, numbers: Numbers, earlier: Point, steps: int, tally: Tally) -> Termination:

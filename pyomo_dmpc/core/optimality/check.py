@@ -176,7 +176,10 @@ class _Corrections:
         report.stationarity, _ = _worst(
             self._team, free * imbalance / (model.forces + model.bending)
         )
-        errors = (np.abs(correction.move) - rounding)[:n] / model.sizes[:n]
+        # A trace that is not on its way to zero is judged by its own size, however small that is.
+        move, magnitude = np.abs(correction.move), np.abs(model.v)
+        sizes = np.where(move < settings.TOWARDS_ZERO * magnitude, magnitude, model.sizes)
+        errors = ((move - rounding) / sizes)[:n]
         in_variables, report.worst_variable = _worst(self._team, errors)
         (gap,) = self._team.sum(correction.gap)
         change = model.cost_change(correction.move) - margin * model.cost_rounding

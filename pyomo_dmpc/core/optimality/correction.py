@@ -6,6 +6,7 @@ of the size of rounding: Kenney and Laub, SIAM Journal on Scientific Computing 1
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -140,7 +141,7 @@ class Corrector:
         if not found.is_consistent:
             return side
         leeway = np.minimum(found.rounding, settings.DEPENDENT_ROWS_DISAGREE)
-        leeway += settings.EPSILON * np.abs(model.v) + settings.NOTHING / model.form.units
+        leeway += settings.EPSILON * np.abs(model.v) + settings.NOTHING * model.least_sizes
         end = model.v + move
         crossed = (end > self._upper + leeway).astype(float) - (end < self._lower - leeway)
         crossed[(found.side != 0) | model.form.pinned | self._resting] = 0
@@ -201,17 +202,24 @@ class Corrector:
         return None
 
     def _solved(self, right: Array) -> Solution:
-        """Every equation must hold to its own terms, however small they are."""
-        model = self._model
-        floor = np.append(model.force_rounding, model.row_rounding) * settings.ROUNDING_MARGIN
-        floor[len(model.v) :] += model.row_sums(settings.NOTHING / model.form.units)
-        floor += settings.SOLVED_COMPONENTWISE * np.abs(right) + np.finfo(float).tiny
+        """Every equation must hold to its own terms, however small they are.
 
-        def measure(step: Array, residual: Array) -> float:
+        Refinement aims at the terms as they are. Next to nothing may be left where those vanish.
+        """
+        model = self._model
+        aim = settings.SOLVED_COMPONENTWISE * np.abs(right) + np.finfo(float).tiny
+        aim += np.append(model.force_rounding, model.row_rounding) * settings.ROUNDING_MARGIN
+        enough = aim.copy()
+        enough[len(model.v) :] += model.row_sums(settings.NOTHING * model.least_sizes)
+
+        def error(floor: Array, step: Array, residual: Array) -> float:
             allowed = floor + settings.ROUNDING_MARGIN * settings.EPSILON * self._kkt.terms(step)
             return max_norm(residual / allowed)
 
-        return self._kkt.solve(right, measure, regularised=False)
+        solution = self._kkt.solve(right, partial(error, aim), regularised=False)
+        if solution.error <= 1:
+            return solution
+        return self._kkt.solve(right, partial(error, enough), regularised=False, start=solution)
 
     def _rounding(self) -> Array:
         model, random = self._model, np.random.default_rng(0)

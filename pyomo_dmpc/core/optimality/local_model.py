@@ -41,8 +41,10 @@ class LocalModel:
         constants = self._nlp.constant_terms(self.x) / np.append(
             form.scaling.rows, form.scaling.cost
         )
+        of_slacks = np.full(len(form.slack_rows), settings.ZERO_SIZE)
+        self.least_sizes = np.append(self._nlp.least_sizes, of_slacks) / form.units
         #: What an error in each variable is relative to.
-        self.sizes = magnitude + settings.ZERO_SIZE / form.units
+        self.sizes = magnitude + self.least_sizes
         #: The sum of the magnitudes of each row's terms, to first order.
         self.row_terms = self.row_sums(self.sizes) + constants[:-1]
         self.row_rounding = settings.EPSILON * self.row_terms
