@@ -120,6 +120,8 @@ FLAT_CURVATURE = 1e-9
 LEAST_FORCE = 1e-5
 #: Factors on that curvature. A point that needs more than the second has a way down.
 CONVEXIFYING_FACTORS = (1.0, 1e3, 1e6, 1e9, 1e12, 1e15)
+#: Data has at most twelve digits. Where there is no exact root, that many must do.
+NOISE_IN_DATA = 1e-12
 #: Dependent rows may disagree by this share of their terms, as rounded data makes them.
 DEPENDENT_ROWS_DISAGREE = 1e-10
 #: Shifts of the rows, in the order in which they are tried: as a share of each row's own

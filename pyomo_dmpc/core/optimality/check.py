@@ -64,15 +64,19 @@ def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> K
     Property packages bound flows at 1e-12 to guard logarithms, and count on Ipopt's relaxation
     of bounds. So such a bound may be crossed by that much, and any other bound of a variable if
     the check cannot pass without it. Rows get no allowance.
+
+    Some equations are only met in a limit, as a pressure that must equal its own smoothed minimum
+    is. If corrections find no root, rows that hold to twelve digits count as met.
     """
     guards = is_guard(nlp.lower)
     first = _Corrections(nlp, tolerance, guards, np.zeros(len(guards), bool)).run(point, correct)
     outside = (point.x < nlp.lower) | (point.x > nlp.upper)
     at_zero = np.minimum(np.abs(nlp.lower), np.abs(nlp.upper)) <= settings.BOUND_RELAXATION
     at_zero &= np.abs(point.x) <= tolerance * variable_scales(point.x, nlp.lower, nlp.upper)
-    if first.error <= tolerance or not nlp.team.any(outside | at_zero):
+    if first.error <= tolerance or not (correct or nlp.team.any(outside | at_zero)):
         return first
-    second = _Corrections(nlp, tolerance, guards | outside | at_zero, at_zero).run(point, correct)
+    noise = settings.NOISE_IN_DATA * correct
+    second = _Corrections(nlp, tolerance, guards | outside | at_zero, at_zero, noise).run(point, correct)
     return second if second.error < first.error else first
 
 
@@ -102,10 +106,11 @@ class _Corrections:
     """Newton's method from a converged point.
 
     The ``lenient`` variables may cross their bounds, and the ``resting`` ones stay short of them.
+    A row that holds to the share ``noise`` of its terms counts as met.
     """
 
-    def __init__(self, nlp: Model, tolerance: float, lenient: Mask, resting: Mask) -> None:
-        self._resting = resting
+    def __init__(self, nlp: Model, tolerance: float, lenient: Mask, resting: Mask, noise: float = 0.0) -> None:
+        self._resting, self._noise = resting, noise
         self._nlp, self._team, self._tolerance = nlp, nlp.team, tolerance
         lenient = lenient & (nlp.lower < nlp.upper)
         self._lower = nlp.lower + lenient * _allowance(nlp.lower, -1)
@@ -129,7 +134,7 @@ class _Corrections:
             first = first or report
             if report.error <= self._tolerance:
                 return report
-            if correction is None or not (correct and correction.is_consistent):
+            if correction is None or not correct:
                 break
             (length,) = self._team.max(max_norm(correction.move[: len(model.x)]))
             gain = settings.CORRECTION_GAIN
@@ -157,6 +162,7 @@ class _Corrections:
 
     def _corrector(self, model: LocalModel) -> Corrector:
         form = model.form
+        model.residual[np.abs(model.residual) <= self._noise * model.row_terms] = 0
         lower, upper = form.lower.copy(), form.upper.copy()
         lower[: form.n] = self._lower / form.scaling.variables
         upper[: form.n] = self._upper / form.scaling.variables
