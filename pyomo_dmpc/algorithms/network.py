@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.algorithms.layout import Layout
+from pyomo_dmpc.algorithms.progress import ProgressWatch
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.optimality.check import KktReport
@@ -73,6 +74,7 @@ class Network:
         self.layout, self.tally = layout, tally
         self._subsystems, self._check, self._priced = subsystems, check, priced
         self.iterations = 0
+        self._progress: ProgressWatch | None = None
         #: Whether the start is mere guesses, which a start-up should replace.
         self.is_guessed = False
         self.failures: Counter[int] = Counter()
@@ -96,13 +98,7 @@ class Network:
         for reply, part in zip(answers.replies, layout.slices, strict=True):
             # A reader that knows nothing of a variable leaves its scale to the owner.
             guesses[part][~layout.owned[part] & reply.unscaled] = 0
-        scale, owners = layout.largest(guesses), layout.largest(guesses * layout.owned)
-        magnitude = layout.largest(np.abs(answers.shared))
-        # Where a variable has next to no effect, as at a steady state, its reader guesses wildly.
-        # Below 1, the owner may be the one to err: a flow can start next to zero.
-        is_wild = scale > 1e3 * np.maximum(np.maximum(owners, magnitude), 1)
-        is_wild &= magnitude > 1e-4 * owners
-        scale = np.where(is_wild, np.maximum(owners, magnitude), scale)
+        scale, magnitude = layout.largest(guesses), layout.largest(np.abs(answers.shared))
         of_kind = np.zeros(layout.size)
         np.maximum.at(of_kind, layout.kind, magnitude)
         return np.where(magnitude < 1e-4 * scale, np.maximum(scale, of_kind[layout.kind]), scale)
@@ -209,6 +205,8 @@ class Network:
         elif step == "newton" and max(primal, gap, dual / 1e3) <= self.tally.tolerance:
             self._check_at_noise_level(dual)
         self._check_for_divergence(answers)
+        if self._progress is not None and self._progress.has_stalled(forecast, primal, cost.value):
+            raise Ending(Status.FAILED)
         self.tally.enforce_limits()
 
     def verdict(self, correct: bool = True) -> KktReport:
@@ -247,6 +245,11 @@ class Network:
             verdict = self.verdict()
             if verdict.error <= self.tally.tolerance:
                 raise Ending(Status.SOLVED, verdict)
+
+    def expect_progress(self) -> None:
+        """From now on, the run ends as stalled once the interior point would do better."""
+        if self._progress is None:
+            self._progress = ProgressWatch(self.tally)
 
     def _check_for_divergence(self, answers: Round) -> None:
         growth = (

@@ -23,8 +23,6 @@ _PENALTY_PER_FORCE = 30
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
 _MOST_REJECTIONS = 6
 _DROWNING = 1e8
-#: Iterations without a better point, before the method's own steps get a turn.
-_PATIENCE = 30
 _CIRCLING_AFTER, _CLOSE = (3, 8), 1e-3
 #: Iterations in which the model finds no way to agree, before the coupling counts as infeasible.
 _HOPELESS = 4
@@ -32,6 +30,7 @@ _HOPELESS = 4
 
 def accelerate(network: Network, iterate: Iterate) -> Iterate:
     """Take Newton steps until the run ends. If they stall, return the last accepted point."""
+    network.expect_progress()
     answers = _plain_round(network, iterate)
     cost = answers.cost
     force = max(cost.natural, np.abs(answers.prices * network.copy_scale).max())
@@ -40,7 +39,7 @@ def accelerate(network: Network, iterate: Iterate) -> Iterate:
         answers = _plain_round(network, replace(iterate, penalty=1e3 * force))
     newton = _Newton(network, answers, iterate.prices)
     best, waited = np.inf, 0
-    while waited < _PATIENCE and newton.advance():
+    while newton.advance():
         error = max(network.measure(newton.answers))
         best, waited = (error, 0) if error < 0.9 * best else (best, waited + 1)
         if waited in _CIRCLING_AFTER and error < _CLOSE:

@@ -62,7 +62,10 @@ class Functions:
         self.externals = list({call.external: None for k in self._kernels for call in k.callbacks})
         numbers = ca.vertcat(x, p)
         values, slopes, curvatures = _Sum(), _Sum(), _Sum()
-        is_linear, self.curved = np.ones(m + 1, bool), np.zeros(n, bool)
+        is_linear = np.ones(m + 1, bool)
+        #: The variables that enter any term nonlinearly, and those in which a row's slope
+        #: depends on themselves.
+        self.curved, self.self_curved = np.zeros((2, n), bool)
         for group, unit in zip(program.groups, self._kernels, strict=True):
             slots = (
                 [gather(numbers, column) for column in group.slots.T]
@@ -77,6 +80,7 @@ class Functions:
             is_linear[group.rows] &= unit.is_linear or not any(group.free)
             one, other = unit.hessian_slots
             self.curved[group.slots[:, np.append(one, other)]] = True
+            self.self_curved[group.slots[group.rows < m][:, one[one == other]]] = True
             if len(one):
                 first, second = group.slots[:, one], group.slots[:, other]
                 # Two slots may hold one variable; then both off-diagonal entries count.

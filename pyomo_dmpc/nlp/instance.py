@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.presolve.reduction import Presolved, presolve
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.start import evaluable_start, relative_violations, rough_rows
 from pyomo_dmpc.core.status import Status
@@ -34,15 +35,16 @@ class Instance:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.functions = compile_program(program)
-        self.scaler = Scaler(self.functions.jacobian_pattern, program)
+        self.scaler = Scaler(self.functions, program)
         self._derived: dict[Any, Any] = {}
+        self._presolved: Presolved | None = None
 
     def load(self, data: Data, warm: bool) -> "View":
         """Take new numbers, and return a start at which the model can be evaluated if possible.
 
         If not ``warm``, a rough start has its untouched defaults replaced.
         """
-        self.data = data
+        self.data, self._presolved = data, None
         self.history = History(*np.zeros((2, self.functions.n)))
         self.functions.forget_errors()
         x = data.start if warm else self._like_feeds()
@@ -59,6 +61,16 @@ class Instance:
     ) -> CompiledNlp:
         team = Team.alone(limit)
         return CompiledNlp(self.functions, data, self.program.variables, team, self._derived)
+
+    def presolved(self, x: Array, protected: Mask) -> Presolved:
+        """The loaded programme, reduced. Identical units share their reduction."""
+        if self._presolved is None:
+            model, shared = self.model(), self.functions.derived
+            model.labels = np.arange(len(x))
+            self._derived.setdefault(presolve, shared.get(presolve))
+            self._presolved = presolve(model, x, protected)
+            shared[presolve] = self._derived[presolve]
+        return self._presolved
 
     def remember(self, view: "View") -> None:
         self.history.widest = np.maximum(self.history.widest, view.scales)

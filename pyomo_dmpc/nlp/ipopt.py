@@ -12,8 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Mask, Pattern
-from pyomo_dmpc.core.problem import Point, without_guards
+from pyomo_dmpc.core.arrays import Array, Mask, Pattern
+from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.presolve.reduction import Presolved
+from pyomo_dmpc.nlp.presolved import PresolvedFunctions
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.options import unknown_option
@@ -48,23 +50,43 @@ class SubsolverRun:
     raised: bool = False
 
 
+@dataclass
+class IpoptProblem:
+    """Compiled functions with their numbers."""
+
+    functions: Functions | PresolvedFunctions
+    parameters: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    #: Whether as many equations as variables may be taken to leave no freedom.
+    may_be_square: bool = True
+
+    @classmethod
+    def of(cls, instance: Instance, reduced: Presolved | None = None) -> "IpoptProblem":
+        data = instance.data
+        if reduced is None:
+            bounds = data.lower, data.upper, data.row_lower, data.row_upper
+            return cls(instance.functions, data.parameters, *bounds)
+        functions = PresolvedFunctions.of(instance.functions, reduced.reduction)
+        bounds = reduced.lower, reduced.upper, reduced.row_lower, reduced.row_upper
+        return cls(functions, np.append(data.parameters, reduced.offset), *bounds)
+
+
 def run_ipopt(
-    instance: Instance,
+    problem: IpoptProblem,
     start: Point,
     scaling: Scaling,
     pull: Pull | None,
     options: Mapping[str, Any],
-    relaxes_guards: bool = False,
-    may_be_square: bool = True,
 ) -> SubsolverRun:
-    """The point may lie outside its bounds, by as much as those were relaxed."""
-    functions, data = instance.functions, instance.data
+    """The point may lie outside its bounds, by as much as Ipopt relaxes them."""
     columns, rows, cost_scale = scaling.variables, scaling.rows, scaling.cost
-    lower = without_guards(data.lower) if relaxes_guards else data.lower
     weight, target = (0.0, 0.0) if pull is None else (pull.weight, pull.target)
     parameters = np.concatenate(
         [
-            data.parameters,
+            problem.parameters,
             columns,
             1 / rows,
             [1 / cost_scale],
@@ -72,19 +94,19 @@ def run_ipopt(
             target / columns,
         ]
     )
-    row_lower, row_upper = data.row_lower / rows, data.row_upper / rows
+    row_lower, row_upper = problem.row_lower / rows, problem.row_upper / rows
     # Ipopt refuses more equations than variables, even if the surplus ones are redundant.
     # With as many it ignores the cost, though dependent rows may leave some freedom.
     equations = row_lower == row_upper
-    surplus = equations.sum() - (data.lower < data.upper).sum()
-    if surplus > 0 or (surplus == 0 and not may_be_square):
+    surplus = equations.sum() - (problem.lower < problem.upper).sum()
+    if surplus > 0 or (surplus == 0 and not problem.may_be_square):
         row_lower, row_upper = row_lower - 1e-11 * equations, row_upper + 1e-11 * equations
-    solver = _solver(functions, options)
+    solver = _solver(problem.functions, options)
     x, _, _, z, y, _ = solver(
         start.x / columns,
         parameters,
-        lower / columns,
-        data.upper / columns,
+        problem.lower / columns,
+        problem.upper / columns,
         row_lower,
         row_upper,
         start.z * columns / cost_scale,
@@ -124,7 +146,7 @@ def wall_time(deadline: float) -> dict[str, Any]:
     return {"max_wall_time": 2 ** (math.ceil(4 * math.log2(seconds)) / 4)}
 
 
-def _solver(functions: Functions, options: Mapping[str, Any]) -> Buffered:
+def _solver(functions: Functions | PresolvedFunctions, options: Mapping[str, Any]) -> Buffered:
     """CasADi fixes Ipopt's options at creation, so each set of them has its own instance."""
     if "ipopt" not in functions.derived:
         functions.derived["ipopt"] = (_scaled_problem(functions), {})
@@ -147,7 +169,7 @@ def _solver(functions: Functions, options: Mapping[str, Any]) -> Buffered:
     return solver
 
 
-def _scaled_problem(functions: Functions) -> tuple[ca.Function, dict[str, ca.Function]]:
+def _scaled_problem(functions: Functions | PresolvedFunctions) -> tuple[ca.Function, dict[str, ca.Function]]:
     """The programme in scaled variables, with the scales and the pull as parameters."""
     n, m = functions.n, functions.m
     offsets = np.cumsum([0, functions.n_parameters, n, m + 1, n, n]).tolist()

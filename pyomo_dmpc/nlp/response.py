@@ -12,6 +12,8 @@ from pyomo_dmpc.nlp.kkt import TOUCHING, KktSystem
 
 # Each guard costs a back-solve. Bounds that are left out still hold in the next solve.
 _MOST_GUARDS = 400
+# So few cost next to nothing, and then even the distant ones are worth reporting.
+_FEW_GUARDS = 30
 _NEAR = 0.5
 _FIRMLY = 3
 
@@ -25,9 +27,8 @@ class Linearised:
     def __init__(self, view: View, point: Point, shared: Indices, request: Request) -> None:
         self._view, self._shared, self._request = view, shared, request
         data, self._n = view.instance.data, len(view.x)
-        width = data.upper - data.lower
-        # An input that passes through zero keeps the scale that it had elsewhere in its range.
-        ranged = np.where(np.isfinite(width), np.minimum(view.instance.history.widest, width), 0)
+        # A variable that comes close to zero keeps the scale that it had elsewhere.
+        ranged = np.minimum(view.instance.history.widest, data.upper - data.lower)
         scaling = view.scaling(ranged, by_user=False)
         self._scales = scales = np.concatenate([scaling.variables, scaling.rows])
         scales[shared] = request.scale
@@ -64,7 +65,8 @@ class Linearised:
         distance[shared] = np.inf
         # No step releases a bound that is held so hard, as a slack's is. It would drown the rest.
         distance[np.abs(self._multipliers) > _FIRMLY * penalty] = np.inf
-        guards = np.flatnonzero(distance < _NEAR)
+        is_few = np.isfinite(distance).sum() <= _FEW_GUARDS
+        guards = np.flatnonzero(distance < (np.inf if is_few else _NEAR))
         guards = np.sort(guards[np.argsort(distance[guards], kind="stable")[:_MOST_GUARDS]])
         chosen = np.concatenate([shared, guards])
         # The coordinator takes over the active bounds among these, and may release them.

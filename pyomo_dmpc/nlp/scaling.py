@@ -4,13 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.scaling import Scaling
+from pyomo_dmpc.nlp.functions import Functions
 from pyomo_dmpc.nlp.program import Data, Program
 
 # Below this a value says nothing about the variable's size: it is zero, or noise.
 _NEGLIGIBLE = 1e-9
 _FINEST = 1e-20
+# A relaxed guard lets a variable be 1e-8 off, which must be small beside its scale.
+_NEAR_GUARD = 1e3 * settings.BOUND_RELAXATION
 # Nor does a value this far below an earlier scale, such as a barrier's distance from zero.
 _COLLAPSED = 1e-4
 
@@ -43,12 +47,14 @@ def footing(slopes: Array, variables: Indices, count: int) -> Array:
 class Scaler:
     """Reads scales off the magnitudes and the Jacobian at a point."""
 
-    def __init__(self, pattern: Pattern, program: Program) -> None:
+    def __init__(self, functions: Functions, program: Program) -> None:
+        pattern = functions.jacobian_pattern
         self._m = pattern.shape[0] - 1
         self._in_rows = pattern.rows < self._m
         self._rows, self._columns = pattern.rows[self._in_rows], pattern.columns[self._in_rows]
         self._trajectory = trajectory = program.trajectory
         self._count = int(trajectory.max(initial=-1)) + 1
+        self._is_curved = functions.self_curved
         own = trajectory[self._columns].astype(float)
         # A row within one trajectory, such as a hold or a rate limit, would confirm any scale.
         others = own != largest(own, self._rows, self._m)[self._rows]
@@ -93,12 +99,10 @@ class Scaler:
         width = data.upper - data.lower
         # A trace species is real however small, if the user fixes its start.
         is_trace = (data.lower == 0) & (data.fixed_magnitude > _FINEST) & ~self._is_priced
-        negligible = np.where(is_trace, 0, _NEGLIGIBLE)
+        is_guarded = (data.lower < 0) & (data.lower >= -settings.BOUND_RELAXATION)
+        negligible = np.where(is_trace, 0, np.where(is_guarded, _NEAR_GUARD, _NEGLIGIBLE))
         known = magnitude > np.maximum(negligible, _COLLAPSED * history.widest)
         scales = np.where(known, magnitude, history.agreed)
-        implied = np.minimum(self._implied(slopes, scales, violations), width)
-        implied[(history.agreed > 0) & (implied > 1e5 * history.agreed)] = 0
-        scales = np.where(scales > 0, np.maximum(scales, 1e-2 * implied), implied)
         for _ in range(20):
             unknown = scales == 0
             if not unknown.any():
@@ -123,6 +127,7 @@ class Scaler:
         nearby = largest(of_rows, self._trajectory[self._columns], self._count)
         implied[implied * np.maximum(nearby, 1) < _NEGLIGIBLE] = 0
         implied = implied[self._trajectory]
+        implied = np.where(self._is_curved, np.minimum(implied, 1), implied)
         return np.where(self._is_priced & (implied < _NEGLIGIBLE), 0, implied)
 
     def _but_for_one(self, effects: Array) -> Array:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.nlp.instance import Pull, View
-from pyomo_dmpc.nlp.ipopt import SubsolverRun, run_ipopt, wall_time, warm_start_options
+from pyomo_dmpc.nlp.ipopt import IpoptProblem, SubsolverRun, run_ipopt, wall_time, warm_start_options
 
 _DEFINITE = (Status.INFEASIBLE, Status.UNBOUNDED, Status.EVALUATION_ERROR)
 
@@ -31,6 +31,8 @@ class Task:
     #: The start as it was given, if ``view`` is an improvement on it.
     guess: View | None = None
     barrier: float = 0.0
+    #: The variables that a presolve must keep. Without them, there is none.
+    protected: Mask | None = None
     smallest_scales: Array | float = 0.0
     #: How far the solution is expected to be from ``view``, in scaled variables.
     distance: float = 1.0
@@ -68,15 +70,30 @@ class Ipopt:
             left = task.max_iter - sum(attempt.iterations for attempt in attempts)
             options["max_iter"] = min(options.get("max_iter", left), left)
             options |= wall_time(task.deadline) | dict(self.options)
-            start, data = Point(view.x, y, z), view.instance.data
             scaling = replace(scaling, cost=cost_scale)
-            attempt = run_ipopt(view.instance, start, scaling, task.pull, options)
-            attempt.point.x = np.clip(attempt.point.x, data.lower, data.upper)
+            attempt = _run(task, Point(view.x, y, z), scaling, options, presolves=len(attempts) < 2)
             attempts.append(attempt)
             if attempt.status in (Status.SOLVED, Status.TIME_LIMIT) or attempt.iterations >= left:
                 return attempts
         # No way worked. A definite finding says more than a later way's running out of steps.
         return sorted(attempts, key=lambda attempt: attempt.status in _DEFINITE)
+
+
+def _run(
+    task: Task, start: Point, scaling: Scaling, options: Mapping[str, Any], presolves: bool
+) -> SubsolverRun:
+    instance, pull = task.view.instance, task.pull
+    if presolves and task.protected is not None and task.protected.any() and not task.protected.all():
+        reduced = instance.presolved(start.x, task.protected)
+        kept = reduced.kept
+        scaling = Scaling(scaling.variables[kept], scaling.rows[reduced.rows], scaling.cost)
+        pull = pull and Pull(pull.weight[kept], pull.target[kept])
+        run = run_ipopt(IpoptProblem.of(instance, reduced), reduced.apply(start), scaling, pull, options)
+        run.point = reduced.recover(run.point)
+    else:
+        run = run_ipopt(IpoptProblem.of(instance), start, scaling, pull, options)
+    run.point.x = np.clip(run.point.x, instance.data.lower, instance.data.upper)
+    return run
 
 
 def _ways(task: Task) -> Iterator[tuple[View, Scaling, float, dict[str, Any]]]:

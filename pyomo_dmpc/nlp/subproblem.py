@@ -145,6 +145,7 @@ class Subproblem:
             tolerance=request.tolerance,
             pull=Pull(weight, target),
             barrier=request.barrier,
+            protected=np.isin(np.arange(len(target)), shared),
             smallest_scales=smallest,
             distance=request.distance,
             deadline=self._deadline,

@@ -5,7 +5,7 @@ One of the ways is the executable's own: the user's units and options, and nothi
 
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,12 @@ from pyomo_dmpc.core.attempt import Goal, Termination
 from pyomo_dmpc.core.driver import CONCLUSIVE, most_telling
 from pyomo_dmpc.core.optimality.check import check, measure
 from pyomo_dmpc.core.optimality.evidence import is_on_hump
-from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.problem import Point, without_guards
 from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
 from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.nlp.instance import Instance
-from pyomo_dmpc.nlp.ipopt import SubsolverRun, run_ipopt, wall_time, warm_start_options
+from pyomo_dmpc.nlp.ipopt import IpoptProblem, SubsolverRun, run_ipopt, wall_time, warm_start_options
 from pyomo_dmpc.nlp.simulated_start import simulated_start
 
 #: Ipopt cannot go on after a pause, so its turn is twice that of our own interior point.
@@ -137,9 +137,10 @@ class UndividedIpopt:
         left = self._max_iter - self.iterations
         options = {**self._executable.options, **way.options, **wall_time(self._deadline)}
         options["max_iter"] = int(min(way.iterations, left))
-        run = run_ipopt(
-            self._instance, way.start, way.scaling, None, options, way.is_scaled, way.may_be_square
-        )
+        problem = replace(IpoptProblem.of(self._instance), may_be_square=way.may_be_square)
+        if way.is_scaled:
+            problem.lower = without_guards(problem.lower)
+        run = run_ipopt(problem, way.start, way.scaling, None, options)
         self.runs.append(run)
         ended = self._judged(run, way.start)
         if ended.status not in CONCLUSIVE and self._is_late():
