@@ -19,6 +19,7 @@ from scipy.linalg import blas, lapack
 from pyomo_dmpc.algorithms.frontal import Cholesky
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.network import Round
+from pyomo_dmpc.algorithms.tally import Tally
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.exchange.messages import Response
 
@@ -42,7 +43,8 @@ class Step:
 class InterfaceModel:
     """Coordinates are stacked by subsystem. Raises ``LinAlgError`` if a response is missing."""
 
-    def __init__(self, layout: Layout, answers: Round, scale: Array) -> None:
+    def __init__(self, layout: Layout, answers: Round, scale: Array, tally: Tally) -> None:
+        self.tally = tally
         self.layout, self.penalty, self.scale = layout, answers.penalty, scale
         responses = []
         for reply in answers.replies:
@@ -104,6 +106,7 @@ class Factorised:
     """
 
     def __init__(self, model: InterfaceModel, terms: Terms, springs: Array) -> None:
+        model.tally.enforce_deadline()
         self._model, self._terms = model, terms
         self._diagonal = springs + terms.shift - model.penalty
         self._factors, blocks = [], []

@@ -1,6 +1,5 @@
 """The subsystems as a coordination method sees them, and the end of each iteration."""
 
-import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +22,8 @@ _LARGEST_PENALTY = 1e18
 UNBOUNDED_GROWTH = 1e15
 #: Each check corrects what Newton's method can, so more of them would hardly help.
 _MOST_FAILED_CHECKS = 3
+#: In tolerances, the mismatch from which the check's corrections have a good chance.
+_CORRECTABLE = 100
 
 
 @dataclass
@@ -139,8 +140,7 @@ class Network:
         **settings: Any,
     ) -> dict[int, Reply]:
         """One round with some of the subsystems. ``settings`` are fields of the Request."""
-        if time.monotonic() > self.tally.deadline:
-            raise Ending(Status.TIME_LIMIT)
+        self.tally.enforce_deadline()
         settings = {
             "cost_scale": self.cost_scale * self._sharpness,
             "tolerance": self.exact,
@@ -202,7 +202,7 @@ class Network:
         self.cost_scale = min(cost.typical, 10 * cost.unit) if forecast < 1 else cost.typical
         if exact and forecast <= self._check_below:
             self._check_for_optimum(forecast)
-        elif step == "newton" and max(primal, gap, dual / 1e3) <= self.tally.tolerance:
+        elif step == "newton" and max(primal, gap) <= _CORRECTABLE * self.tally.tolerance:
             self._check_at_noise_level(dual)
         self._check_for_divergence(answers)
         if self._progress is not None and self._progress.has_stalled(forecast, primal, cost.value):
@@ -237,7 +237,7 @@ class Network:
         )
 
     def _check_at_noise_level(self, dual: float) -> None:
-        """Steep curvature can keep the forecast above what the check itself would find."""
+        """Steep curvature and degenerate bounds keep the forecast above what the check finds."""
         history = self.tally.history
         stagnant = len(history) > 1 and dual > history[-2]["dual_residual"] / 10
         if stagnant and len(history) >= self._next_early_check:

@@ -26,10 +26,16 @@ _DROWNING = 1e8
 _CIRCLING_AFTER, _CLOSE = (3, 8), 1e-3
 #: Iterations in which the model finds no way to agree, before the coupling counts as infeasible.
 _HOPELESS = 4
+#: A step takes dozens of dense factorisations of this order, which is a minute at this size.
+_WIDEST_INTERFACE = 2500
 
 
 def accelerate(network: Network, iterate: Iterate) -> Iterate:
     """Take Newton steps until the run ends. If they stall, return the last accepted point."""
+    widest = max(own.stop - own.start for own in network.layout.slices)
+    if widest > _WIDEST_INTERFACE:
+        cause = f"a subsystem shares {widest} variables, too many for the coordinator's steps"
+        raise Ending(Status.FAILED, cause=cause)
     network.expect_progress()
     answers = _plain_round(network, iterate)
     cost = answers.cost
@@ -85,7 +91,7 @@ class _Newton:
         ):
             self._lingers, self.answers = True, network.with_responses(self.answers)
         try:
-            model = InterfaceModel(network.layout, self.answers, network.copy_scale)
+            model = InterfaceModel(network.layout, self.answers, network.copy_scale, network.tally)
             network.rescale(self.answers)
             force = self._force(self.prices * model.scale)
             for rejections in range(_MOST_REJECTIONS):

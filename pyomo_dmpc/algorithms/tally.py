@@ -16,8 +16,8 @@ from pyomo_dmpc.exchange.messages import Reply
 class Ending(Exception):
     """Leaves a method's loops, however deep."""
 
-    def __init__(self, status: Status, verdict: KktReport | None = None) -> None:
-        self.status, self.verdict = status, verdict
+    def __init__(self, status: Status, verdict: KktReport | None = None, cause: str = "") -> None:
+        self.status, self.verdict, self.cause = status, verdict, cause
         self.failure: tuple[int, Reply] | None = None
 
 
@@ -73,6 +73,10 @@ class Tally:
         if len(self.history) >= self.max_iter:
             return Status.ITERATION_LIMIT
         return Status.TIME_LIMIT if time.monotonic() > self.deadline else None
+
+    def enforce_deadline(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise Ending(Status.TIME_LIMIT)
 
     def enforce_limits(self) -> None:
         if (limit := self.limit()) is not None:

@@ -72,19 +72,19 @@ class Attempt:
         reason = track(self._method, steps)
         cost = self._method.progress().cost
         status = Status.REAL_TIME if reason is None else Status.FAILED
-        return Termination(status, KktReport(self._point(), cost), reason or "")
+        return Termination(status, KktReport(self.point(), cost), reason or "")
 
     def ended(self, status: Status, reason: str = "") -> Termination:
-        return Termination(status, measure(self._model, self._point()), reason)
+        return Termination(status, measure(self._model, self.point()), reason)
 
-    def _point(self) -> Point:
+    def point(self) -> Point:
         point = self._method.point()
         if not self._goal.priced:
             point = Point.without_multipliers(point.x, len(point.y))
         return self._reduced.recover(point)
 
     def _halted(self, halt: Halt) -> Termination:
-        report = check(self._model, self._point(), self._goal.tolerance)
+        report = check(self._model, self.point(), self._goal.tolerance)
         if report.error <= self._goal.tolerance:
             return Termination(Status.SOLVED, report)
         status = Status.INACCURATE if halt is Halt.STALLED else Status.FAILED
@@ -108,7 +108,7 @@ class Attempt:
         self._acceptable = (self._acceptable + 1) * is_near
         if error > regular.goal and self._acceptable < settings.ACCEPTABLE_ITERATIONS:
             return None
-        report, self._acceptable = check(self._model, self._point(), tolerance), 0
+        report, self._acceptable = check(self._model, self.point(), tolerance), 0
         if report.error <= tolerance:
             return Termination(Status.SOLVED, report)
         if report.is_saddle or regular.goal <= settings.LAST_GOAL:

@@ -66,6 +66,8 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
     if is_guessed(model, given.x):
         attempt = given.as_given()
         ended = attempt.run(settings.TURN_FROM_GUESSES)
+        if ended is None and not is_guessed(model, attempt.point().x):
+            ended = attempt.run(settings.TURN)
         is_over = ended is not None and ended.status in CONCLUSIVE
         return ended if ended and is_over else attempt.ended(Status.UNSETTLED)
     ways = [given.as_given, given.in_own_sizes, given.as_ipopt, given.unreduced]
@@ -90,8 +92,6 @@ def _take_turns(ways: list[Callable[[], Attempt]], attempts: "Attempts", goal: G
             # A finding of infeasibility only counts if it holds in the point's own sizes.
             if ended.status is not Status.INFEASIBLE:
                 endings.append(ended)
-    import os
-    if os.environ.get("VOTES"): print("   votes", [(e.status.name[:5], f"{e.report.feasibility:.0e}") for e in endings])
     return most_telling(endings, len(ways), goal.tolerance)
 
 

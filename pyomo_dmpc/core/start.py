@@ -22,7 +22,9 @@ def evaluable_start(nlp: Nlp, x: Array) -> Array:
     (before,) = team.sum(failing.sum())
     if before == 0:
         return x
-    suspects = team.add_shared(sum_by(failing[pattern.rows].astype(float), pattern.columns, len(x))) > 0
+    suspects = (
+        team.add_shared(sum_by(failing[pattern.rows].astype(float), pattern.columns, len(x))) > 0
+    )
     width = np.minimum(nlp.upper - nlp.lower, variable_scales(x, nlp.lower, nlp.upper))
     inward = (x <= nlp.lower).astype(float) - (x >= nlp.upper)
     inside = np.where(x == 0, settings.OFF_ZERO, settings.OFF_BOUND)

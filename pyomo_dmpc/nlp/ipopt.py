@@ -169,7 +169,9 @@ def _solver(functions: Functions | PresolvedFunctions, options: Mapping[str, Any
     return solver
 
 
-def _scaled_problem(functions: Functions | PresolvedFunctions) -> tuple[ca.Function, dict[str, ca.Function]]:
+def _scaled_problem(
+    functions: Functions | PresolvedFunctions,
+) -> tuple[ca.Function, dict[str, ca.Function]]:
     """The programme in scaled variables, with the scales and the pull as parameters."""
     n, m = functions.n, functions.m
     offsets = np.cumsum([0, functions.n_parameters, n, m + 1, n, n]).tolist()

@@ -13,7 +13,13 @@ from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.nlp.instance import Pull, View
-from pyomo_dmpc.nlp.ipopt import IpoptProblem, SubsolverRun, run_ipopt, wall_time, warm_start_options
+from pyomo_dmpc.nlp.ipopt import (
+    IpoptProblem,
+    SubsolverRun,
+    run_ipopt,
+    wall_time,
+    warm_start_options,
+)
 
 _DEFINITE = (Status.INFEASIBLE, Status.UNBOUNDED, Status.EVALUATION_ERROR)
 
@@ -83,12 +89,19 @@ def _run(
     task: Task, start: Point, scaling: Scaling, options: Mapping[str, Any], presolves: bool
 ) -> SubsolverRun:
     instance, pull = task.view.instance, task.pull
-    if presolves and task.protected is not None and task.protected.any() and not task.protected.all():
+    if (
+        presolves
+        and task.protected is not None
+        and task.protected.any()
+        and not task.protected.all()
+    ):
         reduced = instance.presolved(start.x, task.protected)
         kept = reduced.kept
         scaling = Scaling(scaling.variables[kept], scaling.rows[reduced.rows], scaling.cost)
         pull = pull and Pull(pull.weight[kept], pull.target[kept])
-        run = run_ipopt(IpoptProblem.of(instance, reduced), reduced.apply(start), scaling, pull, options)
+        run = run_ipopt(
+            IpoptProblem.of(instance, reduced), reduced.apply(start), scaling, pull, options
+        )
         run.point = reduced.recover(run.point)
     else:
         run = run_ipopt(IpoptProblem.of(instance), start, scaling, pull, options)

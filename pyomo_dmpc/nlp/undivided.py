@@ -21,7 +21,13 @@ from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, 
 from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.nlp.instance import Instance
-from pyomo_dmpc.nlp.ipopt import IpoptProblem, SubsolverRun, run_ipopt, wall_time, warm_start_options
+from pyomo_dmpc.nlp.ipopt import (
+    IpoptProblem,
+    SubsolverRun,
+    run_ipopt,
+    wall_time,
+    warm_start_options,
+)
 from pyomo_dmpc.nlp.simulated_start import simulated_start
 
 #: Ipopt cannot go on after a pause, so its turn is twice that of our own interior point.
@@ -83,8 +89,6 @@ class UndividedIpopt:
             if ended.status in CONCLUSIVE:
                 return ended
             endings.append(ended)
-        import os
-        if os.environ.get("VOTES"): print("   votes", [(e.status.name[:5], f"{e.report.feasibility:.0e}") for e in endings])
         return most_telling(endings, ways, self._goal.tolerance)
 
     def _ways(self, earlier: Point | None) -> Iterator[_Way]:
@@ -102,6 +106,8 @@ class UndividedIpopt:
         yield self._scaled(
             x, self._given_scales(x), settings.TURN_FROM_GUESSES if guessed else _TURN
         )
+        if guessed and not is_guessed(self._model, self.runs[-1].point.x):
+            yield self._scaled(x, self._given_scales(x), _TURN)
         if guessed:
             guess = self._instance.load(self._instance.data, warm=False)
             x = simulated_start(guess, np.zeros(len(x), bool), self._deadline).x
@@ -160,7 +166,9 @@ class UndividedIpopt:
         else:
             report = measure(model, point)
             fell = report.feasibility <= tolerance and report.cost < model.values(start.x)[-1]
-            status: Status = Status.DIVERGED if run.status is Status.UNBOUNDED and not fell else run.status
+            status: Status = (
+                Status.DIVERGED if run.status is Status.UNBOUNDED and not fell else run.status
+            )
             is_paused = status is Status.ITERATION_LIMIT
             return Termination(Status.FAILED if is_paused else status, report, run.message)
         status = Status.FAILED

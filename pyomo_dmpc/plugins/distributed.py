@@ -160,7 +160,7 @@ class DistributedSession(Session):
         self, ending: Ending, suspicion: str, numbers: Numbers, config: Any, tally: Tally
     ) -> Outcome:
         """The splitting methods have no evidence for a failure. The interior point may find it."""
-        self._memory, cause = None, _HANDED_OVER[ending.status]
+        self._memory, cause = None, ending.cause or _HANDED_OVER[ending.status]
         if ending.failure is not None:
             cause = f"subsystem '{self.names[ending.failure[0]]}' could not be solved"
         ended = self.interior_point(numbers, None, config, tally)

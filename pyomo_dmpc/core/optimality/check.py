@@ -76,7 +76,9 @@ def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> K
     if first.error <= tolerance or not (correct or nlp.team.any(outside | at_zero)):
         return first
     noise = settings.NOISE_IN_DATA * correct
-    second = _Corrections(nlp, tolerance, guards | outside | at_zero, at_zero, noise).run(point, correct)
+    second = _Corrections(nlp, tolerance, guards | outside | at_zero, at_zero, noise).run(
+        point, correct
+    )
     return second if second.error < first.error else first
 
 
@@ -109,7 +111,9 @@ class _Corrections:
     A row that holds to the share ``noise`` of its terms counts as met.
     """
 
-    def __init__(self, nlp: Model, tolerance: float, lenient: Mask, resting: Mask, noise: float = 0.0) -> None:
+    def __init__(
+        self, nlp: Model, tolerance: float, lenient: Mask, resting: Mask, noise: float = 0.0
+    ) -> None:
         self._resting, self._noise = resting, noise
         self._nlp, self._team, self._tolerance = nlp, nlp.team, tolerance
         lenient = lenient & (nlp.lower < nlp.upper)
