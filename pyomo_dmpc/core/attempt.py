@@ -10,7 +10,7 @@ from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
 from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint
 from pyomo_dmpc.core.interior_point.realtime import track
 from pyomo_dmpc.core.optimality.check import KktReport, check, measure
-from pyomo_dmpc.core.optimality.evidence import is_on_hump
+from pyomo_dmpc.core.optimality.evidence import is_on_plateau
 from pyomo_dmpc.core.presolve.reduction import Presolved
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import Scaling
@@ -89,7 +89,9 @@ class Attempt:
             return Termination(Status.SOLVED, report)
         status = Status.INACCURATE if halt is Halt.STALLED else Status.FAILED
         if halt is Halt.LEAST_VIOLATION and report.feasibility > self._goal.tolerance:
-            status = Status.FAILED if is_on_hump(self._model, report.point.x) else Status.INFEASIBLE
+            status = (
+                Status.FAILED if is_on_plateau(self._model, report.point.x) else Status.INFEASIBLE
+            )
         return Termination(status, report, halt.value)
 
     def _converged(self) -> Termination | None:

@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.core.attempt import Attempt, Goal, Termination
+from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import ipopt_scale, own_sizes, scale, variable_scales, with_factors
@@ -42,6 +43,7 @@ class _Entry:
     """An attempt that waits for its turn, and is only set up then."""
 
     make: Callable[[], Attempt]
+    from_guesses: bool
     #: Whether it starts where another one ended.
     follows_up: bool = False
 
@@ -57,8 +59,15 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
     if start.simulated is not None:
         point = replace(start.point, x=start.simulated)
         simulated = Attempts(model, replace(start, point=point), goal)
-        ways = [simulated.as_given, given.as_ipopt, simulated.in_own_sizes, given.unreduced]
-        return _take_turns([*ways, simulated.as_ipopt], given, goal)
+        is_rough = is_guessed(model, simulated.x)
+        entries = [
+            _Entry(simulated.as_given, is_rough),
+            _Entry(given.as_ipopt, from_guesses=True),
+            _Entry(simulated.in_own_sizes, is_rough),
+            _Entry(given.unreduced, from_guesses=True),
+            _Entry(simulated.as_ipopt, is_rough),
+        ]
+        return _take_turns(entries, given, goal)
     if start.warm:
         ended = given.as_given(warm=True).run(settings.WARM_ITERATIONS)
         if ended is not None and ended.status in CONCLUSIVE:
@@ -71,50 +80,31 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
         is_over = ended is not None and ended.status in CONCLUSIVE
         return ended if ended and is_over else attempt.ended(Status.UNSETTLED)
     ways = [given.as_given, given.in_own_sizes, given.as_ipopt, given.unreduced]
-    return _take_turns(ways, given, goal)
+    return _take_turns([_Entry(way, from_guesses=False) for way in ways], given, goal)
 
 
-def _take_turns(ways: list[Callable[[], Attempt]], attempts: "Attempts", goal: Goal) -> Termination:
-    queue, endings = deque(map(_Entry, ways)), list[Termination]()
+def _take_turns(entries: list[_Entry], attempts: "Attempts", goal: Goal) -> Termination:
+    queue, failures = deque(entries), Failures(goal.tolerance, len(entries))
     while queue:
         entry = queue.popleft()
         ended = entry.attempt.run(settings.TURN)
         if ended is None:
-            # Against most of the ways, one that has had its turn gets no other.
-            infeasible = sum(ending.status is Status.INFEASIBLE for ending in endings)
-            queue += [entry] if 2 * infeasible <= len(ways) else []
+            # Against evidence of infeasibility, a way that has had its turn gets no other.
+            queue += [] if failures.show_infeasibility else [entry]
         elif ended.status in CONCLUSIVE:
             return ended
         elif entry.follows_up or ended.status in (Status.EVALUATION_ERROR, Status.DIVERGED):
-            endings.append(ended)
+            failures.add(ended, entry.from_guesses)
         else:
-            queue.appendleft(_Entry(attempts.after(ended), follows_up=True))
-            # A finding of infeasibility only counts if it holds in the point's own sizes.
-            if ended.status is not Status.INFEASIBLE:
-                endings.append(ended)
-    return most_telling(endings, len(ways), goal.tolerance)
+            failures.note(ended)
+            queue.appendleft(_Entry(attempts.after(ended), entry.from_guesses, follows_up=True))
+    return failures.most_telling()
 
 
 @np.errstate(all="ignore")
 def track(model: Model, start: StartingPoint, goal: Goal, steps: int) -> Termination:
     """Real-time iteration from a warm start."""
     return Attempts(model, start, goal).as_given(warm=True).track(steps)
-
-
-def most_telling(endings: list[Termination], ways: int, tolerance: float) -> Termination:
-    """How a solve ends after all its ``ways`` have failed.
-
-    A local minimum of the violation depends on the scale. So infeasibility must be found in most
-    of the ways, and a feasible point from any of them refutes it.
-    """
-    feasible = [ended for ended in endings if ended.report.feasibility <= tolerance]
-    if feasible:
-        return min(feasible, key=lambda ended: ended.report.error)
-    infeasible = [ended for ended in endings if ended.status is Status.INFEASIBLE]
-    if 2 * len(infeasible) > ways:
-        return infeasible[0]
-    ended = min(endings, key=lambda ended: ended.report.feasibility)
-    return replace(ended, status=Status.FAILED) if ended.status is Status.INFEASIBLE else ended
 
 
 class Attempts:

@@ -141,8 +141,11 @@ MOST_ACTIVE_SETS = 10
 MOST_CORRECTIONS = 100
 #: Corrections end after this many in a row have not cut the error or the step to this share.
 CORRECTION_PATIENCE, CORRECTION_GAIN = 3, 0.9
-#: A term this far below its row's violation has no say in it, nor such a violation in its terms.
-HUMP = 1e-8
+#: A row whose terms reach no more than this share of its violation is far from its variables.
+#: Below the square of it, a term has no say in the violation, nor a violation in the terms.
+PLATEAU = 1e-3
+#: A least violation depends on the scale, so this many ways must find one.
+WAYS_TO_INFEASIBLE = 2
 
 # --- When the interior point is checked
 

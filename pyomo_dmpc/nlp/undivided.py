@@ -13,9 +13,10 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.attempt import Goal, Termination
-from pyomo_dmpc.core.driver import CONCLUSIVE, most_telling
+from pyomo_dmpc.core.driver import CONCLUSIVE
+from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.optimality.check import check, measure
-from pyomo_dmpc.core.optimality.evidence import is_on_hump
+from pyomo_dmpc.core.optimality.evidence import is_on_plateau
 from pyomo_dmpc.core.problem import Point, without_guards
 from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
 from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
@@ -78,18 +79,18 @@ class UndividedIpopt:
     @np.errstate(all="ignore")
     def solve(self, earlier: Point | None) -> Termination:
         """``earlier`` has the multipliers of a solution nearby."""
-        endings, ways = list[Termination](), 0
+        failures = Failures(self._goal.tolerance)
         for way in self._ways(earlier):
-            ways += way.iterations >= _TURN
             ended = self._run(way)
             if ended.status in (Status.INACCURATE, Status.INFEASIBLE):
-                # A finding of infeasibility only counts if it holds in the point's own sizes.
-                endings += [ended] if ended.status is Status.INACCURATE else []
+                failures.note(ended)
                 ended = self._run(self._after(ended))
             if ended.status in CONCLUSIVE:
                 return ended
-            endings.append(ended)
-        return most_telling(endings, ways, self._goal.tolerance)
+            # A short turn that merely runs out is no finding.
+            if way.iterations >= _TURN or ended.status is not Status.FAILED:
+                failures.add(ended, is_guessed(self._model, way.start.x))
+        return failures.most_telling()
 
     def _ways(self, earlier: Point | None) -> Iterator[_Way]:
         x, executable = self._x, self._executable
@@ -175,7 +176,7 @@ class UndividedIpopt:
         if report.error <= tolerance:
             status = Status.SOLVED
         elif run.status is Status.INFEASIBLE and report.feasibility > tolerance:
-            status = Status.FAILED if is_on_hump(model, report.point.x) else Status.INFEASIBLE
+            status = Status.FAILED if is_on_plateau(model, report.point.x) else Status.INFEASIBLE
         elif run.status is Status.SOLVED or report.feasibility <= tolerance:
             status = Status.INACCURATE
         return Termination(status, report, run.message)

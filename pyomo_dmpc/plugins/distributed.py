@@ -105,10 +105,10 @@ class DistributedSession(Session):
             memory.prices = self.layout.mismatch(memory.prices[self._copy_successors()])
         network = self.loaded_network(numbers, config, tally, warm=memory is not None)
         ending, self._memory = coordinate(network, self.method(config), memory, config.rho)
-        message = self.explain(ending, tally, config, network)
         if ending.status in _HANDED_OVER and not (ending.failure and ending.failure[1].raised):
-            outcome = self._handed_over(ending, message, numbers, config, tally)
+            outcome = self._handed_over(ending, network, numbers, config, tally)
         else:
+            message = self.explain(ending, tally, config, network)
             outcome = self.outcome(ending.status, message, ending.verdict, tally)
         return replace(outcome, failures=sum(network.failures.values()))
 
@@ -151,20 +151,31 @@ class DistributedSession(Session):
             start_up(network, network.iterate_at(network.first))
         except Ending as limit:
             return replace(ended, status=limit.status)
-        simulated = numbers.values.copy()
+        return self.members.solve(numbers, None, tally, self._latest_values(network, numbers))
+
+    def _latest_values(self, network: Network, numbers: Numbers) -> Array:
+        values = numbers.values.copy()
         for program, x in zip(self.programs, network.latest_values(), strict=True):
-            simulated[program.variables] = x
-        return self.members.solve(numbers, None, tally, simulated)
+            values[program.variables] = x
+        return values
 
     def _handed_over(
-        self, ending: Ending, suspicion: str, numbers: Numbers, config: Any, tally: Tally
+        self, ending: Ending, network: Network, numbers: Numbers, config: Any, tally: Tally
     ) -> Outcome:
         """The splitting methods have no evidence for a failure. The interior point may find it."""
         self._memory, cause = None, ending.cause or _HANDED_OVER[ending.status]
         if ending.failure is not None:
             cause = f"subsystem '{self.names[ending.failure[0]]}' could not be solved"
-        ended = self.interior_point(numbers, None, config, tally)
+        is_apart = network.iterations > 0 and tally.residuals[0] > config.tol
+        if network.iterations and network.is_guessed and ending.status is not Status.UNBOUNDED:
+            # Each subsystem's own rows hold there, so it serves as the simulation.
+            ended = self.members.solve(numbers, None, tally, self._latest_values(network, numbers))
+        else:
+            ended = self.interior_point(numbers, None, config, tally)
+        if ended.status is Status.INFEASIBLE and is_apart and ending.failure is None:
+            ending = Ending(Status.INFEASIBLE)
         if ended.status is ending.status and ended.status in _FINDINGS:
+            suspicion = self.explain(ending, tally, config, network)
             message = f"{suspicion} Handed over to the interior point, which confirms it."
         else:
             result = self.explain_interior_point(ended, tally, config)

@@ -4,22 +4,36 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, finite_or_zero, sum_by
-from pyomo_dmpc.core.problem import Nlp
+from pyomo_dmpc.core.problem import Model
+from pyomo_dmpc.core.scaling import variable_scales
 
 
-def is_on_hump(nlp: Nlp, x: Array) -> bool:
-    """Whether a violation only stays because its slope vanishes, as for ``F**2 == 1e14`` at 0.
+def is_on_plateau(nlp: Model, x: Array) -> bool:
+    """Whether a restoration phase that ends at ``x`` has only run out of slope.
 
-    The restoration phase converges there, but has found no minimum of the violation.
+    That happens where large flows start at zero, and it shows no minimum of the violation. Either
+    a row would need its variables to grow a thousandfold, or one of them sits on a hump of the
+    violation, as ``F = 0`` does in ``F**2 == 1e14``.
     """
     values, pattern = nlp.values(x)[:-1], nlp.jacobian_pattern
     excess = np.append(finite_or_zero(values - np.clip(values, nlp.row_lower, nlp.row_upper)), 0)
-    terms = np.abs(finite_or_zero(nlp.jacobian(x)) * x[pattern.columns])
-    excess[np.abs(excess) <= settings.HUMP * sum_by(terms, pattern.rows, len(excess))] = 0
-    counts = terms > settings.HUMP * np.abs(excess[pattern.rows])
-    is_idle = sum_by(counts * np.abs(excess[pattern.rows]), pattern.columns, len(x)) == 0
-    is_idle &= nlp.lower < nlp.upper
-    curvature = nlp.hessian(x, np.sign(excess))
+    slopes = finite_or_zero(nlp.jacobian(x))
+    terms = np.abs(slopes * x[pattern.columns])
+    excess[np.abs(excess) <= settings.PLATEAU**2 * sum_by(terms, pattern.rows, len(excess))] = 0
+    violation, rise = np.abs(excess)[pattern.rows], slopes * excess[pattern.rows]
+
+    scales = variable_scales(x, nlp.lower, nlp.upper)
+    room = np.where(rise > 0, (x - nlp.lower)[pattern.columns], (nlp.upper - x)[pattern.columns])
+    reach = sum_by(np.abs(slopes) * scales[pattern.columns], pattern.rows, len(excess))
+    is_far = (reach[pattern.rows] < settings.PLATEAU * violation) & (
+        room * np.abs(slopes) > violation
+    )
+
+    has_say = (terms > settings.PLATEAU**2 * violation) & (violation > 0)
+    is_idle = sum_by(has_say.astype(float), pattern.columns, len(x)) == 0
     one, other = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
-    falls = np.where(one == other, curvature < 0, curvature != 0)
-    return nlp.team.any(falls & np.isfinite(curvature) & is_idle[one] & is_idle[other])
+    is_hump = (nlp.hessian(x, np.sign(excess)) < 0) & (one == other) & is_idle[one]
+    is_hump &= (nlp.lower < nlp.upper)[one]
+    # On linear rows, every minimum of the violation is a global one.
+    is_far &= nlp.team.any(~nlp.linear_rows)
+    return nlp.team.any(is_far.any() or is_hump.any())

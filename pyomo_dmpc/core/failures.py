@@ -1,0 +1,50 @@
+"""What the ways that have failed on one programme show together."""
+
+from dataclasses import replace
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.attempt import Termination
+from pyomo_dmpc.core.status import Status
+
+
+class Failures:
+    """``ways`` is how many will be tried, if that is known."""
+
+    def __init__(self, tolerance: float, ways: int = 0) -> None:
+        self._tolerance, self._ways = tolerance, ways
+        self._all: list[Termination] = []
+        self._final: list[Termination] = []
+        self._trusted_findings = 0
+
+    def note(self, ended: Termination) -> None:
+        """For an ending that a run in the point's own sizes is to follow up."""
+        self._all.append(ended)
+
+    def add(self, ended: Termination, from_guesses: bool) -> None:
+        """For the last ending of a way."""
+        self._all.append(ended)
+        self._final.append(ended)
+        self._trusted_findings += ended.status is Status.INFEASIBLE and not from_guesses
+
+    @property
+    def show_infeasibility(self) -> bool:
+        """Several ways must find it. From guesses, which often end in a trap, all of them must.
+
+        A feasible point refutes it, and so does a converged one.
+        """
+        statuses = [ended.status for ended in self._final]
+        if Status.INACCURATE in statuses or any(map(self._is_feasible, self._all)):
+            return False
+        is_unanimous = set(statuses) == {Status.INFEASIBLE} and len(statuses) >= self._ways
+        return is_unanimous or self._trusted_findings >= settings.WAYS_TO_INFEASIBLE
+
+    def most_telling(self) -> Termination:
+        if self.show_infeasibility:
+            return next(ended for ended in self._final if ended.status is Status.INFEASIBLE)
+        if feasible := list(filter(self._is_feasible, self._all)):
+            return min(feasible, key=lambda ended: ended.report.error)
+        ended = min(self._all, key=lambda ended: ended.report.feasibility)
+        return replace(ended, status=Status.FAILED) if ended.status is Status.INFEASIBLE else ended
+
+    def _is_feasible(self, ended: Termination) -> bool:
+        return ended.report.feasibility <= self._tolerance
