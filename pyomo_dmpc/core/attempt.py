@@ -129,6 +129,6 @@ def relaxed_problem(form: StandardForm) -> BarrierProblem:
         relative = settings.BOUND_RELAXATION * np.maximum(1, np.abs(np.nan_to_num(bound)))
         return np.minimum(form.ipopt_relaxation(bound), relative)
 
-    below, guards = relaxation(form.lower), np.flatnonzero(is_guard(form.nlp.lower))
+    below, guards = relaxation(form.lower), np.flatnonzero(is_guard(form.nlp.lower, form.nlp.upper))
     below[guards] = form.ipopt_relaxation(form.lower)[guards]
     return BarrierProblem(form, form.lower - below, form.upper + relaxation(form.upper))

@@ -143,7 +143,7 @@ class Attempts:
             if ended.report.is_saddle:
                 return self._attempt(self._reduced, off_saddle(model, x), scales)
             x = evaluable_start(model, np.clip(x, model.lower, model.upper))
-            return self._attempt(self._reduced, x, own_sizes(scales, x, model.least_sizes))
+            return self._attempt(self._reduced, x, own_sizes(scales, x, model.least_size))
 
         return make
 

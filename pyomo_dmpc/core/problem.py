@@ -45,22 +45,23 @@ class Model(Nlp, Protocol):
     linear_rows: Mask
     curved: Mask
     #: Each variable counts as at least this large, so that one at zero has a relative error.
-    least_sizes: Array
+    least_size: float
 
     def constant_terms(self, x: Array) -> Array:
         """The size of the terms that Params, fixed values and numbers add to ``[c; f]``."""
 
 
-def is_guard(lower: Array) -> Mask:
+def is_guard(lower: Array, upper: Array) -> Mask:
     """The lower bounds, such as ``flow >= 1e-12``, that only keep a logarithm defined.
 
     Property packages count on Ipopt's relaxation of bounds, which takes these below zero.
     """
-    return (lower > 0) & (lower <= settings.BOUND_RELAXATION)
+    is_wide = settings.RELAXATION_OF_WIDTH * upper >= settings.BOUND_RELAXATION
+    return (lower > 0) & (lower <= settings.BOUND_RELAXATION) & is_wide
 
 
-def without_guards(lower: Array) -> Array:
-    return lower - settings.BOUND_RELAXATION * is_guard(lower)
+def without_guards(lower: Array, upper: Array) -> Array:
+    return lower - settings.BOUND_RELAXATION * is_guard(lower, upper)
 
 
 def scatter(labels: Indices) -> Array:

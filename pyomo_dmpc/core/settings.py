@@ -22,8 +22,8 @@ LARGEST_SCALED_VALUE = 100.0
 NEGLIGIBLE_START = 1e-7
 #: A variable counts as at least this large, so that one at zero can have a relative error.
 ZERO_SIZE = 1e-14
-#: It counts as less where a feed has less of it: this share of what the feed has.
-TRACE_OF_FEED = 1e-3
+#: In a model that is fed a trace, it counts as this share of that, unless the feed is mere noise.
+TRACE_OF_FEED, FAINTEST_FEED = 1e-5, 1e-21
 #: Towards zero, a Newton step takes at least this share of a value, at a root of multiplicity 10.
 TOWARDS_ZERO = 0.1
 
@@ -42,6 +42,8 @@ KAPPA_SIGMA = 1e10
 KAPPA_D = 1e-5
 #: WB (35), and Ipopt's constr_viol_tol, which caps it.
 BOUND_RELAXATION, LARGEST_RELAXATION = 1e-8, 1e-4
+#: A bound is never crossed by more than this share of the distance to the other one.
+RELAXATION_OF_WIDTH = 1e-6
 #: WB, section 3.6: how far the start is moved inside its bounds.
 BOUND_PUSH = 1e-2
 #: WB, section 3.6: larger estimates of multipliers are dropped.

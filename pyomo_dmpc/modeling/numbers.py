@@ -33,8 +33,8 @@ class Numbers:
     row_upper: Array
     #: The largest fixed value on each variable's trajectory.
     fixed_magnitude: Array
-    #: The size below which each variable is as good as zero.
-    least_sizes: Array
+    #: The size below which a variable is as good as zero.
+    least_size: float
     #: The user's ``scaling_factor`` of each variable, and of each constraint and then the
     #: objective. NaN where there is none.
     factors: Array
@@ -68,7 +68,7 @@ def read_numbers(algebra: Algebra) -> Numbers:
         row_lower=row_lower,
         row_upper=row_upper,
         fixed_magnitude=magnitudes[algebra.trajectory],
-        least_sizes=_least_sizes(start, free, algebra.kind),
+        least_size=_least_size(start, free, algebra.kind),
         factors=factors[: len(variables)],
         row_factors=factors[len(variables) :],
     )
@@ -83,11 +83,11 @@ def _fill_gaps(start: Array, trajectory: Indices) -> None:
         start[~known] = means[trajectory[~known]]
 
 
-def _least_sizes(start: Array, free: Mask, kind: Indices) -> Array:
-    """A species whose feed is a trace is real, however small its unit makes it."""
-    fed = max_by(np.abs(start[~free]), kind[~free], len(kind))[kind]
-    trace = np.minimum(settings.TRACE_OF_FEED * fed, settings.ZERO_SIZE)
-    return np.where(trace > 0, trace, settings.ZERO_SIZE)
+def _least_size(start: Array, free: Mask, kind: Indices) -> float:
+    """A species whose feed is a trace is real, however small its unit makes it and its rates."""
+    fed = max_by(np.abs(start[~free]), kind[~free], len(kind))[kind[free]]
+    faintest = fed.min(initial=np.inf, where=fed >= settings.FAINTEST_FEED)
+    return float(min(settings.TRACE_OF_FEED * faintest, settings.ZERO_SIZE))
 
 
 def _like_feeds(start: Array, free: Mask, algebra: Algebra) -> tuple[Array, Mask]:

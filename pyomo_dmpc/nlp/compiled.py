@@ -23,7 +23,7 @@ class CompiledNlp:
     ) -> None:
         self.labels, self.linear_rows, self.curved = labels, functions.linear_rows, functions.curved
         self._functions, self._parameters, self.team = functions, data.parameters, team
-        self.least_sizes = data.least_sizes
+        self.least_size = data.least_size
         self.lower, self.upper = data.lower, data.upper
         self.row_lower, self.row_upper = data.row_lower, data.row_upper
         self.jacobian_pattern = functions.jacobian_pattern

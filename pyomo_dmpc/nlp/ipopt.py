@@ -13,14 +13,14 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Mask, Pattern
-from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.presolve.reduction import Presolved
-from pyomo_dmpc.nlp.presolved import PresolvedFunctions
+from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.options import unknown_option
 from pyomo_dmpc.nlp.functions import Buffered, Functions, gather, sparsity
 from pyomo_dmpc.nlp.instance import Instance, Pull
+from pyomo_dmpc.nlp.presolved import PresolvedFunctions
 
 _STATUS = {
     "Solve_Succeeded": Status.SOLVED,

@@ -37,7 +37,7 @@ class Data:
     row_upper: Array
     #: The largest fixed value on each variable's trajectory.
     fixed_magnitude: Array
-    least_sizes: Array
+    least_size: float
     #: The user's scaling factors, or NaN. The cost's comes after those of the rows.
     factors: Array
     row_factors: Array
@@ -86,7 +86,7 @@ class Program:
             row_lower=numbers.row_lower[constraints],
             row_upper=numbers.row_upper[constraints],
             fixed_magnitude=numbers.fixed_magnitude[variables],
-            least_sizes=numbers.least_sizes[variables],
+            least_size=numbers.least_size,
             factors=numbers.factors[variables],
             row_factors=numbers.row_factors[np.append(constraints, -1)],
         )

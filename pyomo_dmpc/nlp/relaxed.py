@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
@@ -150,7 +149,7 @@ class Relaxed:
             row_lower=np.append(data.row_lower, data.lower[bounded]),
             row_upper=np.append(data.row_upper, data.upper[bounded]),
             fixed_magnitude=np.append(data.fixed_magnitude, self._scales),
-            least_sizes=longer(data.least_sizes, settings.ZERO_SIZE),
+            least_size=data.least_size,
             factors=longer(data.factors, np.nan),
             row_factors=np.insert(data.row_factors, -1, np.full(len(bounded), np.nan)),
         )

@@ -43,7 +43,7 @@ class Subproblem:
         """
         self._subsolver, self._deadline = subsolver, time.monotonic() + seconds
         self._view = self._instance.load(
-            replace(data, lower=without_guards(data.lower)), not guessed
+            replace(data, lower=without_guards(data.lower, data.upper)), not guessed
         )
         self._solution = (
             self._solution.shifted(data.successors) if warm and self._solution else None

@@ -125,7 +125,7 @@ class UndividedIpopt:
         if ended.report.is_saddle:
             return self._scaled(off_saddle(model, point.x), scales, _TURN)
         x = evaluable_start(model, np.clip(point.x, model.lower, model.upper))
-        way = self._scaled(x, own_sizes(scales, x, model.least_sizes), _TURN)
+        way = self._scaled(x, own_sizes(scales, x, model.least_size), _TURN)
         if ended.status is Status.INACCURATE:
             way.options["tol"] = max(_SHARPER * self._goal.tolerance, settings.LAST_GOAL)
             way.may_be_square = not self._goal.priced
@@ -146,7 +146,7 @@ class UndividedIpopt:
         options["max_iter"] = int(min(way.iterations, left))
         problem = replace(IpoptProblem.of(self._instance), may_be_square=way.may_be_square)
         if way.is_scaled:
-            problem.lower = without_guards(problem.lower)
+            problem.lower = without_guards(problem.lower, problem.upper)
         run = run_ipopt(problem, way.start, way.scaling, None, options)
         self.runs.append(run)
         ended = self._judged(run, way.start)

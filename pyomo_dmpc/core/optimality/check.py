@@ -68,7 +68,7 @@ def check(nlp: Model, point: Point, tolerance: float, correct: bool = True) -> K
     Some equations are only met in a limit, as a pressure that must equal its own smoothed minimum
     is. If corrections find no root, rows that hold to twelve digits count as met.
     """
-    guards = is_guard(nlp.lower)
+    guards = is_guard(nlp.lower, nlp.upper)
     first = _Corrections(nlp, tolerance, guards, np.zeros(len(guards), bool)).run(point, correct)
     outside = (point.x < nlp.lower) | (point.x > nlp.upper)
     at_zero = np.minimum(np.abs(nlp.lower), np.abs(nlp.upper)) <= settings.BOUND_RELAXATION
@@ -101,7 +101,7 @@ def _allowance(bound: Array, outwards: float) -> Array:
     """Ipopt's relaxation. Away from zero it is only relative: 1e-10 stays a limit on a trace."""
     magnitude = np.where(np.isfinite(bound), np.abs(bound), 0)
     size = np.where(outwards * bound > 0, magnitude, np.maximum(magnitude, 1))
-    return outwards * np.minimum(settings.BOUND_RELAXATION * size, settings.LARGEST_RELAXATION)
+    return np.minimum(settings.BOUND_RELAXATION * size, settings.LARGEST_RELAXATION)
 
 
 class _Corrections:
@@ -117,8 +117,9 @@ class _Corrections:
         self._resting, self._noise = resting, noise
         self._nlp, self._team, self._tolerance = nlp, nlp.team, tolerance
         lenient = lenient & (nlp.lower < nlp.upper)
-        self._lower = nlp.lower + lenient * _allowance(nlp.lower, -1)
-        self._upper = nlp.upper + lenient * _allowance(nlp.upper, 1)
+        most = settings.RELAXATION_OF_WIDTH * (nlp.upper - nlp.lower)
+        self._lower = nlp.lower - lenient * np.minimum(_allowance(nlp.lower, -1), most)
+        self._upper = nlp.upper + lenient * np.minimum(_allowance(nlp.upper, 1), most)
         self._kkt = KktSystem(nlp)
 
     def run(self, start: Point, correct: bool) -> KktReport:

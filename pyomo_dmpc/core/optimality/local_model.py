@@ -41,8 +41,7 @@ class LocalModel:
         constants = self._nlp.constant_terms(self.x) / np.append(
             form.scaling.rows, form.scaling.cost
         )
-        of_slacks = np.full(len(form.slack_rows), settings.ZERO_SIZE)
-        self.least_sizes = np.append(self._nlp.least_sizes, of_slacks) / form.units
+        self.least_sizes = self._nlp.least_size / form.units
         #: What an error in each variable is relative to.
         self.sizes = magnitude + self.least_sizes
         #: The sum of the magnitudes of each row's terms, to first order.

@@ -103,7 +103,7 @@ class Presolved:
         model, reduction, count = self._model, self.reduction, len(self.kept)
         aliases, leaders, multiples = reduction.aliases, reduction.leaders, reduction.multiples
         # Carried over to a larger variable, a guard would lose its allowance and become a limit.
-        guards = is_guard(model.lower)
+        guards = is_guard(model.lower, model.upper)
         guards[self.kept] = False
         self._own_lower = np.where(guards, 0.0, model.lower)
         ends = np.array([self._own_lower, model.upper])[:, aliases]
