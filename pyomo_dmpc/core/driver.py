@@ -18,7 +18,7 @@ from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import ipopt_scale, own_sizes, scale, variable_scales, with_factors
-from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
+from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
 from pyomo_dmpc.core.status import LIMITS, Status
 
 #: The endings after which no other way is tried.
@@ -138,12 +138,8 @@ class Attempts:
         """From where another attempt ended, in the sizes that the variables have there."""
 
         def make() -> Attempt:
-            model, x = self._model, ended.report.point.x
-            scales = variable_scales(x, model.lower, model.upper)
-            if ended.report.is_saddle:
-                return self._attempt(self._reduced, off_saddle(model, x), scales)
-            x = evaluable_start(model, np.clip(x, model.lower, model.upper))
-            return self._attempt(self._reduced, x, own_sizes(scales, x, model.least_size))
+            x, sizes = after_failure(self._model, ended.report, self._goal.tolerance)
+            return self._attempt(self._reduced, x, sizes)
 
         return make
 

@@ -83,6 +83,8 @@ KAPPA_F, MOST_SOFT_RESTORATION_STEPS = 0.9999, 10
 RHO, KAPPA_RESTORATION = 1000.0, 0.9
 #: Ipopt's tol, to which it solves the restoration problem too.
 RESTORATION_GOAL = 1e-8
+#: From far above, Newton's method halves a variable in each step: 50 steps cover 15 digits.
+MOST_WHOLE_STEPS = 50
 #: As in Ipopt, a smaller violation is not worth restoring.
 ALMOST_FEASIBLE = 1e-10
 

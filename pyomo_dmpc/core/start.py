@@ -4,8 +4,10 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, max_by, sum_by
-from pyomo_dmpc.core.problem import Nlp, scatter
-from pyomo_dmpc.core.scaling import variable_scales
+from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.problem import Model, Nlp, scatter
+from pyomo_dmpc.core.roots import feasible_point
+from pyomo_dmpc.core.scaling import own_sizes, variable_scales
 
 
 def unevaluable(nlp: Nlp, x: Array) -> Mask:
@@ -35,7 +37,18 @@ def evaluable_start(nlp: Nlp, x: Array) -> Array:
     return moved if team.sum(unevaluable(nlp, moved).sum())[0] < before else x
 
 
-def off_saddle(nlp: Nlp, x: Array) -> Array:
+def after_failure(nlp: Model, report: KktReport, tolerance: float) -> tuple[Array, Array]:
+    """The start and the scales of a run that follows a failed one, from where that ended."""
+    x = report.point.x
+    if report.is_saddle:
+        return _off_saddle(nlp, x), variable_scales(x, nlp.lower, nlp.upper)
+    if report.feasibility > tolerance and (feasible := feasible_point(nlp, x)) is not None:
+        x = feasible
+    x = evaluable_start(nlp, np.clip(x, nlp.lower, nlp.upper))
+    return x, own_sizes(variable_scales(x, nlp.lower, nlp.upper), x, nlp.least_size)
+
+
+def _off_saddle(nlp: Nlp, x: Array) -> Array:
     """A start nearby that shares no symmetry with ``x``."""
     scales = variable_scales(x, nlp.lower, nlp.upper)
     moved = x + settings.SADDLE_PUSH * scales * (2 * scatter(nlp.labels) - 1)

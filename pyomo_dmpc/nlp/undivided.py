@@ -19,7 +19,7 @@ from pyomo_dmpc.core.optimality.check import check, measure
 from pyomo_dmpc.core.optimality.evidence import is_on_plateau
 from pyomo_dmpc.core.problem import Point, without_guards
 from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
-from pyomo_dmpc.core.start import evaluable_start, is_guessed, off_saddle
+from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.ipopt import (
@@ -35,6 +35,7 @@ from pyomo_dmpc.nlp.simulated_start import simulated_start
 _TURN = 2 * settings.TURN
 #: A run that follows a failed check aims this far below the tolerance of that check.
 _SHARPER = 1e-5
+_TRAPPED = ("Infeasible_Problem_Detected", "Restoration_Failed")
 
 
 @dataclass
@@ -82,7 +83,7 @@ class UndividedIpopt:
         failures = Failures(self._goal.tolerance)
         for way in self._ways(earlier):
             ended = self._run(way)
-            if ended.status in (Status.INACCURATE, Status.INFEASIBLE):
+            if ended.status in (Status.INACCURATE, Status.INFEASIBLE) or ended.reason in _TRAPPED:
                 failures.note(ended)
                 ended = self._run(self._after(ended))
             if ended.status in CONCLUSIVE:
@@ -120,12 +121,7 @@ class UndividedIpopt:
 
     def _after(self, ended: Termination) -> _Way:
         """From where a run ended, in the sizes that the variables have there."""
-        model, point = self._model, ended.report.point
-        scales = variable_scales(point.x, model.lower, model.upper)
-        if ended.report.is_saddle:
-            return self._scaled(off_saddle(model, point.x), scales, _TURN)
-        x = evaluable_start(model, np.clip(point.x, model.lower, model.upper))
-        way = self._scaled(x, own_sizes(scales, x, model.least_size), _TURN)
+        way = self._scaled(*after_failure(self._model, ended.report, self._goal.tolerance), _TURN)
         if ended.status is Status.INACCURATE:
             way.options["tol"] = max(_SHARPER * self._goal.tolerance, settings.LAST_GOAL)
             way.may_be_square = not self._goal.priced

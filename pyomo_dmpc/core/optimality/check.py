@@ -172,7 +172,8 @@ class _Corrections:
         lower[: form.n] = self._lower / form.scaling.variables
         upper[: form.n] = self._upper / form.scaling.variables
         resting = np.append(self._resting, np.zeros(len(form.slack_rows), bool))
-        return Corrector(model, self._kkt, lower, upper, resting)
+        disagreement = settings.DEPENDENT_ROWS_DISAGREE if self._noise else settings.NOISE_IN_DATA
+        return Corrector(model, self._kkt, lower, upper, resting, disagreement)
 
     def _report(self, model: LocalModel, correction: Correction | None) -> KktReport:
         nlp, form, x, n = self._nlp, model.form, model.x, len(model.x)

@@ -46,14 +46,21 @@ class Corrector:
     """``lower`` and ``upper`` limit the move's end.
 
     The variables that are ``resting`` next to a bound keep that bound's force, as under a barrier.
-    Every other active bound holds its variable exactly.
+    Every other active bound holds its variable exactly. Dependent rows may disagree by the share
+    ``disagreement`` of their terms.
     """
 
     def __init__(
-        self, model: LocalModel, kkt: KktSystem, lower: Array, upper: Array, resting: Mask
+        self,
+        model: LocalModel,
+        kkt: KktSystem,
+        lower: Array,
+        upper: Array,
+        resting: Mask,
+        disagreement: float,
     ) -> None:
         self._model, self._kkt, self._team = model, kkt, model.team
-        self._lower, self._upper = lower, upper
+        self._lower, self._upper, self._disagreement = lower, upper, disagreement
         form, gradient = model.form, model.gradient(model.y)
         #: The bound that each variable is pushed towards, and the spring that stands for it.
         self._pushed = side = np.where(form.pinned, 0.0, -np.sign(gradient))
@@ -179,7 +186,7 @@ class Corrector:
         if factors is None:
             return None
         left = factors.solution.residual[len(matrix.held) :]
-        allowed = settings.DEPENDENT_ROWS_DISAGREE * model.row_terms
+        allowed = self._disagreement * model.row_terms
         allowed += settings.SOLVED_COMPONENTWISE * np.abs(right[len(matrix.held) :])
         if self._team.any(np.abs(left) > allowed):
             return factors
