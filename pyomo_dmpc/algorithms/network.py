@@ -75,6 +75,8 @@ class Network:
         self.layout, self.tally = layout, tally
         self._subsystems, self._check, self._priced = subsystems, check, priced
         self.iterations = 0
+        #: The primal residual of the last iteration.
+        self.mismatch = 0.0
         self._progress: ProgressWatch | None = None
         #: Whether the start is mere guesses, which a start-up should replace.
         self.is_guessed = False
@@ -196,7 +198,7 @@ class Network:
         """Record the latest round as an iteration, and raise Ending if the run is over."""
         primal, dual, gap = self.measure(answers)
         cost = answers.cost
-        self.iterations += 1
+        self.iterations, self.mismatch = self.iterations + 1, primal
         self.tally.record(cost.value, (primal, dual), answers.penalty, step, **more)
         forecast = max(primal, dual, gap)
         self.cost_scale = min(cost.typical, 10 * cost.unit) if forecast < 1 else cost.typical

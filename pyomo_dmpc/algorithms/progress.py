@@ -21,7 +21,7 @@ class ProgressWatch:
         self._least_error = self._least_cost = np.inf
 
     def has_stalled(self, error: float, mismatch: float, cost: float) -> bool:
-        """Call it once in each iteration. Half of the user's limits stays for the interior point."""
+        """Call it once in each iteration. The interior point keeps half of the user's limits."""
         self._iterations, self._waited = self._iterations + 1, self._waited + 1
         if error < self._least_error / 2:
             self._least_error, self._waited = error, 0

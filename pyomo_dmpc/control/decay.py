@@ -24,6 +24,8 @@ logger = logging.getLogger("pyomo.dmpc")
 
 #: Below this share of its largest value so far, V is lost in the discretisation's error.
 _ARRIVED = 1e-6
+#: A state that the last step held on a level is beyond it by the solver's tolerance.
+_ON_LEVEL = 1 + 1e-5
 #: What a plan that was not solved to the end may exceed its target by.
 _LEEWAY = 1.001
 _SHARES = [*np.geomspace(0.85, 0.01, 16).tolist(), 0.0]
@@ -81,12 +83,13 @@ class Decay:
         self._state = self._present_state(plan, previous)
         value = math.nan if self._state is None else float(self._system.value(self._state)[0])
         self._largest = float(np.fmax(self._largest, value))
-        level, rate = next((p for p in self._phases if value <= p[0]), self._phases[-1])
-        if value > level:
+        inside = value / _ON_LEVEL
+        level, rate = next((p for p in self._phases if inside <= p[0]), self._phases[-1])
+        if inside > level:
             flags.append("outside")
         self._rate = rate or 0.0
         self._target = (
-            max(level, value)
+            (level if inside <= level else value)
             if rate is None
             else value * math.exp(-rate * self._horizon.sample_time)
         )

@@ -36,6 +36,8 @@ class StartingPoint:
     warm: bool = False
     #: A simulation from the start, which a start of mere guesses is asked for.
     simulated: Array | None = None
+    #: Whether another method has found signs of infeasibility, which then need less support.
+    is_suspect: bool = False
 
 
 @dataclass
@@ -67,6 +69,8 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
             _Entry(given.unreduced, from_guesses=True),
             _Entry(simulated.as_ipopt, is_rough),
         ]
+        for entry in entries:
+            entry.from_guesses &= not start.is_suspect
         return _take_turns(entries, given, goal)
     if start.warm:
         ended = given.as_given(warm=True).run(settings.WARM_ITERATIONS)

@@ -37,14 +37,22 @@ def feasible_point(nlp: Model, x: Array) -> Array | None:
 
 
 def _shortest_step(model: LocalModel, kkt: KktSystem) -> Array | None:
-    """A variable is the stiffer the nearer it is to a bound, as in affine scaling."""
-    form = model.form
-    inside = np.clip(model.v, form.lower, form.upper) - model.v
-    room = np.minimum(model.v + inside - form.lower, form.upper - model.v - inside)
-    stiffness = 1 / np.clip(room, settings.BOUND_PUSH**2, 1) ** 2
-    matrix = form.matrix(np.zeros(len(model.hessian)), model.slopes, stiffness)
-    right = -np.append(np.zeros(len(inside)), model.residual_after(inside))
-    for shift in (0.0, settings.DELTA_C):
-        if not kkt.factorise(replace(matrix, compliance=matrix.compliance + shift)).singular:
-            return kkt.solve(right).step[: len(inside)]
-    return None
+    """The variables that a bound would stop at once are held, and the others take over."""
+    form, size = model.form, len(model.v)
+    v, step = np.clip(model.v, form.lower, form.upper), None
+    matrix = form.matrix(np.zeros(len(model.hessian)), model.slopes, np.ones(size))
+    right = -np.append(np.zeros(size), model.residual_after(v - model.v))
+    for _ in range(settings.MOST_ACTIVE_SETS):
+        shifted = replace(matrix, compliance=np.full(form.m, settings.DELTA_C))
+        if kkt.factorise(matrix).singular and kkt.factorise(shifted).singular:
+            break
+        step = kkt.solve(right).step[:size]
+        room = np.where(step < 0, v - form.lower, form.upper - v)
+        is_stopped = room < settings.BOUND_PUSH * np.abs(step)
+        if not model.team.any(is_stopped):
+            break
+        # The first to be stopped may be the only reason that the others move.
+        urge = np.where(is_stopped, np.abs(step), 0)
+        (strongest,) = model.team.max(urge.max(initial=0))
+        matrix = replace(matrix, held=matrix.held | (urge > strongest / 2))
+    return step

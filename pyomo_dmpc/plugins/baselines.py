@@ -103,7 +103,7 @@ class Selfish(DistributedSession):
         try:
             return self._play(numbers, config, tally)
         except Ending as ending:
-            message = self.explain(ending, tally, config)
+            message = self.explainer.explain(ending, tally, config)
             return self.outcome(ending.status, message, None, tally)
 
     def _play(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.core.optimality.check import KktReport, check
+from pyomo_dmpc.core.optimality.check import KktReport, check_if_close
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
@@ -92,7 +92,7 @@ class VariableBlocksSession(Selfish):
         except Ending as ending:
             ending.verdict = None if ending.failure else verdict
             return self.outcome(
-                ending.status, self.explain(ending, tally, config), ending.verdict, tally
+                ending.status, self.explainer.explain(ending, tally, config), ending.verdict, tally
             )
 
     def _judged(
@@ -103,4 +103,4 @@ class VariableBlocksSession(Selfish):
         if y is not None:
             point.y = y[program.constraints]
         model = self._whole.model_of(program.data(numbers))
-        return self.in_whole(program, check(model, point, tolerance, correct=False))
+        return self.in_whole(program, check_if_close(model, point, tolerance, tolerance))

@@ -63,7 +63,8 @@ def explain_error(algebra: Algebra, report: KktReport, tolerance: float) -> str:
     if report.is_saddle:
         return f"{text}: the point is a saddle or a maximum of the cost."
     if report.worst_variable >= 0:
-        text += f": '{algebra.variables[report.worst_variable].name}' is furthest from its optimum"
+        name = algebra.variables[report.worst_variable].name
+        text += f": the cost can still be improved, most through '{name}'"
     if algebra.has_kinks:
         text += ". A kink of abs, min, max or Expr_if at the optimum also causes this"
     return f"{text}."

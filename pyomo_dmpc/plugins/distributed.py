@@ -18,7 +18,7 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Termination
 from pyomo_dmpc.core.optimality.check import KktReport
 from pyomo_dmpc.core.problem import Point
-from pyomo_dmpc.core.status import LIMITS, Status
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.record import BLOCK_NAME, record_of
@@ -28,12 +28,7 @@ from pyomo_dmpc.nlp.program import Program, Relaxation
 from pyomo_dmpc.nlp.subproblem import Subsolver
 from pyomo_dmpc.partition.choose import current_split
 from pyomo_dmpc.plugins.central import ipopt_with
-from pyomo_dmpc.plugins.diagnosis import (
-    explain_error,
-    explain_failure,
-    explain_model_failure,
-    explain_optimum,
-)
+from pyomo_dmpc.plugins.endings import HANDED_OVER, Explainer
 from pyomo_dmpc.plugins.session import Outcome, Session
 from pyomo_dmpc.plugins.team import Members
 from pyomo_dmpc.report.iterations import IterationTable
@@ -41,15 +36,8 @@ from pyomo_dmpc.runtime.choose import open_transport
 from pyomo_dmpc.runtime.mpi import Mpi
 from pyomo_dmpc.runtime.placement import Placement, WorkerLost
 
-#: The endings of a splitting method after which the interior point goes on, and their causes.
-_HANDED_OVER = {
-    Status.FAILED: "the iterations stalled",
-    Status.INACCURATE: "the points did not pass the KKT check",
-    Status.INFEASIBLE: "the subsystems did not agree",
-    Status.UNBOUNDED: "the shared variables kept growing",
-    Status.EVALUATION_ERROR: "the model could not be evaluated",
-}
-_FINDINGS = (Status.INFEASIBLE, Status.EVALUATION_ERROR)
+#: The relative mismatch below which a stall hints at infeasibility, and not at a poor start.
+_CLOSE = 1e-2
 
 
 class DistributedSession(Session):
@@ -105,10 +93,12 @@ class DistributedSession(Session):
             memory.prices = self.layout.mismatch(memory.prices[self._copy_successors()])
         network = self.loaded_network(numbers, config, tally, warm=memory is not None)
         ending, self._memory = coordinate(network, self.method(config), memory, config.rho)
-        if ending.status in _HANDED_OVER and not (ending.failure and ending.failure[1].raised):
-            outcome = self._handed_over(ending, network, numbers, config, tally)
+        if ending.status in HANDED_OVER and not (ending.failure and ending.failure[1].raised):
+            ended = self._handed_over(ending, network, numbers, config, tally)
+            message = self.explainer.hand_over(ending, ended, tally, config, network)
+            outcome = self.outcome(ended.status, message, ended.report, tally)
         else:
-            message = self.explain(ending, tally, config, network)
+            message = self.explainer.explain(ending, tally, config, network)
             outcome = self.outcome(ending.status, message, ending.verdict, tally)
         return replace(outcome, failures=sum(network.failures.values()))
 
@@ -142,7 +132,7 @@ class DistributedSession(Session):
     def interior_point(
         self, numbers: Numbers, earlier: Point | None, config: Any, tally: Tally
     ) -> Termination:
-        """From the user's start. If that is mere guesses and gets nowhere, from a simulation too."""
+        """From the user's start, and from a simulation if mere guesses get nowhere."""
         ended = self.members.solve(numbers, earlier, tally)
         if ended.status is not Status.UNSETTLED:
             return ended
@@ -161,37 +151,19 @@ class DistributedSession(Session):
 
     def _handed_over(
         self, ending: Ending, network: Network, numbers: Numbers, config: Any, tally: Tally
-    ) -> Outcome:
+    ) -> Termination:
         """The splitting methods have no evidence for a failure. The interior point may find it."""
-        self._memory, cause = None, ending.cause or _HANDED_OVER[ending.status]
-        if ending.failure is not None:
-            cause = f"subsystem '{self.names[ending.failure[0]]}' could not be solved"
-        is_apart = network.iterations > 0 and tally.residuals[0] > config.tol
-        if network.iterations and network.is_guessed and ending.status is not Status.UNBOUNDED:
-            # Each subsystem's own rows hold there, so it serves as the simulation.
-            ended = self.members.solve(numbers, None, tally, self._latest_values(network, numbers))
-        else:
-            ended = self.interior_point(numbers, None, config, tally)
-        if ended.status is Status.INFEASIBLE and is_apart and ending.failure is None:
-            ending = Ending(Status.INFEASIBLE)
-        if ended.status is ending.status and ended.status in _FINDINGS:
-            suspicion = self.explain(ending, tally, config, network)
-            message = f"{suspicion} Handed over to the interior point, which confirms it."
-        else:
-            result = self.explain_interior_point(ended, tally, config)
-            message = f"Handed over to the interior point, because {cause}. {result}"
-        return self.outcome(ended.status, message, ended.report, tally)
+        self._memory = None
+        if not network.is_guessed or ending.status is Status.UNBOUNDED:
+            return self.interior_point(numbers, None, config, tally)
+        # The subsystems' latest solutions serve as the simulation.
+        is_suspect = ending.status is Status.INFEASIBLE or config.tol < network.mismatch < _CLOSE
+        latest = self._latest_values(network, numbers)
+        return self.members.solve(numbers, None, tally, latest, is_suspect)
 
-    def explain_interior_point(self, ended: Termination, tally: Tally, config: Any) -> str:
-        if ended.status in (Status.SOLVED, Status.INACCURATE, *LIMITS):
-            return self.explain(Ending(ended.status, ended.report), tally, config)
-        text = explain_model_failure(self.algebra, ended.status, ended.report, ended.reason)
-        if (
-            ended.status is Status.UNBOUNDED
-            or not 0 <= ended.report.worst_row < self.algebra.n_constraints
-        ):
-            return text
-        return f"{text} Subsystem '{self.names[self.split.row_part[ended.report.worst_row]]}' holds it."
+    @property
+    def explainer(self) -> Explainer:
+        return Explainer(self, self.layout, self.split.row_part)
 
     def outcome(
         self, status: Status, message: str, verdict: KktReport | None, tally: Tally
@@ -257,79 +229,6 @@ class DistributedSession(Session):
             assert successor is not None
             found.append(own.start + among(local, successor))
         return np.concatenate(found)
-
-    def explain(
-        self, ending: Ending, tally: Tally, config: Any, network: Network | None = None
-    ) -> str:
-        failures = {} if network is None else network.failures
-        retried = ", ".join(f"{n} in '{self.names[i]}'" for i, n in failures.items())
-        note = f" Subproblem attempts that failed: {retried}." if retried else ""
-        verdict = ending.verdict
-        if ending.failure is not None:
-            part, reply = ending.failure
-            row = self.row_name(self.programs[part], reply.worst_row)
-            return explain_failure(
-                f"Subsystem '{self.names[part]}'", ending.status, row, reply.message
-            )
-        if ending.status is Status.SOLVED and verdict is not None:
-            optimum = explain_optimum(self.algebra, verdict)
-            return f"Optimal after {tally.rounds} rounds: {optimum}{_work_done(tally)}{note}"
-        if ending.status is Status.UNBOUNDED and network is not None:
-            name = self.algebra.variables[self.layout.variables[np.argmax(network.scale)]].name
-            return explain_failure("The model", ending.status, "", f"most of all '{name}'")
-        if ending.status is Status.INFEASIBLE and network is not None:
-            return (
-                "The coupling is infeasible near this start: each subsystem can be solved alone, "
-                f"but {self._worst_stream(network)}, whatever the price. Check the bounds and "
-                f"specifications on both sides of it, or start from other values.{note}"
-            )
-        if ending.status is Status.DIVERGED and network is not None:
-            return (
-                f"The scheme diverges on this model: {self._worst_stream(network)}. Use dmpc.admm "
-                "with scheme='proximal_jacobi' or 'consensus', or dmpc.ellada."
-            )
-        if ending.status is Status.BASELINE and network is not None:
-            return (
-                "Averaging is a heuristic, whose result is no optimum and need not be feasible. "
-                f"Before averaging, {self._worst_stream(network)}."
-            )
-        cause, advice = {
-            Status.ITERATION_LIMIT: (f"max_iter={config.max_iter} was reached", "Raise max_iter"),
-            Status.TIME_LIMIT: (f"time_limit={config.time_limit} was reached", "Raise time_limit"),
-            Status.INACCURATE: ("The accuracy stopped improving", "Loosen tol"),
-            Status.STOPPED: ("The callback stopped the run", "Solve again to go on"),
-            Status.APPROXIMATE: (
-                "The published stopping test was met",
-                "Leave out preset= and stop_below=",
-            ),
-        }.get(ending.status, ("Convergence stalled", "Loosen tol"))
-        text = f"{cause} after {tally.rounds} rounds."
-        if verdict is not None:
-            text += f" {explain_error(self.algebra, verdict, config.tol)}"
-        if network is not None and self.layout.size and tally.residuals[0] > config.tol:
-            text += f" Convergence is slowest where {self._worst_stream(network)}."
-        return f"{text} {advice}, start from a simulation, or merge tightly coupled units.{note}"
-
-    def _worst_stream(self, network: Network) -> str:
-        layout, shared = self.layout, network.latest.shared
-        mismatch = np.abs(layout.mismatch(shared)) / network.scale[layout.variable]
-        number = layout.variable[np.argmax(mismatch)]
-        copies = np.flatnonzero(layout.variable == number)
-        low, high = copies[np.argmin(shared[copies])], copies[np.argmax(shared[copies])]
-        return (
-            f"'{self.algebra.variables[layout.variables[number]].name}' is {shared[low]:.6g} in "
-            f"'{self.names[layout.holder[low]]}' and {shared[high]:.6g} in "
-            f"'{self.names[layout.holder[high]]}'"
-        )
-
-
-def _work_done(tally: Tally) -> str:
-    """A splitting method's name does not tell that the coordinator's steps did its work."""
-    steps = [record["step"] for record in tally.history]
-    if "interior" in steps or "newton" not in steps:
-        return ""
-    newton = steps.count("newton") + steps.count("rejected")
-    return f" {newton} of its {len(steps)} iterations were Newton steps of the coordinator."
 
 
 def subsolver_of(config: Any) -> Subsolver:

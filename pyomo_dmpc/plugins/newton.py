@@ -34,7 +34,7 @@ class NewtonSession(DistributedSession):
             message = "Took the real-time steps."
         else:
             ended = self.interior_point(numbers, earlier, config, tally)
-            message = self.explain_interior_point(ended, tally, config)
+            message = self.explainer.interior_point(ended, tally, config)
         if ended.status in (Status.SOLVED, Status.REAL_TIME, *LIMITS):
             self._solution = ended.report.point
         return self.outcome(ended.status, message, ended.report, tally)

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_dmpc.algorithms.network import UNBOUNDED_GROWTH
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.core.optimality.check import KktReport, check
+from pyomo_dmpc.core.optimality.check import KktReport, check_if_close
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
@@ -88,7 +88,7 @@ class PlanningSession(DistributedSession):
             elif status is Status.UNBOUNDED:
                 message = explain_failure("The model", status, "", "the cost keeps falling")
             else:
-                message = self.explain(ending, tally, config)
+                message = self.explainer.explain(ending, tally, config)
             return self.outcome(status, message, verdict, tally)
 
     def play(self, numbers: Numbers, config: Any, tally: Tally) -> NoReturn:
@@ -133,13 +133,16 @@ class PlanningSession(DistributedSession):
         plant.rescale(plan.view)
         return Plan(plant, plan.view)
 
-    def verdict(self, plan: Plan, numbers: Numbers, tolerance: float) -> KktReport:
+    def verdict(
+        self, plan: Plan, numbers: Numbers, tolerance: float, is_last: bool = False
+    ) -> KktReport:
         point = Point(plan.x, plan.multipliers * self.priced, np.zeros(len(plan.x)))
         model = self.whole.model_of(self.whole.program.data(numbers))
-        report = check(model, point, tolerance, correct=False)
-        # A simulation, unlike a subsolver, can cross bounds.
-        report.point.x, report.cost = plan.x, plan.cost
-        report.feasibility = max(report.feasibility, plan.violation)
+        report = check_if_close(model, point, np.inf if is_last else tolerance, tolerance)
+        if report.error > tolerance:
+            # A simulation, unlike a subsolver, can cross bounds.
+            report.point.x, report.cost = plan.x, plan.cost
+            report.feasibility = max(report.feasibility, plan.violation)
         return self.in_whole(self.whole.program, report)
 
     def descend(
@@ -162,7 +165,9 @@ class PlanningSession(DistributedSession):
             if change < (config.stop_below or 0):
                 raise Ending(Status.APPROXIMATE, verdict)
             if waited > patience or len(self.moves) == 0:
-                raise Ending(Status.INACCURATE, verdict)
+                verdict = self.verdict(plan, numbers, config.tol, is_last=True)
+                passes = verdict.error <= config.tol
+                raise Ending(Status.SOLVED if passes else Status.INACCURATE, verdict)
             if np.any(np.abs(plan.moves) > UNBOUNDED_GROWTH * first):
                 raise Ending(Status.UNBOUNDED)
             self.plant.rescale(plan.view)

@@ -62,7 +62,8 @@ class Report:
     ----------
     iterations : int
     rounds : int
-        Every exchange with the subsystems: start-up, trial steps and KKT checks too.
+        Every exchange with the subsystems, for start-up and trial steps too. A KKT check of ADMM
+        or ELLADA counts as one, though between workers it takes dozens of short messages.
     primal_residual, dual_residual : float
         The relative mismatch between copies, and the relative imbalance of their prices.
     kkt_error : float

@@ -48,16 +48,26 @@ class Members:
             Check(p.data(numbers), [copies[self._layout.slices[i]] for i in group], goal, correct)
             for p, group in zip(self._programs, self._subsystems.groups, strict=True)
         ]
-        return self._run(tasks, numbers, tally).report
+        rounds = tally.rounds
+        report = self._run(tasks, numbers, tally).report
+        # So that a method's rounds do not depend on the number of workers.
+        tally.rounds = rounds + 1
+        return report
 
     def solve(
-        self, numbers: Numbers, earlier: Point | None, tally: Tally, simulated: Array | None = None
+        self,
+        numbers: Numbers,
+        earlier: Point | None,
+        tally: Tally,
+        simulated: Array | None = None,
+        is_suspect: bool = False,
     ) -> Termination:
         """``earlier`` has the multipliers of a solution nearby."""
         goal = Goal(tally.tolerance, self._priced)
         tasks = [Solve(data, start, goal) for data, start in self._starts(numbers, earlier)]
         for task, program in zip(tasks, self._programs, strict=True):
             task.start.simulated = None if simulated is None else simulated[program.variables]
+            task.start.is_suspect = is_suspect
         return self._run(tasks, numbers, tally)
 
     def track(self, numbers: Numbers, earlier: Point, steps: int, tally: Tally) -> Termination:

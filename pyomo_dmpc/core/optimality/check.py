@@ -97,6 +97,12 @@ def measure(nlp: Model, point: Point) -> KktReport:
     return report
 
 
+def check_if_close(nlp: Model, point: Point, close: float, tolerance: float) -> KktReport:
+    """For a method that asks in every iteration. Residuals above ``close`` need no check."""
+    report = measure(nlp, point)
+    return check(nlp, point, tolerance) if report.error <= close else report
+
+
 def _allowance(bound: Array, outwards: float) -> Array:
     """Ipopt's relaxation. Away from zero it is only relative: 1e-10 stays a limit on a trace."""
     magnitude = np.where(np.isfinite(bound), np.abs(bound), 0)

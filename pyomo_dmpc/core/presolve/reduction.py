@@ -42,7 +42,7 @@ class Reduction:
         self.derived: dict[Any, Any] = {}
 
     def solve(self, right: Array, form: str = "N") -> Array:
-        """With the eliminated rows' coefficients of the eliminated variables, or their transpose."""
+        """With the matrix of the eliminated rows and variables, or with its transpose."""
         return right if self._factors is None else np.asarray(self._factors.solve(right, form))
 
     def _jacobian_map(self, pattern: Pattern) -> tuple[Pattern, sparse.csr_array]:
