@@ -32,7 +32,7 @@ def test_a_limit_on_a_small_difference_of_large_pressures(solver, line):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("impurity", [1e-6, 1e-7])
-def test_a_purity_limit_is_met_or_the_result_is_not_optimal(solver, impurity):
+def test_a_purity_limit_next_to_one_is_met(solver, impurity):
     m, column, tank = two_units()
     column.feed = pyo.Var(initialize=1, bounds=(0, 2))
     column.x, tank.x = (pyo.Var(initialize=1 - impurity, bounds=(0, 1)) for _ in range(2))
@@ -40,10 +40,8 @@ def test_a_purity_limit_is_met_or_the_result_is_not_optimal(solver, impurity):
     tank.inlet = pyo.Constraint(expr=tank.x == column.x)
     tank.purity = pyo.Constraint(expr=tank.x >= 1 - impurity)
     m.profit = pyo.Objective(expr=column.feed, sense=pyo.maximize)
-    results = pyo.SolverFactory(solver).solve(m, max_iter=30 if solver != "dmpc.ipopt" else 500)
-    if solver == "dmpc.ipopt" or pyo.check_optimal_termination(results):
-        pyo.assert_optimal_termination(results)
-        assert column.feed.value == pytest.approx(1, abs=1e-5)
+    solve(m, solver, max_iter=30)
+    assert column.feed.value == pytest.approx(1, abs=1e-5)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -1,10 +1,15 @@
 """The distributed interior-point method, and real-time iteration."""
 
+from collections import Counter
+from itertools import groupby
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import chain, close, cost, decompose, reference, solve
+from pyomo.opt import TerminationCondition as Condition
+from support import close, cost, decompose, reference, solve
 from test_control import GAIN, double_integrator
+from test_runtimes import workers
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import quadruple_tank, reactor_separator, tank_ring
@@ -23,12 +28,95 @@ def test_it_needs_no_help_on_the_bundled_plants(build):
     assert cost(m) == close(reference(build()))
 
 
-def test_gmres_and_the_schur_complement_agree(monkeypatch):
-    iterated, formed = quadruple_tank(), quadruple_tank()
-    first = alone(iterated).dmpc
-    monkeypatch.setattr("pyomo_dmpc.algorithms.interior_point._MOST_PRODUCTS", 1000)
-    assert alone(formed).dmpc.rounds < first.rounds
-    assert cost(formed) == close(cost(iterated), rel=1e-6)
+def recycle():
+    """Three reactors in a loop, with bilinear balances and a concave price of their size."""
+    m = pyo.ConcreteModel()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.feed = pyo.Param(initialize=1, mutable=True)
+    m.unit = pyo.Block(range(3))
+    for unit in m.unit.values():
+        unit.flow = pyo.Var(bounds=(0.1, 10), initialize=2.5)
+        unit.c = pyo.Var(bounds=(0, 1), initialize=0.5)
+        unit.size = pyo.Var(bounds=(0.5, 4), initialize=2)
+    for i, unit in m.unit.items():
+        before = m.unit[(i - 1) % 3]
+        fresh, carried = (m.feed, 0.6 * before.flow) if i == 0 else (0, before.flow)
+        unit.mass = pyo.Constraint(expr=unit.flow == fresh + carried)
+        unit.reactant = pyo.Constraint(
+            expr=unit.flow * unit.c == fresh + carried * before.c - unit.size * unit.c**2
+        )
+    unit.purity = pyo.Constraint(expr=unit.c <= 0.3)
+    m.cost = pyo.Objective(expr=sum((1 + i) * u.size**0.8 for i, u in m.unit.items()))
+    return m
+
+
+def duals(m):
+    return {row.name: dual for row, dual in m.dual.items()}
+
+
+def test_the_split_does_not_change_the_iterates():
+    merged, apart, expected = recycle(), recycle(), recycle()
+    one = alone(merged, workers=1).dmpc.history
+    with pyo.SolverFactory("dmpc.newton", workers=3) as solver:
+        results = solver.solve(apart)
+        assert len(workers()) == 3
+    pyo.assert_optimal_termination(results)
+    three = results.dmpc.history
+    assert len(one) == len(three) >= 10
+    for column in ("objective", "length", "primal_residual", "dual_residual"):
+        first_ten = pytest.approx(one[column][:10].tolist(), rel=1e-9, abs=1e-11)
+        assert three[column][:10].tolist() == first_ten, column
+    assert duals(apart) == pytest.approx(duals(merged), rel=1e-9)
+    assert cost(apart) == close(reference(expected))
+    assert duals(apart) == close(duals(expected))
+
+
+@pytest.mark.parametrize("name", ["dmpc.newton", "dmpc.ellada"])
+def test_a_warm_solve_after_a_worker_was_killed_between_solves(name):
+    m, expected = recycle(), recycle()
+    with pyo.SolverFactory(name, workers=2) as solver:
+        pyo.assert_optimal_termination(solver.solve(m))
+        victim = workers()[0]
+        victim.kill()
+        victim.wait(30)
+        m.feed = expected.feed = 1.1
+        results = solver.solve(m)
+    assert pyo.check_optimal_termination(results), results.solver.message
+    assert "lost and replaced: 1" in results.solver.message
+    assert cost(m) == close(reference(expected))
+    rows = m.component_data_objects(pyo.Constraint)
+    assert min(row.slack() for row in rows) > -1e-6
+
+
+def counterexample():
+    """Wächter and Biegler (Math. Programming 88, 2000): steps to the linearised rows get stuck."""
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Block(), pyo.Block()
+    m.a.x = pyo.Var(initialize=-2)
+    m.a.s = pyo.Var(bounds=(0, None), initialize=3)
+    m.a.parabola = pyo.Constraint(expr=m.a.x**2 - m.a.s == 1)
+    m.b.line = pyo.Constraint(expr=m.a.x >= 0.5)  # The presolve would make a bound of an equation.
+    m.objective = pyo.Objective(expr=m.a.x)
+    return m
+
+
+def test_the_restoration_phase_frees_iterates_that_are_stuck():
+    m = counterexample()
+    phases = alone(m).dmpc.history["phase"]
+    assert [phase for phase, _ in groupby(phases)] == ["regular", "restoration", "regular"]
+    assert [m.a.x.value, m.a.s.value] == close([1, 0])
+
+
+def test_infeasibility_is_found_by_the_restoration_phase():
+    m = recycle()
+    m.feed = 3  # The largest reactors then leave more than the limit allows.
+    results = pyo.SolverFactory("dmpc.newton").solve(m)
+    assert results.solver.termination_condition == Condition.infeasible
+    assert results.dmpc.history["phase"].iloc[-1] == "restoration"
+    m.unit[2].purity.deactivate()
+    m.unit[:].size.fix(4)
+    reference(m)
+    assert m.unit[2].c.value > 0.31
 
 
 def test_it_leaves_a_maximum_of_the_coupled_problem():
@@ -52,13 +140,36 @@ def test_the_line_search_tames_a_diverging_newton_step():
     assert m.a.x.value == close(0.5)
 
 
-def test_a_hand_over_is_reported(monkeypatch):
-    monkeypatch.setattr("pyomo_dmpc.nlp.ldl.Ldl.factorise", lambda *_: False)
-    m = chain()
-    assert solve(m, "dmpc.newton").solver.message.startswith(
-        "Handed over to ELLADA, because no shift"
+def test_ellada_says_when_the_interior_point_finished_its_work():
+    m, records = counterexample(), []
+    results = solve(m, "dmpc.ellada", callback=records.append)
+    assert results.solver.message.startswith("Handed over to the interior point, because the")
+    assert [m.a.x.value, m.a.s.value] == close([1, 0])
+    kinds = [record["step"] for record in records]
+    assert (kinds[0], kinds[-1]) == ("plain", "interior")
+    steps = {kind: n for kind, n in results.dmpc.steps.items() if kind != "correction"}
+    assert steps == Counter(kinds)
+    assert sum(steps.values()) == results.dmpc.iterations
+
+
+def test_a_hand_over_names_the_subsystem_that_the_subsolver_failed_on():
+    m = recycle()
+    results = solve(m, "dmpc.ellada", subsolver_options={"max_iter": 0})
+    assert results.solver.message.startswith(
+        "Handed over to the interior point, because subsystem 'unit[0]' could not be solved."
     )
-    assert cost(m) == close(reference(chain()))
+    assert results.dmpc.steps["interior"] == results.dmpc.iterations
+    assert cost(m) == close(reference(recycle()))
+
+
+def test_ellada_says_when_the_coordinator_did_its_work():
+    m = recycle()
+    results = solve(m, "dmpc.ellada")
+    steps, message = results.dmpc.steps, results.solver.message
+    assert "interior" not in steps and "Handed over" not in message
+    newton = steps["newton"] + steps.get("rejected", 0)
+    assert f"{newton} of its {results.dmpc.iterations} iterations were Newton steps" in message
+    assert cost(m) == close(reference(recycle()))
 
 
 @pytest.mark.parametrize("split", [1, 4])

@@ -76,9 +76,12 @@ def test_optimal_is_never_reported_with_a_wrong_cost(seed, spread, route):
     m, plain = convex_network(seed, spread), convex_network(seed, 0)
     results = pyo.SolverFactory(route[0]).solve(m, **route[1])
     optimal = pyo.check_optimal_termination(results)
-    assert optimal or route[1], results.solver.message
     if optimal:
         assert cost(m) / m.price.value == pytest.approx(reference(plain), rel=1e-5, abs=1e-5)
+    else:
+        # Every network has an optimum, so only a route's own max_iter may stop short of it.
+        ended = results.solver.termination_condition, results.dmpc.iterations
+        assert ended == (Condition.maxIterations, route[1].get("max_iter")), results.solver.message
 
 
 def test_copies_that_agree_at_a_wrong_point_are_not_optimal():
@@ -196,11 +199,14 @@ def test_an_unbounded_model(solver, shared):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_kink_at_the_optimum_is_not_called_optimal_unless_right(solver):
+def test_a_kink_at_the_optimum_ends_at_the_iteration_limit(solver):
+    """The slope jumps from one side to the other, so Newton steps circle the optimum."""
     m = chain(2)
     m.objective.expr += 10 * abs(m.unit[1].u - 0.1)
     results = pyo.SolverFactory(solver).solve(m, max_iter=100)
-    assert not pyo.check_optimal_termination(results) or m.unit[1].u.value == close(0.1)
+    assert results.solver.termination_condition == Condition.maxIterations
+    assert results.dmpc.iterations == 100
+    assert results.dmpc.kkt_error > 1e-2
 
 
 def test_slow_convergence_names_the_stream():
