@@ -10,7 +10,7 @@ from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
 from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint
 from pyomo_dmpc.core.interior_point.realtime import track
 from pyomo_dmpc.core.optimality.check import KktReport, check, measure
-from pyomo_dmpc.core.optimality.evidence import is_on_plateau
+from pyomo_dmpc.core.optimality.evidence import has_feasible_ray, is_on_plateau
 from pyomo_dmpc.core.presolve.reduction import Presolved
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import Scaling
@@ -51,6 +51,11 @@ class Attempt:
         self._first_cost = self._method.regular.iterate.point.cost
         #: The iterations in a row that have been near the method's own goal.
         self._acceptable = 0
+        #: At the end of the last turn, and whether one has failed to lower it.
+        self._violation, self._was_restoring = np.inf, False
+
+    def expect_infeasibility(self) -> None:
+        self._method.expect_infeasibility()
 
     def run(self, iterations: int) -> Termination | None:
         """None if it has not ended after that many further iterations."""
@@ -65,7 +70,20 @@ class Attempt:
             limit = team.proceed(method.progress())
             if (termination := self._halted(halt) if halt else self._converged()) is not None:
                 return termination
-        return None if limit is None else self.ended(limit)
+        return self._after_turn() if limit is None else self.ended(limit)
+
+    def _after_turn(self) -> Termination | None:
+        """A whole turn that leaves the violation as it was calls for restoration, or ends that."""
+        method, before = self._method, self._violation
+        self._violation = method.violation
+        if self._violation <= max(settings.KAPPA_RESTORATION * before, settings.THETA_MIN):
+            return None
+        if method.restoration is not None and self._was_restoring:
+            return self.ended(Status.FAILED, Halt.STALLED.value)
+        if method.restoration is None:
+            method.expect_infeasibility()
+        self._was_restoring = True
+        return None
 
     def track(self, steps: int) -> Termination:
         """Take real-time steps, which are not checked."""
@@ -105,6 +123,9 @@ class Attempt:
             if ended.report.feasibility <= tolerance and iterate.point.cost < self._first_cost:
                 ended.status = Status.UNBOUNDED
             return ended
+        is_huge = iterate.largest_variable > settings.DIVERGING
+        if is_huge and has_feasible_ray(self._model, self.point().x, tolerance):
+            return self.ended(Status.UNBOUNDED)
         error = iterate.error(0) if self._goal.priced else iterate.primal_error
         is_near = error <= max(regular.goal / settings.GOAL_FACTOR, settings.FIRST_GOAL)
         self._acceptable = (self._acceptable + 1) * is_near

@@ -154,4 +154,7 @@ class Attempts:
     def _attempt(self, reduced: Presolved, x: Array, sizes: Array, warm: bool = False) -> Attempt:
         point = reduced.apply(Point(x, self._start.point.y, self._start.point.z))
         scaling = scale(reduced, point.x, sizes[reduced.kept], settings.LARGEST_SLOPE)
-        return Attempt(self._model, reduced, point, scaling, self._goal, warm)
+        attempt = Attempt(self._model, reduced, point, scaling, self._goal, warm)
+        if self._start.is_suspect:
+            attempt.expect_infeasibility()
+        return attempt

@@ -8,9 +8,9 @@ from pyomo_dmpc.core.status import Status
 
 
 class Failures:
-    """``ways`` is how many will be tried, if that is known."""
+    """``ways`` is how many must have ended before they can be said to agree."""
 
-    def __init__(self, tolerance: float, ways: int = 0) -> None:
+    def __init__(self, tolerance: float, ways: int) -> None:
         self._tolerance, self._ways = tolerance, ways
         self._all: list[Termination] = []
         self._final: list[Termination] = []
@@ -35,7 +35,8 @@ class Failures:
         statuses = [ended.status for ended in self._final]
         if Status.INACCURATE in statuses or any(map(self._is_feasible, self._all)):
             return False
-        is_unanimous = set(statuses) == {Status.INFEASIBLE} and len(statuses) >= self._ways
+        is_unanimous = all(ended.status is Status.INFEASIBLE for ended in self._all)
+        is_unanimous &= len(statuses) >= self._ways
         return is_unanimous or self._trusted_findings >= settings.WAYS_TO_INFEASIBLE
 
     def most_telling(self) -> Termination:

@@ -19,7 +19,8 @@ from pyomo_dmpc.core.problem import Model
 def feasible_point(nlp: Model, x: Array) -> Array | None:
     """One that shortest Newton steps reach from ``x``, or None."""
     kkt, team, no_multipliers = KktSystem(nlp), nlp.team, np.zeros(len(nlp.row_lower))
-    kkt.take_more_care()
+    while kkt.take_more_care():
+        pass
     x = np.clip(x, nlp.lower, nlp.upper)
     for _ in range(settings.MOST_WHOLE_STEPS):
         model = LocalModel(nlp, x, no_multipliers)
@@ -30,9 +31,13 @@ def feasible_point(nlp: Model, x: Array) -> Array | None:
         if (move := _shortest_step(model, kkt)) is None:
             break
         step = model.form.x_of(move)
-        x = x + np.clip(
-            step, settings.TAU_MIN * (nlp.lower - x), settings.TAU_MIN * (nlp.upper - x)
+        before, x = (
+            x,
+            x
+            + np.clip(step, settings.TAU_MIN * (nlp.lower - x), settings.TAU_MIN * (nlp.upper - x)),
         )
+        if not team.any(np.abs(x - before) > settings.RESTORATION_GOAL * np.abs(x)):
+            break
     return None
 
 
@@ -40,7 +45,9 @@ def _shortest_step(model: LocalModel, kkt: KktSystem) -> Array | None:
     """The variables that a bound would stop at once are held, and the others take over."""
     form, size = model.form, len(model.v)
     v, step = np.clip(model.v, form.lower, form.upper), None
-    matrix = form.matrix(np.zeros(len(model.hessian)), model.slopes, np.ones(size))
+    matrix = form.matrix(
+        np.zeros(len(model.hessian)), model.slopes, np.full(size, settings.LEAST_SLOPE)
+    )
     right = -np.append(np.zeros(size), model.residual_after(v - model.v))
     for _ in range(settings.MOST_ACTIVE_SETS):
         shifted = replace(matrix, compliance=np.full(form.m, settings.DELTA_C))

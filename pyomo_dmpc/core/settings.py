@@ -81,10 +81,15 @@ TINY_STEP, TINY_STEP_VIOLATION = 10 * EPSILON, 1e-4
 KAPPA_F, MOST_SOFT_RESTORATION_STEPS = 0.9999, 10
 #: WB (30): the price of a violation. The phase ends once that has fallen to this share.
 RHO, KAPPA_RESTORATION = 1000.0, 0.9
+#: As with Ipopt's expect_infeasible_problem, a phase that is expected to fail must do far more.
+KAPPA_EXPECTED = 1e-5
 #: Ipopt's tol, to which it solves the restoration problem too.
 RESTORATION_GOAL = 1e-8
 #: From far above, Newton's method halves a variable in each step: 50 steps cover 15 digits.
 MOST_WHOLE_STEPS = 50
+#: The augmented system of a shortest step is best conditioned if its diagonal is the least
+#: singular value of the Jacobian (Björck, BIT 7, 1967). In a flat valley, that is about this.
+LEAST_SLOPE = 1e-10
 #: As in Ipopt, a smaller violation is not worth restoring.
 ALMOST_FEASIBLE = 1e-10
 
@@ -99,6 +104,8 @@ FORGOTTEN_SHIFT = 1e5
 DELTA_C, KAPPA_C, DEGENERATE_ITERATIONS = 1e-8, 0.25, 3
 #: Ipopt's residual_ratio_max, and its residual_ratio_singular as a multiple of that.
 REFINED, USABLE_RESIDUAL = 1e-10, 1e5
+#: A solution that leaves more than this share of the right side is that of a singular matrix.
+USABLE_SHARE = 0.1
 #: As in Ipopt, a solution excuses a residual only up to this multiple of the right side.
 LARGEST_CONDITION = 1e6
 #: Ipopt's max_refinement_steps. Each step must leave less than this share of the error.
@@ -123,7 +130,7 @@ FLAT_CURVATURE = 1e-9
 #: The force that stands in for none, as a share of the cost's unit.
 LEAST_FORCE = 1e-5
 #: Factors on that curvature. A point that needs more than the second has a way down.
-CONVEXIFYING_FACTORS = (1.0, 1e3, 1e6, 1e9, 1e12, 1e15)
+CONVEXIFYING_FACTORS = (1.0, 1e3, 1e6, 1e9, 1e12, 1e15, 1e18, 1e21)
 #: Data has at most twelve digits. Where there is no exact root, that many must do.
 NOISE_IN_DATA = 1e-12
 #: Dependent rows may disagree by this share of their terms, as rounded data makes them.
@@ -159,6 +166,8 @@ FIRST_GOAL, GOAL_FACTOR, LAST_GOAL = 1e-6, 1e-2, 1e-14
 ACCEPTABLE_ITERATIONS = 15
 #: Ipopt's diverging_iterates_tol.
 DIVERGED = 1e20
+#: From here on rounding may halt the iterates, so their ray is followed instead.
+DIVERGING = 1e14
 #: In scales, how far a variable is moved off a bound, and off zero, where its rows fail there.
 OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 #: In scales, how far a start is moved off a saddle point: as far as off a bound.

@@ -72,7 +72,7 @@ class Scaler:
         """Each trajectory's largest value.
 
         At a point without weight nothing may hold a variable, and a barrier then sends it far away.
-        That must not inflate the scale of the rest, and with it the KKT check's tolerances.
+        That must not inflate the scale of the rest.
         """
         sizes = np.maximum(np.abs(x), data.fixed_magnitude)
         trusted = self.over_trajectory(np.where(self._weightless, data.fixed_magnitude, sizes))
@@ -92,8 +92,9 @@ class Scaler:
     ) -> tuple[Array, Mask]:
         """A trajectory's largest magnitude, or else the move that would matter in its rows.
 
-        A heat duty that starts at zero thus gets the size of the enthalpy flows beside it. The
-        mask has the variables of which nothing is known, and which get the scale 1.
+        A heat duty that starts at zero thus gets the size of the enthalpy flows beside it. A slope
+        that depends on its own variable may just happen to be near zero, so it never raises a scale.
+        The mask has the variables of which nothing is known, and which get the scale 1.
         """
         magnitude = self.magnitudes(x, data)
         width = data.upper - data.lower

@@ -33,6 +33,8 @@ from pyomo_dmpc.nlp.simulated_start import simulated_start
 
 #: Ipopt cannot go on after a pause, so its turn is twice that of our own interior point.
 _TURN = 2 * settings.TURN
+#: Those that every solve has: in the given scales, in the point's own, and as the executable.
+_WAYS = 3
 #: A run that follows a failed check aims this far below the tolerance of that check.
 _SHARPER = 1e-5
 _TRAPPED = ("Infeasible_Problem_Detected", "Restoration_Failed")
@@ -80,7 +82,7 @@ class UndividedIpopt:
     @np.errstate(all="ignore")
     def solve(self, earlier: Point | None) -> Termination:
         """``earlier`` has the multipliers of a solution nearby."""
-        failures = Failures(self._goal.tolerance)
+        failures = Failures(self._goal.tolerance, _WAYS)
         for way in self._ways(earlier):
             ended = self._run(way)
             if ended.status in (Status.INACCURATE, Status.INFEASIBLE) or ended.reason in _TRAPPED:

@@ -46,7 +46,7 @@ def explain_optimum(algebra: Algebra, report: KktReport) -> str:
     text = f"the KKT error is {report.error:.1e}."
     if len(report.relaxed):
         names = listed(algebra.variables[i] for i in report.relaxed)
-        text += f" As in Ipopt, bounds had to be relaxed by up to 1e-8: those of {names}."
+        text += f" As in Ipopt, bounds had to be relaxed by about 1e-8: those of {names}."
     return text
 
 
@@ -55,14 +55,12 @@ def explain_error(algebra: Algebra, report: KktReport, tolerance: float) -> str:
     if report.error <= tolerance:
         return "The last point was not checked."
     text = f"The KKT error is {report.error:.1e}, above tol={tolerance:g}"
-    is_violated = not report.feasibility <= max(
-        tolerance, min(report.error / 2, _TELLING_VIOLATION)
-    )
-    if is_violated and report.worst_row >= 0:
-        return f"{text}: '{algebra.row_name(report.worst_row)}' is the most violated constraint."
-    if report.is_saddle:
-        return f"{text}: the point is a saddle or a maximum of the cost."
-    if report.worst_variable >= 0:
+    telling = max(tolerance, min(report.error / 2, _TELLING_VIOLATION))
+    if not report.feasibility <= telling and report.worst_row >= 0:
+        text += f": '{algebra.row_name(report.worst_row)}' is the most violated constraint"
+    elif report.is_saddle:
+        text += ": the point is a saddle or a maximum of the cost"
+    elif report.worst_variable >= 0:
         name = algebra.variables[report.worst_variable].name
         text += f": the cost can still be improved, most through '{name}'"
     if algebra.has_kinks:

@@ -40,6 +40,16 @@ class InteriorPoint:
         iterate = self.regular.iterate
         return iterate.point.is_finite and bool(np.isfinite(iterate.dual_error))
 
+    @property
+    def violation(self) -> float:
+        latest = self.regular.iterate.point if self.restoration is None else self.restoration.point
+        return latest.violation
+
+    def expect_infeasibility(self) -> None:
+        """Go into the restoration phase. The regular one can creep for long before it fails."""
+        if self.can_start and self.regular.iterate.point.violation > settings.ALMOST_FEASIBLE:
+            self.restoration = Restoration(self.regular, self._kkt, settings.KAPPA_EXPECTED)
+
     def step(self) -> Halt | None:
         regular = self.regular
         if self.restoration is None:
@@ -49,7 +59,7 @@ class InteriorPoint:
             is_feasible = regular.iterate.point.violation <= settings.ALMOST_FEASIBLE
             if result is StepResult.NEGLIGIBLE or is_feasible:
                 return Halt.STALLED
-            self.restoration = Restoration(regular, self._kkt)
+            self.restoration = Restoration(regular, self._kkt, settings.KAPPA_RESTORATION)
         restoration = self.restoration
         if not restoration.step():
             return Halt.RESTORATION_FAILED

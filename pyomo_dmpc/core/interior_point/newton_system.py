@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_norm
-from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Direction, Iterate
+from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Direction, Iterate, Trial
 from pyomo_dmpc.core.linalg.kkt import KktMatrix, KktSystem, Solution
 
 
@@ -20,9 +20,11 @@ class NewtonSystem:
         self._last_hessian_shift = 0.0
         #: How many iterations in a row have needed delta_c.
         self._singular_iterations = 0
+        #: How many steps in a row have left most of the linearised rows' violation.
+        self._conflicts = 0
 
     def direction(self, iterate: Iterate, mu: float) -> Direction | None:
-        """None if no shift gives the right inertia."""
+        """None if no shift gives the right inertia, or if the linearised rows cannot be met."""
         problem, point = self._problem, iterate.point
         hessian = finite_or_zero(problem.form.hessian(point.v, iterate.y))
         stiffness = problem.spread(iterate.z / point.distance)
@@ -37,7 +39,10 @@ class NewtonSystem:
             if solution is not None:
                 self._last_hessian_shift = self.hessian_shift or self._last_hessian_shift
                 self._singular_iterations = (self._singular_iterations + 1) * (self._row_shift > 0)
-                return problem.direction(iterate, self._unshifted(right, solution), mu)
+                solution = self._unshifted(right, solution)
+                if self._keeps_conflicting(point, solution):
+                    return None
+                return problem.direction(iterate, solution.step, mu)
             if singular and not self._row_shift and problem.rows:
                 self._row_shift = row_shift
             else:
@@ -47,7 +52,9 @@ class NewtonSystem:
     def corrected(self, iterate: Iterate, residual: Array, mu: float) -> Direction:
         """The step for another residual of the rows, with the same factors: equation (26)."""
         right = -np.append(self._force, residual)
-        return self._problem.direction(iterate, self._unshifted(right, self._kkt.solve(right)), mu)
+        return self._problem.direction(
+            iterate, self._unshifted(right, self._kkt.solve(right)).step, mu
+        )
 
     def first_multipliers(self, iterate: Iterate) -> Array:
         """The least-squares estimate (36), or zero if that is too large to trust."""
@@ -81,14 +88,27 @@ class NewtonSystem:
             # As in Ipopt, one attempt raises the threshold for pivots only once.
             may_raise, raised = not raised, kkt.pivots
             if not (may_raise and kkt.take_more_care()):
-                usable = solution is not None and solution.error <= settings.USABLE_RESIDUAL
-                return solution if usable else None, True
+                return solution if solution and self._is_usable(solution, right) else None, True
 
-    def _unshifted(self, right: Array, solution: Solution) -> Array:
+    def _is_usable(self, solution: Solution, right: Array) -> bool:
+        """A pivot that is mere rounding gives a huge solution, which excuses any residual."""
+        left, given = self._problem.team.max(max_norm(solution.residual), max_norm(right))
+        return solution.error <= settings.USABLE_RESIDUAL and left <= settings.USABLE_SHARE * given
+
+    def _unshifted(self, right: Array, solution: Solution) -> Solution:
         """Refine the shift of the rows away, as far as their Jacobian allows."""
         if self._row_shift:
-            return self._kkt.solve(right, regularised=False, start=solution).step
-        return solution.step
+            return self._kkt.solve(right, regularised=False, start=solution)
+        return solution
+
+    def _keeps_conflicting(self, point: Trial, solution: Solution) -> bool:
+        """Dependent rows that disagree only inflate the multipliers, step after step."""
+        conflicts = False
+        if self._row_shift and point.violation > settings.THETA_MIN:
+            (left,) = self._problem.team.sum(np.abs(solution.residual[len(point.v) :]).sum())
+            conflicts = left > point.violation / 2
+        self._conflicts = (self._conflicts + 1) * conflicts
+        return self._conflicts > settings.DEGENERATE_ITERATIONS
 
     def _larger_shift(self) -> float:
         """Steps IC-3 and IC-5."""

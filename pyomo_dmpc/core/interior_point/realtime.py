@@ -27,7 +27,7 @@ def track(method: InteriorPoint, steps: int) -> str | None:
         descent.length = 1.0
         if not method.can_start:
             return "the model cannot be evaluated after a whole step"
-        problem.team.proceed(method.progress())
-        if descent.iterate.error(0) <= settings.TRACKED:
+        limit = problem.team.proceed(method.progress())
+        if limit is not None or descent.iterate.error(0) <= settings.TRACKED:
             break
     return None

@@ -54,10 +54,13 @@ class ElasticForm(StandardForm):
 
 
 class Restoration:
-    """Lowers the violation from where ``regular`` is blocked, until its filter accepts a point."""
+    """Lowers the violation from where ``regular`` is blocked, until its filter accepts a point.
 
-    def __init__(self, regular: BarrierDescent, kkt: KktSystem) -> None:
-        self._regular, self._start = regular, regular.iterate
+    That point may have at most ``share_left`` of the violation.
+    """
+
+    def __init__(self, regular: BarrierDescent, kkt: KktSystem, share_left: float) -> None:
+        self._regular, self._start, self._share_left = regular, regular.iterate, share_left
         self._reference = reference_of(regular.iterate, 0.0, regular.mu)
         regular.line_search.filter.add(self._reference)
         outer, point = regular.problem, regular.iterate.point
@@ -105,7 +108,7 @@ class Restoration:
         problem, mu = regular.problem, regular.mu
         if not (
             point.is_finite
-            and point.violation <= settings.KAPPA_RESTORATION * start.point.violation
+            and point.violation <= self._share_left * start.point.violation
             and regular.line_search.filter.allows(point, mu)
             and improves(self._reference, point, mu)
         ):

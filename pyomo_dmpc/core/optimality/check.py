@@ -183,8 +183,8 @@ class _Corrections:
 
     def _report(self, model: LocalModel, correction: Correction | None) -> KktReport:
         nlp, form, x, n = self._nlp, model.form, model.x, len(model.x)
-        rounding = np.zeros(len(model.v)) if correction is None else correction.rounding
-        report = _feasibility_report(model, rounding)
+        leeway = np.zeros(len(model.v)) if correction is None else correction.leeway
+        report = _feasibility_report(model, leeway)
         if correction is None:
             return report
 
@@ -197,7 +197,7 @@ class _Corrections:
         # A trace that is not on its way to zero is judged by its own size, however small that is.
         move, magnitude = np.abs(correction.move), np.abs(model.v)
         sizes = np.where(move < settings.TOWARDS_ZERO * magnitude, magnitude, model.sizes)
-        errors = ((move - rounding) / sizes)[:n]
+        errors = ((move - correction.rounding) / sizes)[:n]
         in_variables, report.worst_variable = _worst(self._team, errors)
         (gap,) = self._team.sum(correction.gap)
         change = model.cost_change(correction.move) - margin * model.cost_rounding
@@ -214,11 +214,11 @@ class _Corrections:
         return report
 
 
-def _feasibility_report(model: LocalModel, rounding: Array) -> KktReport:
+def _feasibility_report(model: LocalModel, leeway: Array) -> KktReport:
     point = Point(model.x, model.form.y_of(model.y), np.zeros(len(model.x)))
     report = KktReport(point, model.cost * model.form.scaling.cost)
     if model.is_evaluable:
-        report.feasibility, report.worst_row = _worst(model.team, row_errors(model, rounding))
+        report.feasibility, report.worst_row = _worst(model.team, row_errors(model, leeway))
     elif model.unevaluable.any():
         report.worst_row = int(np.argmax(model.unevaluable))
     return report
@@ -231,9 +231,9 @@ def _worst(team: Team, errors: Array) -> tuple[float, int]:
     return largest, int(np.argmax(errors)) if own == largest and len(errors) else -1
 
 
-def row_errors(model: LocalModel, rounding: Array) -> Array:
+def row_errors(model: LocalModel, leeway: Array) -> Array:
     """Each row's violation, beyond rounding, against its terms or else in the user's units."""
-    moved = model.row_sums(np.minimum(rounding, settings.DEPENDENT_ROWS_DISAGREE))
+    moved = model.row_sums(leeway)
     beyond = model.violations() - settings.ROUNDING_MARGIN * model.row_rounding - moved
     sizes = np.minimum(model.row_terms, 1 / model.form.scaling.rows)
     return np.maximum(beyond, 0) / np.maximum(sizes, settings.EPSILON * settings.ZERO_SIZE)

@@ -24,6 +24,8 @@ class Correction:
     gradient: Array
     #: How far rounding alone could move each variable.
     rounding: Array
+    #: The same for rounding in the rows alone. Only that can excuse crossing a limit.
+    leeway: Array
     #: For each variable: -1 if it is held at its lower bound, 1 at its upper one, else 0.
     side: Array
     #: The variables that keep their distance to a bound, and this member's cost of that.
@@ -132,7 +134,7 @@ class Corrector:
             move,
             y,
             model.gradient(y, move),
-            self._rounding(),
+            *self._rounding(),
             side,
             self._resting,
             float(np.abs(self._gradient * self._gap) @ (self._resting & self._team.counted(size))),
@@ -147,8 +149,9 @@ class Corrector:
         side[pulls] = 0
         if not found.is_consistent:
             return side
-        leeway = np.minimum(found.rounding, settings.DEPENDENT_ROWS_DISAGREE)
-        leeway += settings.EPSILON * np.abs(model.v) + settings.NOTHING * model.least_sizes
+        leeway = (
+            found.leeway + settings.EPSILON * np.abs(model.v) + settings.NOTHING * model.least_sizes
+        )
         end = model.v + move
         crossed = (end > self._upper + leeway).astype(float) - (end < self._lower - leeway)
         crossed[(found.side != 0) | model.form.pinned | self._resting] = 0
@@ -228,13 +231,18 @@ class Corrector:
             return solution
         return self._kkt.solve(right, partial(error, enough), regularised=False, start=solution)
 
-    def _rounding(self) -> Array:
-        model, random = self._model, np.random.default_rng(0)
-        sizes, largest = np.append(model.force_rounding, model.row_rounding), np.zeros(len(model.v))
-        for _ in range(settings.ROUNDING_SAMPLES):
-            move = self._kkt.back_solve(sizes * random.normal(size=len(sizes)))[: len(largest)]
-            largest = np.maximum(largest, np.abs(move))
-        return settings.ROUNDING_MARGIN * largest
+    def _rounding(self) -> tuple[Array, Array]:
+        model, random, size = self._model, np.random.default_rng(0), len(self._model.v)
+
+        def response(of_forces: Array, of_rows: Array) -> Array:
+            sizes = np.append(of_forces, of_rows)
+            samples = sizes * random.normal(size=(settings.ROUNDING_SAMPLES, len(sizes)))
+            moves = [self._kkt.back_solve(sample)[:size] for sample in samples]
+            return np.asarray(settings.ROUNDING_MARGIN * np.abs(moves).max(axis=0))
+
+        by_rows = response(np.zeros(size), model.row_rounding)
+        by_forces = response(model.force_rounding, np.zeros(model.form.m))
+        return by_rows + by_forces, np.minimum(by_rows, settings.DEPENDENT_ROWS_DISAGREE)
 
 
 def inside_gap(x: Array) -> Array:

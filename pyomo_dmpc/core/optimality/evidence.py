@@ -1,11 +1,23 @@
-"""What it takes to call a programme infeasible."""
+"""What it takes to call a programme infeasible or unbounded."""
 
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, finite_or_zero, sum_by
-from pyomo_dmpc.core.problem import Model
+from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_norm, sum_by
+from pyomo_dmpc.core.optimality.check import measure
+from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import variable_scales
+
+
+def has_feasible_ray(nlp: Model, x: Array, tolerance: float) -> bool:
+    """Whether the huge variables of ``x`` can grow beyond all use, feasibly and at less cost."""
+    (largest,) = nlp.team.max(max_norm(x))
+    is_huge = np.abs(x) > np.sqrt(largest)
+    far = np.where(is_huge, x * max(2.0, settings.DIVERGED / largest), x)
+    if nlp.team.any((far < nlp.lower) & is_huge) or nlp.team.any((far > nlp.upper) & is_huge):
+        return False
+    here, there = (measure(nlp, Point.without_multipliers(p, len(nlp.row_lower))) for p in (x, far))
+    return there.feasibility <= tolerance and there.cost < here.cost - abs(here.cost) / 2
 
 
 def is_on_plateau(nlp: Model, x: Array) -> bool:
