@@ -22,11 +22,10 @@ def row(name: str, build: Callable[[], Any]) -> list[Any]:
     ellada, newton = (
         optimum(pyo.SolverFactory(s), build()) for s in ("dmpc.ellada", "dmpc.newton")
     )
-    alone = not newton.solver.message.startswith("Handed over")
-    return [f"`{name}`", ellada.dmpc.rounds, "alone" if alone else "with ELLADA"]
+    finished = ", handed over" * ellada.solver.message.startswith("Handed over")
+    return [f"`{name}`", f"{ellada.dmpc.rounds}{finished}", newton.dmpc.iterations]
 
 
 if __name__ == "__main__":
-    table(
-        ["Flowsheet", "ELLADA's rounds", "`dmpc.newton` finishes"], map(row, CASES, CASES.values())
-    )
+    titles = ["Flowsheet", "ELLADA's rounds", "Iterations of `dmpc.newton`"]
+    table(titles, map(row, CASES, CASES.values()))

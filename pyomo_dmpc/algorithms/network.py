@@ -24,6 +24,8 @@ UNBOUNDED_GROWTH = 1e15
 _MOST_FAILED_CHECKS = 3
 #: In tolerances, the mismatch from which the check's corrections have a good chance.
 _CORRECTABLE = 100
+#: Newton steps mostly end within so many. Until then they get on, which also settles the prices.
+_NEWTON_ITERATIONS = 6
 
 
 @dataclass
@@ -204,7 +206,7 @@ class Network:
         self.cost_scale = min(cost.typical, 10 * cost.unit) if forecast < 1 else cost.typical
         if exact and forecast <= self._check_below:
             self._check_for_optimum(forecast)
-        elif step == "newton" and max(primal, gap) <= _CORRECTABLE * self.tally.tolerance:
+        elif self._is_newton_step(step) and max(primal, gap) <= _CORRECTABLE * self.tally.tolerance:
             self._check_at_noise_level(dual)
         self._check_for_divergence(answers)
         if self._progress is not None and self._progress.has_stalled(forecast, primal, cost.value):
@@ -238,11 +240,16 @@ class Network:
             self._sharpness * np.clip(tolerance / verdict.error / 3, 1e-3, 0.3), 1e-6
         )
 
+    def _is_newton_step(self, step: str) -> bool:
+        """Or the round from which they start, which after a warm start may be all it takes."""
+        return step == "newton" or (self._progress is not None and self.iterations == 1)
+
     def _check_at_noise_level(self, dual: float) -> None:
         """Steep curvature and degenerate bounds keep the forecast above what the check finds."""
         history = self.tally.history
-        stagnant = len(history) > 1 and dual > history[-2]["dual_residual"] / 10
-        if stagnant and len(history) >= self._next_early_check:
+        stagnant = len(history) > _NEWTON_ITERATIONS and dual > history[-2]["dual_residual"] / 10
+        is_close = dual <= _CORRECTABLE * self.tally.tolerance
+        if (stagnant or is_close) and len(history) >= self._next_early_check:
             self._next_early_check = len(history) + 3
             verdict = self.verdict()
             if verdict.error <= self.tally.tolerance:

@@ -93,8 +93,8 @@ class Scaler:
         """A trajectory's largest magnitude, or else the move that would matter in its rows.
 
         A heat duty that starts at zero thus gets the size of the enthalpy flows beside it. A slope
-        that depends on its own variable may just happen to be near zero, so it never raises a scale.
-        The mask has the variables of which nothing is known, and which get the scale 1.
+        that depends on its own variable may just happen to be near zero, so it never raises a
+        scale. The mask has the variables of which nothing is known, and which get the scale 1.
         """
         magnitude = self.magnitudes(x, data)
         width = data.upper - data.lower

@@ -84,6 +84,9 @@ def _square_system(instance: Instance, held: Mask) -> tuple[Indices, Indices, sp
     rows, incidence = rows[matched], incidence[np.flatnonzero(matched)]
     if len(rows) == 0:
         return rows, rows, incidence
+    if len(rows) == len(columns):
+        chosen = csgraph.maximum_bipartite_matching(incidence, perm_type="column")
+        return rows, columns[chosen], incidence[:, chosen]
     appeal = 100 * held[columns] + _likeness_to_decision(instance, columns, incidence)
     weights = sparse.csr_array(incidence * np.round(10 * (appeal - appeal.min()) + 1))
     _, chosen = csgraph.min_weight_full_bipartite_matching(weights)

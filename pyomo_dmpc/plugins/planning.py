@@ -8,7 +8,10 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.network import UNBOUNDED_GROWTH
 from pyomo_dmpc.algorithms.tally import Ending, Tally
+from pyomo_dmpc.core import driver
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.attempt import Goal
+from pyomo_dmpc.core.driver import StartingPoint
 from pyomo_dmpc.core.optimality.check import KktReport, check_if_close
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
@@ -28,6 +31,8 @@ from pyomo_dmpc.plugins.session import Outcome
 
 #: Iterations that lower neither the cost nor the KKT error, before the run ends.
 _PATIENCE = 10
+#: As many as dmpc.newton takes by default.
+_MOST_CONFIRMING_STEPS = 2000
 
 
 class NoStart(Ending):
@@ -116,9 +121,7 @@ class PlanningSession(DistributedSession):
             attempt = subsolver_of(config).solve(task)[-1]
             plant.rescale(view := plant.instance.at(attempt.point.x))
             if attempt.status is not Status.SOLVED:
-                status = (
-                    Status.FAILED if attempt.status is Status.ITERATION_LIMIT else attempt.status
-                )
+                status = self._confirmed(attempt.status, view.x, tally)
                 row = self.row_name(self.whole.program, view.worst_violation[1])
                 raise NoStart(status, explain_failure("The model", status, row, attempt.message))
             plan = plant.feasible(view.x, basis, tries=20)
@@ -132,6 +135,21 @@ class PlanningSession(DistributedSession):
         plant.instance.remember(plan.view)
         plant.rescale(plan.view)
         return Plan(plant, plan.view)
+
+    def _confirmed(self, claim: Status, x: Array, tally: Tally) -> Status:
+        """A subsolver's claim only stands if the interior point finds evidence for it."""
+        if claim not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Status.FAILED if claim is Status.ITERATION_LIMIT else claim
+        instance = self.plant.instance
+        steps = iter(range(_MOST_CONFIRMING_STEPS))
+        model = instance.model(
+            lambda: Status.TIME_LIMIT if tally.is_over or next(steps, None) is None else None
+        )
+        point = Point.without_multipliers(instance.data.start, len(model.row_lower))
+        start = StartingPoint(point, instance.data.factors, np.zeros(len(x), bool), simulated=x)
+        start.is_suspect = claim is Status.INFEASIBLE
+        found = driver.solve(model, start, Goal(tally.tolerance, self.priced)).status
+        return claim if found is claim else Status.TIME_LIMIT if tally.is_over else Status.FAILED
 
     def verdict(
         self, plan: Plan, numbers: Numbers, tolerance: float, is_last: bool = False
