@@ -23,8 +23,19 @@ CASES |= {
 }
 
 
+#: From the guesses of these, pounce runs out of iterations.
+TOO_ROUGH = {"flash_recycle", "dynamic_recycle", "flash_cascade"}
+TOO_ROUGH |= {f"cstr_train({n}, simulated=False)" for n in (3, 6)}
+#: These have several local optima, and dmpc.newton finds another than pounce does.
+SEVERAL_OPTIMA = {"heat_recovery", "compression"}
+
+
+def pounce_optimum(name, solved):
+    return pounce_near(solved.clone()) if name in TOO_ROUGH else reference(CASES[name]())
+
+
 def pounce_near(model):
-    """From IDAES's guesses pounce often fails, so it starts 1 % off the point under test."""
+    """Start 1 % off the point under test."""
     for variable in model.component_data_objects(pyo.Var):
         if not variable.fixed and variable.value is not None:
             variable.set_value(1.01 * variable.value, skip_validation=True)
@@ -43,7 +54,7 @@ def test_every_flowsheet_reaches_pounces_optimum_in_few_rounds():
     for name in CASES:
         m, rounds[name] = outcome(name)
         assert_separated(m)
-        assert cost(m) == close(pounce_near(m.clone())), name
+        assert cost(m) == close(pounce_optimum(name, m)), name
     assert statistics.median(rounds.values()) <= 15, rounds
     assert max(rounds.values()) <= 60, rounds
 
@@ -54,14 +65,8 @@ def test_every_flowsheet_reaches_pounces_optimum_in_few_rounds():
 def test_the_other_solvers_from_the_same_guesses(name, solver):
     m = CASES[name]()
     solve(m, solver)
-    assert cost(m) == close(pounce_near(m.clone()))
-
-
-@pytest.mark.parametrize(
-    "name", ["reactor_recycle", "exchanger_1d", "cstr_train(3, simulated=True)"]
-)
-def test_pounce_agrees_from_its_own_start(name):
-    assert cost(outcome(name)[0]) == close(reference(CASES[name]()))
+    is_elsewhere = solver == "dmpc.newton" and name in SEVERAL_OPTIMA
+    assert cost(m) == close(pounce_near(m.clone()) if is_elsewhere else pounce_optimum(name, m))
 
 
 @pytest.mark.slow
