@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_by
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.nlp.functions import Functions
 from pyomo_dmpc.nlp.program import Data, Program
@@ -28,19 +28,13 @@ class History:
     agreed: Array
 
 
-def largest(values: Array, groups: Indices, count: int) -> Array:
-    result = np.zeros(count)
-    np.maximum.at(result, groups, values)
-    return result
-
-
 def footing(slopes: Array, variables: Indices, count: int) -> Array:
     """What to multiply each variable's regularisation by, given the scaled Jacobian.
 
     A derivative that dies away has a tiny scale, yet its rows may move it far. A fixed
     regularisation would then act as a stiff spring, and spoil Newton's steps.
     """
-    strongest = largest(np.abs(slopes), variables, count)
+    strongest = max_by(np.abs(slopes), variables, count)
     return np.where(strongest > 0, np.clip(strongest, 1e-12, 1), 1) ** 2
 
 
@@ -57,7 +51,7 @@ class Scaler:
         self._is_curved = functions.self_curved
         own = trajectory[self._columns].astype(float)
         # A row within one trajectory, such as a hold or a rate limit, would confirm any scale.
-        others = own != largest(own, self._rows, self._m)[self._rows]
+        others = own != max_by(own, self._rows, self._m)[self._rows]
         self._is_hold = (np.bincount(self._rows, others, self._m) == 0)[self._rows]
         self._is_hold &= (np.bincount(self._rows, minlength=self._m) <= 2)[self._rows]
         priced = np.bincount(pattern.columns[~self._in_rows], minlength=len(trajectory)) > 0
@@ -66,7 +60,7 @@ class Scaler:
         self._weightless = ~priced & (program.weightless | mostly[trajectory])
 
     def over_trajectory(self, values: Array) -> Array:
-        return largest(values, self._trajectory, self._count)[self._trajectory]
+        return max_by(values, self._trajectory, self._count)[self._trajectory]
 
     def magnitudes(self, x: Array, data: Data) -> Array:
         """Each trajectory's largest value.
@@ -85,7 +79,7 @@ class Scaler:
 
     def row_sizes(self, slopes: Array, sizes: Array) -> Array:
         """Each row's largest term, to first order, if the variables have these sizes."""
-        return largest(slopes * sizes[self._columns], self._rows, self._m)
+        return max_by(slopes * sizes[self._columns], self._rows, self._m)
 
     def variable_scales(
         self, x: Array, slopes: Array, violations: Array, data: Data, history: History
@@ -120,12 +114,12 @@ class Scaler:
         sizes = np.where(self._is_hold, 0, self.row_sizes(slopes, scales)[self._rows])
         sizes = np.maximum(sizes, violations[self._rows])
         effect = np.divide(slopes, sizes, out=np.zeros_like(slopes), where=sizes > 0)
-        strongest = self._but_for_one(largest(effect, self._columns, len(self._trajectory)))
+        strongest = self._but_for_one(max_by(effect, self._columns, len(self._trajectory)))
         implied = np.divide(1, strongest, out=np.zeros(self._count), where=strongest > 1e-20)
         # So small a move comes from a slope that is noise, unless a neighbour is small as well.
         fineness = np.divide(1, scales, out=np.ones(len(scales)), where=scales > 0)
-        of_rows = largest(fineness[self._columns], self._rows, self._m)[self._rows]
-        nearby = largest(of_rows, self._trajectory[self._columns], self._count)
+        of_rows = max_by(fineness[self._columns], self._rows, self._m)[self._rows]
+        nearby = max_by(of_rows, self._trajectory[self._columns], self._count)
         implied[implied * np.maximum(nearby, 1) < _NEGLIGIBLE] = 0
         implied = implied[self._trajectory]
         implied = np.where(self._is_curved, np.minimum(implied, 1), implied)
@@ -137,9 +131,9 @@ class Scaler:
         At the first time point the states are data, so its rows lack their largest terms.
         """
         trajectory, count = self._trajectory, self._count
-        top = largest(effects, trajectory, count)
+        top = max_by(effects, trajectory, count)
         stands_out = effects > 1e-2 * top[trajectory]
-        rest = largest(np.where(stands_out, 0, effects), trajectory, count)
+        rest = max_by(np.where(stands_out, 0, effects), trajectory, count)
         is_alone = np.bincount(trajectory, stands_out, count) == 1
         has_rest = np.bincount(trajectory, effects > 1e-2 * rest[trajectory], count) > 2
         return np.where(is_alone & has_rest & (rest > 0), rest, top)

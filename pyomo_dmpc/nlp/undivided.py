@@ -140,6 +140,9 @@ class UndividedIpopt:
 
     def _run(self, way: _Way) -> Termination:
         left = self._max_iter - self.iterations
+        if not (way.is_scaled or self._executable.comes_first):
+            # Our own ways must not cost it a solve that the executable would finish.
+            left = self._max_iter
         options = {**self._executable.options, **way.options, **wall_time(self._deadline)}
         options["max_iter"] = int(min(way.iterations, left))
         problem = replace(IpoptProblem.of(self._instance), may_be_square=way.may_be_square)
