@@ -1,5 +1,6 @@
 """Endings that a small residual alone gets wrong, each against a closed form."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt import TerminationCondition as Condition
@@ -203,3 +204,28 @@ def test_the_time_limit_is_reported_and_the_next_solve_finishes(solver):
     assert_ending(limited.solve(m, time_limit=1e-9), Condition.maxTimeLimit)
     assert_ending(limited.solve(m), Condition.optimal)
     assert cost(m) == close(reference(chain()))
+
+
+@pytest.mark.parametrize("solver", ["dmpc.ipopt", "dmpc.newton"])
+def test_huge_multipliers_of_a_repeated_row_do_not_hide_the_slope(solver):
+    """Hock and Schittkowski's problem 46, from starts at which Ipopt's multipliers blow up."""
+
+    def problem_46(start, repeated):
+        m = pyo.ConcreteModel()
+        m.x = x = pyo.Var(range(1, 6), initialize=dict(enumerate(start, 1)))
+        first = x[1] ** 2 * x[4] + pyo.sin(x[4] - x[5]) - 1
+        m.first = pyo.Constraint(expr=first == 0)
+        m.second = pyo.Constraint(expr=x[2] + x[3] ** 4 * x[4] ** 2 == 2)
+        if repeated:
+            m.again = pyo.Constraint(expr=3 * first == 0)
+        m.cost = pyo.Objective(
+            expr=(x[1] - x[2]) ** 2 + (x[3] - 1) ** 2 + (x[4] - 1) ** 4 + (x[5] - 1) ** 6
+        )
+        return m
+
+    random = np.random.default_rng(0)
+    for start in np.array([0.7, 1.75, 0.5, 2, 2]) * random.uniform(0.5, 1.5, (12, 5)):
+        m = problem_46(start.tolist(), repeated=True)
+        solve(m, solver)
+        from_there = problem_46([x.value for x in m.x.values()], repeated=False)
+        assert cost(m) == close(reference(from_there))

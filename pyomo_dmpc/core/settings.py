@@ -131,6 +131,9 @@ FLAT_CURVATURE = 1e-9
 LEAST_FORCE = 1e-5
 #: Factors on that curvature. A point that needs more than the second has a way down.
 CONVEXIFYING_FACTORS = (1.0, 1e3, 1e6, 1e9, 1e12, 1e15, 1e18, 1e21)
+#: Multipliers whose terms are this many times the cost's may come from dependent rows, which
+#: are those whose Jacobian has a singular value below DEPENDENT_SLOPE.
+INFLATED, DEPENDENT_SLOPE = 1e6, 1e-8
 #: Data has at most twelve digits. Where there is no exact root, that many must do.
 NOISE_IN_DATA = 1e-12
 #: Dependent rows may disagree by this share of their terms, as rounded data makes them.
@@ -152,9 +155,10 @@ MOST_ACTIVE_SETS = 10
 MOST_CORRECTIONS = 100
 #: Corrections end after this many in a row have not cut the error or the step to this share.
 CORRECTION_PATIENCE, CORRECTION_GAIN = 3, 0.9
-#: A row whose terms reach no more than this share of its violation is far from its variables.
-#: Below the square of it, a term has no say in the violation, nor a violation in the terms.
+#: A term below this share of its row's violation has no say in it.
 PLATEAU = 1e-3
+#: The iterations in which the interior point may test another solver's finding.
+SECOND_OPINION = 1000
 #: A least violation depends on the scale, so this many ways must find one.
 WAYS_TO_INFEASIBLE = 2
 

@@ -1,5 +1,7 @@
 """How a solve can end."""
 
+import time
+from collections.abc import Callable
 from enum import Enum
 
 
@@ -22,3 +24,15 @@ class Status(Enum):
 
 #: The endings that the user's own limits cause. Nothing more is tried after one.
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED)
+
+
+def step_limit(steps: int, deadline: float) -> Callable[[], Status | None]:
+    """A function to call before each step, which tells the limit that is reached, if any."""
+    left = iter(range(steps))
+
+    def limit() -> Status | None:
+        if time.monotonic() > deadline:
+            return Status.TIME_LIMIT
+        return Status.ITERATION_LIMIT if next(left, None) is None else None
+
+    return limit

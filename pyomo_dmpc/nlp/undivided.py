@@ -13,14 +13,14 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.attempt import Goal, Termination
-from pyomo_dmpc.core.driver import CONCLUSIVE
+from pyomo_dmpc.core.driver import CONCLUSIVE, StartingPoint, solve
 from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.optimality.check import check, measure
 from pyomo_dmpc.core.optimality.evidence import is_on_plateau
 from pyomo_dmpc.core.problem import Point, without_guards
 from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
 from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import Status, step_limit
 from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.ipopt import (
     IpoptProblem,
@@ -93,7 +93,22 @@ class UndividedIpopt:
             # A short turn that merely runs out is no finding.
             if way.iterations >= _TURN or ended.status is not Status.FAILED:
                 failures.add(ended, is_guessed(self._model, way.start.x))
-        return failures.most_telling()
+        ended = failures.most_telling()
+        if ended.status is Status.INFEASIBLE and is_guessed(self._model, self._x):
+            return self._second_opinion(ended)
+        return ended
+
+    def _second_opinion(self, ended: Termination) -> Termination:
+        """Guesses can trap Ipopt in every way. If our own method gets out, Ipopt goes on there."""
+        data, x = self._instance.data, ended.report.point.x
+        model = self._instance.model(step_limit(settings.SECOND_OPINION, self._deadline))
+        point = Point.without_multipliers(self._x, len(data.row_lower))
+        start = StartingPoint(point, data.factors, np.zeros(len(x), bool), simulated=x)
+        other = solve(model, start, self._goal)
+        if other.report.feasibility > self._goal.tolerance:
+            return ended
+        again = self._run(self._after(other))
+        return replace(again, status=Status.FAILED) if again.status is Status.INFEASIBLE else again
 
     def _ways(self, earlier: Point | None) -> Iterator[_Way]:
         x, executable = self._x, self._executable

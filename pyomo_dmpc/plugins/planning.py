@@ -8,13 +8,13 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.network import UNBOUNDED_GROWTH
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.core import driver
+from pyomo_dmpc.core import driver, settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Goal
 from pyomo_dmpc.core.driver import StartingPoint
 from pyomo_dmpc.core.optimality.check import KktReport, check_if_close
 from pyomo_dmpc.core.problem import Point
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import Status, step_limit
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.numbers import Numbers
@@ -31,8 +31,6 @@ from pyomo_dmpc.plugins.session import Outcome
 
 #: Iterations that lower neither the cost nor the KKT error, before the run ends.
 _PATIENCE = 10
-#: As many as dmpc.newton takes by default.
-_MOST_CONFIRMING_STEPS = 2000
 
 
 class NoStart(Ending):
@@ -141,10 +139,7 @@ class PlanningSession(DistributedSession):
         if claim not in (Status.INFEASIBLE, Status.UNBOUNDED):
             return Status.FAILED if claim is Status.ITERATION_LIMIT else claim
         instance = self.plant.instance
-        steps = iter(range(_MOST_CONFIRMING_STEPS))
-        model = instance.model(
-            lambda: Status.TIME_LIMIT if tally.is_over or next(steps, None) is None else None
-        )
+        model = instance.model(step_limit(settings.SECOND_OPINION, tally.deadline))
         point = Point.without_multipliers(instance.data.start, len(model.row_lower))
         start = StartingPoint(point, instance.data.factors, np.zeros(len(x), bool), simulated=x)
         start.is_suspect = claim is Status.INFEASIBLE

@@ -21,6 +21,7 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_norm
 from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.optimality.correction import Correction, Corrector, inside_gap
 from pyomo_dmpc.core.optimality.local_model import LocalModel
+from pyomo_dmpc.core.optimality.multipliers import deflated
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import variable_scales
 from pyomo_dmpc.core.team import Team
@@ -134,6 +135,7 @@ class _Corrections:
         is_outside = self._team.any((start.x < self._lower) | (start.x > self._upper))
         model = self._model_at(start.x, start.y) if is_outside or side is None else given
         first, least_error, least_length, waited = None, np.inf, np.inf, 0
+        deflations = 0
         for number in range(settings.MOST_CORRECTIONS + 1):
             correction = None
             if model.is_evaluable:
@@ -141,10 +143,16 @@ class _Corrections:
                 correction = corrector.correction(
                     corrector.likely_active() if side is None else side
                 )
-            report = replace(self._report(model, correction), corrections=number)
+            report = replace(self._report(model, correction), corrections=number - deflations)
+            if correction is not None and report.error <= self._tolerance:
+                held = (correction.side != 0) | correction.resting | model.form.pinned
+                if (y := deflated(model, self._kkt, held)) is None:
+                    return report
+                if (deflations := deflations + 1) > settings.CORRECTION_PATIENCE:
+                    break
+                model, side = self._model_at(model.x, model.form.y_of(y)), None
+                continue
             first = first or report
-            if report.error <= self._tolerance:
-                return report
             if correction is None or not correct:
                 break
             (length,) = self._team.max(max_norm(correction.move[: len(model.x)]))
@@ -159,7 +167,7 @@ class _Corrections:
             lands = side[: len(x)]
             x = np.where(lands > 0, self._nlp.upper, np.where(lands < 0, self._nlp.lower, x))
             model = self._model_at(x, form.y_of(correction.y))
-        assert first is not None
+        first = first or replace(report, distance=np.inf)
         return replace(first, is_saddle=first.is_saddle or report.is_saddle)
 
     def _model_at(self, x: Array, y: Array) -> LocalModel:

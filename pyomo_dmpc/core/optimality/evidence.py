@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_norm, sum_by
+from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_by, max_norm, sum_by
 from pyomo_dmpc.core.optimality.check import measure
 from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import variable_scales
@@ -31,7 +31,10 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
     excess = np.append(finite_or_zero(values - np.clip(values, nlp.row_lower, nlp.row_upper)), 0)
     slopes = finite_or_zero(nlp.jacobian(x))
     terms = np.abs(slopes * x[pattern.columns])
-    excess[np.abs(excess) <= settings.PLATEAU**2 * sum_by(terms, pattern.rows, len(excess))] = 0
+    excess[
+        np.abs(excess)
+        <= settings.DEPENDENT_ROWS_DISAGREE * sum_by(terms, pattern.rows, len(excess))
+    ] = 0
     violation, rise = np.abs(excess)[pattern.rows], slopes * excess[pattern.rows]
 
     scales = variable_scales(x, nlp.lower, nlp.upper)
@@ -41,11 +44,14 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
         room * np.abs(slopes) > violation
     )
 
-    has_say = (terms > settings.PLATEAU**2 * violation) & (violation > 0)
+    has_say = (terms > settings.PLATEAU * violation) & (violation > 0)
     is_idle = sum_by(has_say.astype(float), pattern.columns, len(x)) == 0
     one, other = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
-    is_hump = (nlp.hessian(x, np.sign(excess)) < 0) & (one == other) & is_idle[one]
-    is_hump &= (nlp.lower < nlp.upper)[one]
+    curvature = nlp.hessian(x, np.sign(excess))
+    # Its bounds must let the variable go down the hump far enough to matter.
+    widest = np.maximum(np.abs(nlp.lower), np.abs(nlp.upper)) * (nlp.lower < nlp.upper)
+    worst = max_by(violation, pattern.columns, len(x))
+    is_hump = (one == other) & is_idle[one] & (-curvature * widest[one] ** 2 > worst[one])
     # On linear rows, every minimum of the violation is a global one.
     is_far &= nlp.team.any(~nlp.linear_rows)
     return nlp.team.any(is_far.any() or is_hump.any())
