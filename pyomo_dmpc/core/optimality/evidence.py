@@ -31,18 +31,15 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
     excess = np.append(finite_or_zero(values - np.clip(values, nlp.row_lower, nlp.row_upper)), 0)
     slopes = finite_or_zero(nlp.jacobian(x))
     terms = np.abs(slopes * x[pattern.columns])
-    excess[
-        np.abs(excess)
-        <= settings.DEPENDENT_ROWS_DISAGREE * sum_by(terms, pattern.rows, len(excess))
-    ] = 0
+    noise = settings.DEPENDENT_ROWS_DISAGREE * sum_by(terms, pattern.rows, len(excess))
+    excess[np.abs(excess) <= noise] = 0
     violation, rise = np.abs(excess)[pattern.rows], slopes * excess[pattern.rows]
 
     scales = variable_scales(x, nlp.lower, nlp.upper)
     room = np.where(rise > 0, (x - nlp.lower)[pattern.columns], (nlp.upper - x)[pattern.columns])
     reach = sum_by(np.abs(slopes) * scales[pattern.columns], pattern.rows, len(excess))
-    is_far = (reach[pattern.rows] < settings.PLATEAU * violation) & (
-        room * np.abs(slopes) > violation
-    )
+    is_far = reach[pattern.rows] < settings.PLATEAU * violation
+    is_far &= room * np.abs(slopes) > violation
 
     has_say = (terms > settings.PLATEAU * violation) & (violation > 0)
     is_idle = sum_by(has_say.astype(float), pattern.columns, len(x)) == 0
