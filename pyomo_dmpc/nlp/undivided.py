@@ -85,6 +85,9 @@ class UndividedIpopt:
         failures = Failures(self._goal.tolerance, _WAYS)
         for way in self._ways(earlier):
             ended = self._run(way)
+            if way.is_scaled and self._is_nearly_optimal(ended):
+                sharper = self._run(self._sharpened(way))
+                ended = sharper if sharper.status in CONCLUSIVE else ended
             if ended.status in (Status.INACCURATE, Status.INFEASIBLE) or ended.reason in _TRAPPED:
                 failures.note(ended)
                 ended = self._run(self._after(ended))
@@ -135,6 +138,18 @@ class UndividedIpopt:
         yield self._scaled(x, own_sizes(scales, x, settings.NEGLIGIBLE_START * scales), _TURN)
         if not executable.comes_first:
             yield as_executable
+
+    def _is_nearly_optimal(self, ended: Termination) -> bool:
+        is_feasible = ended.report.feasibility <= self._goal.tolerance
+        has_converged = ended.status is Status.INACCURATE and self.runs[-1].status is Status.SOLVED
+        return has_converged and is_feasible and not ended.report.is_saddle
+
+    def _sharpened(self, way: _Way) -> _Way:
+        """Bounds that are only just active need a far smaller barrier to show as such."""
+        goal = max(_SHARPER * self._goal.tolerance, settings.LAST_GOAL)
+        options = way.options | warm_start_options(goal) | {"tol": goal, "bound_relax_factor": goal}
+        start = self.runs[-1].point
+        return replace(way, start=start, options=options, iterations=settings.WARM_ITERATIONS)
 
     def _after(self, ended: Termination) -> _Way:
         """From where a run ended, in the sizes that the variables have there."""
