@@ -26,6 +26,8 @@ SMALLEST_SIZE = 1e-3
 #: The weight that holds the judge's solve near the answer, where the optimum is not unique.
 #: It lets pass a slope below ``PROXIMAL_WEIGHT * TOLERANCE``, in a cost of order one.
 PROXIMAL_WEIGHT = 1e-2
+#: A violation of the twin that is mere rounding, in pressures that nearly cancel in the model.
+EXACT = 1e-10
 #: The judge starts this far from the answer, so that it does not stay on a saddle point.
 NUDGE = 1e-3
 
@@ -508,11 +510,24 @@ class Network:
         optimum = self.optimum_near(point) if all(map(math.isfinite, point)) else None
         if optimum is None:
             return math.inf, "pounce finds no optimum from there"
+        if self._is_cheaper(point, optimum):
+            return 0.0, "feasible, and cheaper than where pounce ends"
         return max(
             # A gauge pressure may be near zero, so its size is the typical drop.
             (abs(x - best) / max(abs(best), 1 if q.is_pressure else SMALLEST_SIZE), q.variable.name)
             for q, x, best in zip(self._free(self._written), point, optimum, strict=True)
         )
+
+    def _is_cheaper(self, point, optimum):
+        """A barrier keeps pounce off a bound that costs little, so its point can be the worse."""
+        twin = self.twin(point)
+        rows = twin.component_data_objects(pyo.Constraint, active=True)
+        slacks = [row.slack() for row in rows]
+        for variable in twin.component_data_objects(pyo.Var):
+            slacks += [variable.value - variable.lb] if variable.has_lb() else []
+            slacks += [variable.ub - variable.value] if variable.has_ub() else []
+        is_feasible = min(slacks) >= -EXACT
+        return self.optimises and is_feasible and twin.cost() <= self.twin(optimum).cost()
 
     def judge(self, results):
         """``"solved"``, ``"not converged"`` or ``"false"``, and the reason."""

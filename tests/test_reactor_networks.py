@@ -62,6 +62,21 @@ def test_a_seed_gives_the_same_network_and_seeds_differ_in_structure():
     assert len(set(map(structure, SEEDS))) > 20
 
 
+@pytest.mark.parametrize(
+    ("seed", "solver"),
+    [
+        pytest.param(768, "dmpc.ipopt", id="a trace whose rounding is overestimated"),
+        pytest.param(995, "dmpc.ipopt", id="a large flow that starts at zero"),
+        pytest.param(356, "dmpc.ellada", id="a trap that the subsystems lead into"),
+        pytest.param(943, "dmpc.newton", id="an optimum at which the plant is shut down"),
+    ],
+)
+def test_the_status_is_true_on_a_hard_network(seed, solver):
+    network = Network(seed)
+    outcome, reason = network.judge(pyo.SolverFactory(solver).solve(network.model))
+    assert outcome != "false", reason
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_status_is_true(seed, solver):

@@ -17,7 +17,7 @@ from pyomo_dmpc.core.attempt import Attempt, Goal, Termination
 from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point
-from pyomo_dmpc.core.scaling import ipopt_scale, own_sizes, scale, variable_scales, with_factors
+from pyomo_dmpc.core.scaling import given_scales, ipopt_scale, own_sizes, scale
 from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
 from pyomo_dmpc.core.status import LIMITS, Status
 
@@ -34,6 +34,8 @@ class StartingPoint:
     protected: Mask
     #: Whether the multipliers are those of a solution nearby.
     warm: bool = False
+    #: The values as the model holds them, perhaps outside their bounds.
+    stated: Array | None = None
     #: A simulation from the start, which a start of mere guesses is asked for.
     simulated: Array | None = None
     #: Whether another method has found signs of infeasibility, which then need less support.
@@ -60,7 +62,7 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
     given = Attempts(model, start, goal)
     if start.simulated is not None:
         point = replace(start.point, x=start.simulated)
-        simulated = Attempts(model, replace(start, point=point), goal)
+        simulated = Attempts(model, replace(start, point=point, stated=None), goal)
         is_rough = is_guessed(model, simulated.x)
         entries = [
             _Entry(simulated.as_given, is_rough),
@@ -69,8 +71,6 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
             _Entry(given.unreduced, from_guesses=True),
             _Entry(simulated.as_ipopt, is_rough),
         ]
-        for entry in entries:
-            entry.from_guesses &= not start.is_suspect
         return _take_turns(entries, given, goal)
     if start.warm:
         ended = given.as_given(warm=True).run(settings.WARM_ITERATIONS)
@@ -118,25 +118,24 @@ class Attempts:
         self._model, self._start, self._goal = model, start, goal
         self.x = evaluable_start(model, start.point.x)
         self._reduced = presolve(model, self.x, start.protected)
+        self._scales = given_scales(model, self.x, start.factors)
 
     def as_given(self, warm: bool = False) -> Attempt:
         """In the user's scaling factors, and otherwise in the values that are above 1."""
-        return self._attempt(self._reduced, self.x, self._given_scales(self.x), warm)
+        return self._attempt(self._reduced, self.x, self._scales, warm)
 
     def in_own_sizes(self) -> Attempt:
-        scales = self._given_scales(self.x)
-        sizes = own_sizes(scales, self.x, settings.NEGLIGIBLE_START * scales)
-        return self._attempt(self._reduced, self.x, sizes)
+        return self._attempt(self._reduced, self.x, own_sizes(self._scales, self.x))
 
     def as_ipopt(self) -> Attempt:
         """On the user's own rows and in their own units, so it follows Ipopt's path."""
-        model, point = self._model, Point.without_multipliers(self.x, len(self._start.point.y))
-        scaling = ipopt_scale(model, self.x)
-        return Attempt(model, as_written(model, self.x), point, scaling, self._goal)
+        model, x = self._model, self.x if self._start.stated is None else self._start.stated
+        point = Point.without_multipliers(x, len(self._start.point.y))
+        return Attempt(model, as_written(model, self.x), point, ipopt_scale(model, x), self._goal)
 
     def unreduced(self) -> Attempt:
         """As given, but without the presolve, which also moves the start."""
-        return self._attempt(as_written(self._model, self.x), self.x, self._given_scales(self.x))
+        return self._attempt(as_written(self._model, self.x), self.x, self._scales)
 
     def after(self, ended: Termination) -> Callable[[], Attempt]:
         """From where another attempt ended, in the sizes that the variables have there."""
@@ -146,10 +145,6 @@ class Attempts:
             return self._attempt(self._reduced, x, sizes)
 
         return make
-
-    def _given_scales(self, x: Array) -> Array:
-        scales = variable_scales(x, self._model.lower, self._model.upper)
-        return with_factors(scales, x, self._start.factors)
 
     def _attempt(self, reduced: Presolved, x: Array, sizes: Array, warm: bool = False) -> Attempt:
         point = reduced.apply(Point(x, self._start.point.y, self._start.point.z))

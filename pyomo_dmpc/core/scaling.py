@@ -34,15 +34,16 @@ def variable_scales(x: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(np.abs(x), np.where(widest > 0, np.minimum(widest, 1), 1))
 
 
-def with_factors(scales: Array, x: Array, factors: Array) -> Array:
-    """The user's ``scaling_factor`` comes first where it is not NaN."""
+def given_scales(nlp: Nlp, x: Array, factors: Array) -> Array:
+    """The same, but the user's ``scaling_factor`` comes first where it is not NaN."""
     given = np.maximum(1 / factors, np.abs(x) / settings.LARGEST_SCALED_VALUE)
-    return np.where(np.isnan(factors), scales, given)
+    return np.where(np.isnan(factors), variable_scales(x, nlp.lower, nlp.upper), given)
 
 
-def own_sizes(scales: Array, x: Array, negligible: Array | float) -> Array:
+def own_sizes(scales: Array, x: Array, negligible: float | None = None) -> Array:
     """For a point whose small values are meant, as in a simulation with trace species."""
-    return np.where(np.abs(x) > negligible, np.abs(x), scales)
+    least = settings.NEGLIGIBLE_START * scales if negligible is None else negligible
+    return np.where(np.abs(x) > least, np.abs(x), scales)
 
 
 def scale(nlp: Nlp, x: Array, variables: Array, steepest: float) -> Scaling:
@@ -67,9 +68,13 @@ def scale(nlp: Nlp, x: Array, variables: Array, steepest: float) -> Scaling:
 
 
 def ipopt_scale(nlp: Nlp, x: Array) -> Scaling:
-    """Ipopt's default: the user's own units, with only steep rows and a steep cost scaled down."""
-    variables = np.ones(len(x))
-    slopes = np.append(*_largest_slopes(nlp, x, variables))
+    """Ipopt's default: the user's own units, with only steep rows and a steep cost scaled down.
+
+    Like Ipopt, it scales no row if the slope of one is not a number.
+    """
+    variables, in_rows = np.ones(len(x)), nlp.jacobian_pattern.rows < len(nlp.row_lower)
+    rows, cost = _largest_slopes(nlp, x, variables)
+    slopes = np.append(rows * (not nlp.team.any(~np.isfinite(nlp.jacobian(x)[in_rows]))), cost)
     sizes = np.clip(slopes / settings.LARGEST_SLOPE, 1, settings.LARGEST_ROW_SCALE)
     return Scaling(variables, sizes[:-1], float(sizes[-1]))
 

@@ -8,7 +8,7 @@ from pyomo.core import Suffix, value
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_by
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, max_by
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
 from pyomo_dmpc.modeling.values import number_of, read_values
@@ -20,8 +20,8 @@ class Numbers:
 
     #: [variables, parameters, constants]. Free variables lie within their bounds.
     values: Array
-    #: The variables that the model gives no value.
-    unset: Mask
+    #: The variables as the Ipopt executable gets them: unclipped, and zero if they have no value.
+    stated: Array
     #: The variables again, with untouched defaults replaced by the values of the feeds.
     like_feeds: Array
     #: Whether some feed has a variable of the same kind.
@@ -50,7 +50,7 @@ def read_numbers(algebra: Algebra) -> Numbers:
     lower, upper = variable_bounds(variables, free)
     row_lower, row_upper = row_bounds(algebra)
     start = values[: len(variables)]
-    unset = ~np.isfinite(start)
+    stated = finite_or_zero(start)
     _fill_gaps(start, algebra.trajectory)
     np.clip(start, lower, upper, out=start)
     magnitudes = np.zeros(len(variables))
@@ -59,7 +59,7 @@ def read_numbers(algebra: Algebra) -> Numbers:
     factors = _scaling_factors(problem.model, [*variables, *problem.constraints, problem.objective])
     return Numbers(
         values=values,
-        unset=unset,
+        stated=stated,
         like_feeds=np.clip(like_feeds, lower, upper),
         has_feed=has_feed,
         free=free,

@@ -18,7 +18,7 @@ from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.optimality.check import check, measure
 from pyomo_dmpc.core.optimality.evidence import is_on_plateau
 from pyomo_dmpc.core.problem import Point, without_guards
-from pyomo_dmpc.core.scaling import Scaling, own_sizes, scale, variable_scales, with_factors
+from pyomo_dmpc.core.scaling import Scaling, given_scales, own_sizes, scale
 from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
 from pyomo_dmpc.core.status import Status, step_limit
 from pyomo_dmpc.nlp.instance import Instance
@@ -63,6 +63,16 @@ class _Way:
     may_be_square: bool = True
 
 
+def second_opinion(
+    instance: Instance, x: Array, goal: Goal, deadline: float, is_suspect: bool = False
+) -> Termination:
+    """What the interior point finds, from the instance's start and from where Ipopt ended."""
+    data, model = instance.data, instance.model(step_limit(settings.SECOND_OPINION, deadline))
+    point = Point.without_multipliers(data.start, len(data.row_lower))
+    start = StartingPoint(point, data.factors, np.zeros(len(x), bool), simulated=x)
+    return solve(model, replace(start, is_suspect=is_suspect), goal)
+
+
 class UndividedIpopt:
     """One solve of a loaded instance. ``runs`` collects every call of Ipopt."""
 
@@ -103,11 +113,7 @@ class UndividedIpopt:
 
     def _second_opinion(self, ended: Termination) -> Termination:
         """Guesses can trap Ipopt in every way. If our own method gets out, Ipopt goes on there."""
-        data, x = self._instance.data, ended.report.point.x
-        model = self._instance.model(step_limit(settings.SECOND_OPINION, self._deadline))
-        point = Point.without_multipliers(self._x, len(data.row_lower))
-        start = StartingPoint(point, data.factors, np.zeros(len(x), bool), simulated=x)
-        other = solve(model, start, self._goal)
+        other = second_opinion(self._instance, ended.report.point.x, self._goal, self._deadline)
         if other.report.feasibility > self._goal.tolerance:
             return ended
         again = self._run(self._after(other))
@@ -134,8 +140,7 @@ class UndividedIpopt:
             guess = self._instance.load(self._instance.data, warm=False)
             x = simulated_start(guess, np.zeros(len(x), bool), self._deadline).x
             yield self._scaled(x, self._given_scales(x), _TURN)
-        scales = self._given_scales(x)
-        yield self._scaled(x, own_sizes(scales, x, settings.NEGLIGIBLE_START * scales), _TURN)
+        yield self._scaled(x, own_sizes(self._given_scales(x), x), _TURN)
         if not executable.comes_first:
             yield as_executable
 
@@ -160,8 +165,7 @@ class UndividedIpopt:
         return way
 
     def _given_scales(self, x: Array) -> Array:
-        scales = variable_scales(x, self._model.lower, self._model.upper)
-        return with_factors(scales, x, self._instance.data.factors)
+        return given_scales(self._model, x, self._instance.data.factors)
 
     def _scaled(self, x: Array, sizes: Array, iterations: int) -> _Way:
         start = Point.without_multipliers(x, len(self._model.row_lower))

@@ -65,7 +65,7 @@ class CentralSession(Session):
             scaling = Scaling(np.nan_to_num(1 / data.factors, nan=1), sizes[:-1], sizes[-1])
         if by_ipopt:
             options["nlp_scaling_method"] = "none"
-        start = np.where(numbers.unset[self.programs[0].variables], 0, data.start)
+        start = numbers.stated[self.programs[0].variables]
         is_set_up = any(not name.startswith(_OF_THE_LOG) for name in given)
         is_set_up |= config.max_iter < config.get("max_iter")._default
         return Executable(start, scaling, options, comes_first=is_set_up)

@@ -159,7 +159,12 @@ class DistributedSession(Session):
         # The subsystems' latest solutions serve as the simulation.
         is_suspect = ending.status is Status.INFEASIBLE or config.tol < network.mismatch < _CLOSE
         latest = self._latest_values(network, numbers)
-        return self.members.solve(numbers, None, tally, latest, is_suspect)
+        ended = self.members.solve(numbers, None, tally, latest, is_suspect)
+        if ended.status is not Status.INFEASIBLE:
+            return ended
+        # The method may have led the subsystems into a trap that the start itself is not in.
+        afresh = self.interior_point(numbers, None, config, tally)
+        return afresh if afresh.report.feasibility <= config.tol else ended
 
     @property
     def explainer(self) -> Explainer:

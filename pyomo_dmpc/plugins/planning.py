@@ -8,13 +8,11 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.network import UNBOUNDED_GROWTH
 from pyomo_dmpc.algorithms.tally import Ending, Tally
-from pyomo_dmpc.core import driver, settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Goal
-from pyomo_dmpc.core.driver import StartingPoint
 from pyomo_dmpc.core.optimality.check import KktReport, check_if_close
 from pyomo_dmpc.core.problem import Point
-from pyomo_dmpc.core.status import Status, step_limit
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.numbers import Numbers
@@ -24,6 +22,7 @@ from pyomo_dmpc.nlp.program import Program
 from pyomo_dmpc.nlp.reduced import Plan, Reduced
 from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.nlp.strategy import Task
+from pyomo_dmpc.nlp.undivided import second_opinion
 from pyomo_dmpc.plugins.diagnosis import explain_failure
 from pyomo_dmpc.plugins.distributed import DistributedSession, subsolver_of
 from pyomo_dmpc.plugins.roles import Roles
@@ -138,12 +137,8 @@ class PlanningSession(DistributedSession):
         """A subsolver's claim only stands if the interior point finds evidence for it."""
         if claim not in (Status.INFEASIBLE, Status.UNBOUNDED):
             return Status.FAILED if claim is Status.ITERATION_LIMIT else claim
-        instance = self.plant.instance
-        model = instance.model(step_limit(settings.SECOND_OPINION, tally.deadline))
-        point = Point.without_multipliers(instance.data.start, len(model.row_lower))
-        start = StartingPoint(point, instance.data.factors, np.zeros(len(x), bool), simulated=x)
-        start.is_suspect = claim is Status.INFEASIBLE
-        found = driver.solve(model, start, Goal(tally.tolerance, self.priced)).status
+        goal, is_suspect = Goal(tally.tolerance, self.priced), claim is Status.INFEASIBLE
+        found = second_opinion(self.plant.instance, x, goal, tally.deadline, is_suspect).status
         return claim if found is claim else Status.TIME_LIMIT if tally.is_over else Status.FAILED
 
     def verdict(

@@ -87,7 +87,9 @@ class Members:
                 program.data(numbers),
                 point.restricted(program.variables, program.constraints),
             )
-            starts.append((data, StartingPoint(own, data.factors, protected, earlier is not None)))
+            start = StartingPoint(own, data.factors, protected, warm=earlier is not None)
+            start.stated = numbers.stated[program.variables]
+            starts.append((data, start))
         return starts
 
     def _run(self, tasks: Sequence[Task], numbers: Numbers, tally: Tally) -> Termination:

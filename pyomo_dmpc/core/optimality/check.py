@@ -135,7 +135,7 @@ class _Corrections:
         is_outside = self._team.any((start.x < self._lower) | (start.x > self._upper))
         model = self._model_at(start.x, start.y) if is_outside or side is None else given
         first, least_error, least_length, waited = None, np.inf, np.inf, 0
-        deflations = 0
+        deflations, excused = 0, None
         for number in range(settings.MOST_CORRECTIONS + 1):
             correction = None
             if model.is_evaluable:
@@ -146,12 +146,16 @@ class _Corrections:
             report = replace(self._report(model, correction), corrections=number - deflations)
             if correction is not None and report.error <= self._tolerance:
                 held = (correction.side != 0) | correction.resting | model.form.pinned
-                if (y := deflated(model, self._kkt, held)) is None:
+                if (y := deflated(model, self._kkt, held)) is not None:
+                    if (deflations := deflations + 1) > settings.CORRECTION_PATIENCE:
+                        break
+                    model, side = self._model_at(model.x, model.form.y_of(y)), None
+                    continue
+                # The estimate of rounding can be far too high. A move that is real goes away.
+                is_small = not self._team.any(_errors(model, correction.move) > self._tolerance)
+                if is_small or report.corrections or not correct:
                     return report
-                if (deflations := deflations + 1) > settings.CORRECTION_PATIENCE:
-                    break
-                model, side = self._model_at(model.x, model.form.y_of(y)), None
-                continue
+                excused = report
             first = first or report
             if correction is None or not correct:
                 break
@@ -167,6 +171,8 @@ class _Corrections:
             lands = side[: len(x)]
             x = np.where(lands > 0, self._nlp.upper, np.where(lands < 0, self._nlp.lower, x))
             model = self._model_at(x, form.y_of(correction.y))
+        if excused is not None:
+            return excused
         first = first or replace(report, distance=np.inf)
         return replace(first, is_saddle=first.is_saddle or report.is_saddle)
 
@@ -202,10 +208,7 @@ class _Corrections:
         report.stationarity, _ = _worst(
             self._team, free * imbalance / (model.forces + model.bending)
         )
-        # A trace that is not on its way to zero is judged by its own size, however small that is.
-        move, magnitude = np.abs(correction.move), np.abs(model.v)
-        sizes = np.where(move < settings.TOWARDS_ZERO * magnitude, magnitude, model.sizes)
-        errors = ((move - correction.rounding) / sizes)[:n]
+        errors = _errors(model, correction.move, correction.rounding)
         in_variables, report.worst_variable = _worst(self._team, errors)
         (gap,) = self._team.sum(correction.gap)
         change = model.cost_change(correction.move) - margin * model.cost_rounding
@@ -220,6 +223,13 @@ class _Corrections:
         forces = np.where(free, 0, correction.gradient) * form.scaling.cost / form.units
         report.point.z = -forces[:n]
         return report
+
+
+def _errors(model: LocalModel, move: Array, rounding: Array | float = 0.0) -> Array:
+    """A trace that is not on its way to zero is judged by its own size, however small that is."""
+    length, magnitude = np.abs(move), np.abs(model.v)
+    sizes = np.where(length < settings.TOWARDS_ZERO * magnitude, magnitude, model.sizes)
+    return ((length - rounding) / sizes)[: len(model.x)]
 
 
 def _feasibility_report(model: LocalModel, leeway: Array) -> KktReport:

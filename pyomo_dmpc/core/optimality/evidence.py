@@ -35,16 +35,21 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
     excess[np.abs(excess) <= noise] = 0
     violation, rise = np.abs(excess)[pattern.rows], slopes * excess[pattern.rows]
 
+    one, other = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
+    curvature = nlp.hessian(x, np.sign(excess))
+    bending = sum_by(finite_or_zero(curvature) * (one == other), one, len(x))
+
     scales = variable_scales(x, nlp.lower, nlp.upper)
     room = np.where(rise > 0, (x - nlp.lower)[pattern.columns], (nlp.upper - x)[pattern.columns])
-    reach = sum_by(np.abs(slopes) * scales[pattern.columns], pattern.rows, len(excess))
+    moves = np.clip(room, 0, scales[pattern.columns])
+    reach = sum_by(np.abs(slopes) * moves, pattern.rows, len(excess))
     is_far = reach[pattern.rows] < settings.PLATEAU * violation
+    # Neither a bound nor the row's curvature may stop the variable before the row is met.
     is_far &= room * np.abs(slopes) > violation
+    is_far &= slopes**2 > 2 * bending[pattern.columns] * violation
 
     has_say = (terms > settings.PLATEAU * violation) & (violation > 0)
     is_idle = sum_by(has_say.astype(float), pattern.columns, len(x)) == 0
-    one, other = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
-    curvature = nlp.hessian(x, np.sign(excess))
     # Its bounds must let the variable go down the hump far enough to matter.
     widest = np.maximum(np.abs(nlp.lower), np.abs(nlp.upper)) * (nlp.lower < nlp.upper)
     worst = max_by(violation, pattern.columns, len(x))
