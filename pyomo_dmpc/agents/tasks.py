@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Goal
 from pyomo_dmpc.core.driver import StartingPoint
-from pyomo_dmpc.nlp.program import Data
+from pyomo_dmpc.nlp.program import ProgramValues
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Seat:
 class Solve:
     """Run the interior point to its end."""
 
-    data: Data
+    data: ProgramValues
     start: StartingPoint
     goal: Goal
 
@@ -30,7 +30,7 @@ class Solve:
 class Track:
     """Take at most ``steps`` real-time steps."""
 
-    data: Data
+    data: ProgramValues
     start: StartingPoint
     goal: Goal
     steps: int
@@ -40,7 +40,7 @@ class Track:
 class Check:
     """Check the subproblems' latest solutions, with the shared variables at their agreed values."""
 
-    data: Data
+    data: ProgramValues
     #: For each of the member's subsystems, in their order.
     consensus: list[Array]
     goal: Goal

@@ -11,7 +11,7 @@ from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.progress import ProgressWatch
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.exchange.messages import CostSize, Reply, Request, Subsystems
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.exchange.messages import Reply
 

@@ -10,13 +10,14 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.dynamics.excerpt import Excerpt
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.values import write_values
 from pyomo_dmpc.nlp.instance import View
 
 
@@ -74,7 +75,7 @@ class Additions:
             parameter._value = slope
 
     @contextmanager
-    def attached(self, previous: Array) -> Iterator[None]:
+    def attached(self, previous: Array, start: Array) -> Iterator[None]:
         """Pose the control problem in the model, and afterwards take it out again."""
         horizon, block, model = self._horizon, self._block, self._horizon.model
         variables = horizon.algebra.variables
@@ -84,7 +85,7 @@ class Additions:
             for k, (variable, _) in enumerate(flags):
                 variable.fixed = k >= len(horizon.released)
             if not self._is_empty:
-                self._refresh(previous)
+                self._refresh(previous, start)
                 model.add_component(unique_component_name(model, "dmpc_control"), block)
             if self._objective is not None:
                 self._objective.deactivate()
@@ -97,20 +98,26 @@ class Additions:
             for variable, fixed in flags:
                 variable.fixed = fixed
 
-    def _refresh(self, previous: Array) -> None:
+    def _refresh(self, previous: Array, start: Array) -> None:
+        """Set the last moves, and give each slack the value that the plan ``start`` needs."""
         lower, upper = self._horizon.input_bounds()
         within_reach = np.clip(previous, lower - self._rates, upper + self._rates)
-        self._block.previous.store_values(dict(enumerate(within_reach.tolist())))
-        soft = list(self.soft.items())
-        for (i, t), slack in self._block.slack.items():
-            series, (least, most) = soft[i]
-            level = series.at[t].value or 0.0
-            excess = [
-                0.0,
-                0 if least is None else least - level,
-                0 if most is None else level - most,
-            ]
-            slack.set_value(max(excess))
+        for parameter, move in zip(
+            self._block.previous.values(), within_reach.tolist(), strict=True
+        ):
+            parameter._value = move
+        slacks, positions, least, most = self._slacks
+        levels = np.nan_to_num(start[positions])
+        write_values(slacks, np.fmax(np.fmax(least - levels, levels - most), 0))
+
+    @cached_property
+    def _slacks(self) -> tuple[list[Any], Indices, Array, Array]:
+        """With each one's variable in the horizon, and its two limits or NaN."""
+        soft, position = list(self.soft.items()), self._horizon.algebra.position
+        slacks = self._block.slack
+        positions = np.array([position[id(soft[i][0].at[t])] for i, t in slacks], np.intp)
+        limits = np.array([soft[i][1] for i, _ in slacks], float).reshape(-1, 2)
+        return list(slacks.values()), positions, limits[:, 0], limits[:, 1]
 
     def _per_input(self, given: Any, option: str, default: float) -> Array:
         inputs = self._horizon.inputs

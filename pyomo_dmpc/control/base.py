@@ -1,6 +1,7 @@
 """What all controllers share: the clock, the measurements, the data and the estimator."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,10 +52,8 @@ class BaseController:
         readings = self._read(measurements)
         flags = [f"missing {series.name}" for series in self._missing(readings)]
         given = {series: number for series, number in readings.items() if number == number}
-        previous = resting_inputs(horizon) if self._previous is None else self._previous
-        previous = np.array(
-            [given.get(s, u) for s, u in zip(horizon.inputs, previous, strict=True)]
-        )
+        applied = zip(horizon.inputs, self._latest_moves().tolist(), strict=True)
+        previous = np.array([given.get(series, move) for series, move in applied])
         self._held |= {s: given[s] for s in given.keys() - self._expected}
         with overridden(self._data()):
             measured = np.array([given.get(series, np.nan) for series in self._measured])
@@ -66,6 +65,9 @@ class BaseController:
         moves = Moves(horizon.catalogue, zip(names, self._previous.tolist(), strict=True))
         moves.flags = tuple(dict.fromkeys(flags))
         return moves
+
+    def _latest_moves(self) -> Array:
+        return resting_inputs(self._horizon) if self._previous is None else self._previous
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         raise NotImplementedError
@@ -156,7 +158,7 @@ class BaseController:
                     f"The measurement of '{series.name}' is {reading!r}. Give a number, "
                     "or NaN to use the prediction."
                 ) from None
-            readings[series] = number if np.isfinite(number) else np.nan
+            readings[series] = number if math.isfinite(number) else np.nan
         return readings
 
     @cached_property
@@ -170,6 +172,6 @@ class BaseController:
         return [series for series, period in every if self._steps % period == 0]
 
     def _missing(self, readings: dict[Series, float]) -> list[Series]:
-        missing = [series for series in self._due() if np.isnan(readings.get(series, np.nan))]
+        missing = [series for series in self._due() if math.isnan(readings.get(series, np.nan))]
         others = (s for s, number in readings.items() if number != number)
         return missing + [series for series in others if series not in self._measured]

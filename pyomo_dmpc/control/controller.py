@@ -21,7 +21,14 @@ from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import terminal_laws
 from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import overridden, read_values, write_values
+from pyomo_dmpc.modeling.values import (
+    Settings,
+    overridden,
+    read_values,
+    write_free_values,
+    write_values,
+)
+from pyomo_dmpc.plugins.loop import StepResults
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.decay import Decay
@@ -85,6 +92,11 @@ class Controller(BaseController):
     _plan: Array | None
     #: The unfinished work of a late solve, from which the next one starts.
     _draft: Array | None
+    #: What ``prepare`` has made of ``_coming``.
+    _prepared: tuple[Array, Array] | None
+    #: The estimator's latest.
+    _parameters: Settings
+    _biases: dict[Series, float]
 
     def __init__(
         self,
@@ -128,6 +140,7 @@ class Controller(BaseController):
                 horizon, move_penalty, rate_limit, soft_bounds, tracking, self._decay
             )
             self._soft = self._additions.soft
+            self._states = [horizon.algebra.variables[i] for i in horizon.initial]
             if estimator is not None:
                 self._filter = start_filter(horizon, estimator, tracking)
 
@@ -136,23 +149,41 @@ class Controller(BaseController):
         """The solver's results of the latest step; None if it raised an exception."""
         return self._solving.results
 
+    def prepare(self) -> None:
+        """Between samples, do all the work of the next step that needs no measurement.
+
+        It solves the coming sample's problem from the predicted states. The next ``step`` then only
+        corrects that solution for the measurement, and for whatever else has changed meanwhile.
+        The model's values and ``results`` stay those of the last step. It is optional.
+
+        Source: V. M. Zavala and L. T. Biegler, Automatica 45, 2009.
+        """
+        if self._prepared is not None or not self._solving.can_prepare:
+            return
+        self._started = time.perf_counter()
+        plan, start = self._coming()
+        states = list(zip(self._states, plan[self._horizon.initial].tolist(), strict=True))
+        with overridden(self._data() + self._parameters + states):
+            self._aim([])
+            solved = self._solve(start, self._latest_moves(), ahead=True)
+        self._prepared = solved.plan if solved.is_usable else plan, solved.plan
+
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
-        horizon, position = self._horizon, self._horizon.algebra.position
-        plan = self._first_guess() if self._plan is None else self._shifted(self._plan)
-        plan[horizon.initial], parameters, biases = self._estimate(
+        horizon = self._horizon
+        (plan, start), self._prepared = self._prepared or self._coming(), None
+        plan[horizon.initial], self._parameters, self._biases = self._estimate(
             plan[horizon.initial], measured, previous, flags
         )
-        for member, number in parameters:
-            if member.is_variable_type() and id(member) in position:
-                plan[position[id(member)]] = number
-        with overridden(parameters):
-            self._aim(biases, flags)
+        with overridden(self._parameters):
+            self._aim(flags)
             if self._decay is not None:
                 self._decay.aim(plan, previous, flags)
-            self._plan = self._improve(plan, previous, flags)
+            self._plan, is_loaded = self._improve(plan, start.copy(), previous, flags)
             if self._decay is not None:
                 self._decay.safeguard(self._plan, flags)
-            write_values(horizon.algebra.variables, self._plan)
+            if not is_loaded or "sontag" in flags:
+                write_free_values(horizon.algebra.variables, self._plan)
+                write_values(self._states, self._plan[horizon.initial])
             planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
             planned = np.where(np.isfinite(planned), planned, previous)
             return np.asarray(np.clip(planned, *self._additions.limits(previous)))
@@ -162,7 +193,8 @@ class Controller(BaseController):
 
     def _restart(self) -> None:
         super()._restart()
-        self._plan = self._draft = None
+        self._plan = self._draft = self._prepared = None
+        self._parameters, self._biases = [], {}
         self._solving.restart()
         self._present.forget()
         if self._decay is not None:
@@ -187,61 +219,63 @@ class Controller(BaseController):
             values[known] = steady[known]
         return values
 
-    def _shifted(self, plan: Array) -> Array:
-        horizon = self._horizon
-        moving = horizon.algebra.free()
-        moving[horizon.initial] = True
-        shifted, fixed = plan[horizon.successor], np.flatnonzero(~moving)
-        shifted[fixed] = read_values([horizon.algebra.variables[i] for i in fixed])
-        return shifted
+    def _coming(self) -> tuple[Array, Array]:
+        """For the next sample: the plan to fall back on, and the start of its solve."""
+        if self._plan is None:
+            plan = self._first_guess()
+            return plan, plan
+        self._solving.move_on(self._horizon)
+        plan, draft = self._plan[self._horizon.successor], self._draft
+        return plan, plan if draft is None else draft[self._horizon.successor]
 
-    def _aim(self, biases: dict[Series, float], flags: list[str]) -> None:
+    def _aim(self, flags: list[str]) -> None:
         if self._targets is not None:
-            targets, reached = self._targets.compute(self._now, biases)
+            targets, reached = self._targets.compute(self._now, self._biases)
             if targets is not None:
                 self._additions.tilt(targets)
             if not reached:
                 flags.append("unreachable")
 
-    def _improve(self, plan: Array, previous: Array, flags: list[str]) -> Array:
-        """The solver's plan if it comes in time, and otherwise ``plan``."""
-        horizon, first = self._horizon, self._steps == 0
-        variables, states = horizon.algebra.variables, plan[horizon.initial]
-        start = plan.copy()
-        if self._draft is not None:
-            free = horizon.free()
-            start[free], self._draft = self._draft[horizon.successor][free], None
-        if not first:
-            self._solving.move_on(horizon)
+    def _seconds_left(self) -> float:
+        return (self._deadline or np.inf) - (time.perf_counter() - self._started)
 
-        def left() -> float:
-            return (self._deadline or np.inf) - (time.perf_counter() - self._started)
+    def _solve(self, start: Array, previous: Array, ahead: bool = False) -> StepResults:
+        """The model holds the states."""
+        first = self._steps == 0
+        with self._additions.attached(previous, start), self._present.waived(start):
+            seconds = None if first or self._deadline is None else self._seconds_left()
+            return self._solving.solve(self._horizon, start, seconds, first, ahead)
 
-        def solve() -> bool:
-            write_values(variables, start)
-            with self._additions.attached(previous), self._present.waived():
-                seconds = None if first or self._deadline is None else left()
-                return self._solving.solve(horizon, seconds, first)
+    def _improve(
+        self, plan: Array, start: Array, previous: Array, flags: list[str]
+    ) -> tuple[Array, bool]:
+        """The solver's plan if it comes in time, or else ``plan``; and whether the model has it."""
+        horizon, first, states = self._horizon, self._steps == 0, plan[self._horizon.initial]
 
-        solved = solve()
-        if not solved and left() > 0:
+        def solve_from(states: Array) -> StepResults:
+            start[horizon.initial] = states
+            write_values(self._states, states)
+            return self._solve(start, previous)
+
+        solved = solve_from(states)
+        if not solved.is_usable and self._seconds_left() > 0:
             # Noise can put a state beyond a bound, where the equations may be undefined.
-            lower, upper = np.array([variables[i].bounds for i in horizon.initial], float).T
-            start[horizon.initial] = np.fmin(np.fmax(states, lower), upper)
-            if not np.array_equal(start[horizon.initial], states, equal_nan=True):
+            lower, upper = np.array([state.bounds for state in self._states], float).T
+            clipped = np.fmin(np.fmax(states, lower), upper)
+            if not np.array_equal(clipped, states, equal_nan=True):
                 flags.append("clipped")
-                solved = solve()
-        late, found = left() <= 0, read_values(variables)
-        if late or not solved:
+                solved = solve_from(clipped)
+        late, self._draft = self._seconds_left() <= 0, None
+        if late or not solved.is_usable:
             flags.append("late" if late else "failed")
-        if solved and (first or not late):
-            return found
-        self._draft = found if late else None
+        if solved.is_usable and (first or not late):
+            return solved.plan, solved.is_loaded
+        self._draft = solved.plan if late else None
         if first:
             # There is no earlier plan, so the inputs stay where they are.
             for series, level in zip(horizon.inputs, previous, strict=True):
                 plan[(horizon.trajectory == horizon.number(series)) & horizon.free()] = level
-        return plan
+        return plan, False
 
 
 def _decay_of(horizon: Horizon, lyapunov: Any, decay: Any, tracking: bool) -> "Decay | None":

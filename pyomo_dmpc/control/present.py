@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from pyomo.core import Reals
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
-from pyomo_dmpc.modeling.bounds import variable_bounds
+from pyomo_dmpc.modeling.bounds import VariableBounds
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.structure import square_system
-from pyomo_dmpc.modeling.values import write_values
 
 _TOUCHING = 1e-6
 
@@ -29,7 +29,9 @@ class Present:
         self._candidates = horizon.free() & ~(horizon.times > horizon.start)
         equations = np.flatnonzero(self._rows & horizon.is_equation)
         settled = square_system(algebra, equations, self._candidates)[1] & ~horizon.is_input
-        self._variables = [algebra.variables[i] for i in np.flatnonzero(settled)]
+        self._positions = np.flatnonzero(settled)
+        self._variables = [algebra.variables[i] for i in self._positions]
+        self._bounds = VariableBounds(self._variables)
         movable = np.diff(algebra.incidence(horizon.free() & ~settled).indptr) > 0
         idle = (self._rows & ~horizon.is_equation & ~movable)[: algebra.n_constraints]
         self._inequalities = [algebra.problem.constraints[i] for i in np.flatnonzero(idle)]
@@ -40,10 +42,13 @@ class Present:
             self._equations.forget()
 
     @contextmanager
-    def waived(self) -> Iterator[None]:
-        """Lift those limits. A bound that is met stays, to keep solvers to the right root."""
+    def waived(self, start: Array) -> Iterator[None]:
+        """Lift those limits. A bound that is met stays, to keep solvers to the right root.
+
+        The variables that lose their bounds get their true values in the plan ``start``.
+        """
         rows = [row for row in self._inequalities if row.active]
-        bounds = [(v, v._lb, v._ub, v._domain) for v in self._at_or_beyond_a_bound()]
+        bounds = [(v, v._lb, v._ub, v._domain) for v in self._at_or_beyond_a_bound(start)]
         try:
             for row in rows:
                 row.deactivate()
@@ -56,10 +61,9 @@ class Present:
             for variable, *limits in bounds:
                 variable._lb, variable._ub, variable._domain = limits
 
-    def _at_or_beyond_a_bound(self) -> list[Any]:
+    def _at_or_beyond_a_bound(self, start: Array) -> list[Any]:
         variables = self._variables
-        free = np.array([not variable.fixed for variable in variables], bool)
-        lower, upper = variable_bounds(variables, free)
+        _, lower, upper = self._bounds.read()
         if not (np.isfinite(lower).any() or np.isfinite(upper).any()):
             return []
         if self._equations is None:
@@ -71,6 +75,5 @@ class Present:
         values = values[self._equations.where(variables)]
         margin = _TOUCHING * np.abs(values)
         beyond = np.flatnonzero((values - margin <= lower) | (values + margin >= upper))
-        found = [variables[i] for i in beyond]
-        write_values(found, values[beyond])
-        return found
+        start[self._positions[beyond]] = values[beyond]
+        return [variables[i] for i in beyond]

@@ -5,9 +5,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.values import read_values, write_free_values
 from pyomo_dmpc.nlp.outside import named_solver
 from pyomo_dmpc.plugins.base import Plugin
+from pyomo_dmpc.plugins.loop import Loop, StepResults
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -30,9 +33,18 @@ class Solving:
         self.name = str(getattr(self.solver, "name", type(self.solver).__name__))
         self.name += " in real time" if realtime else ""
         self._is_ours = isinstance(self.solver, Plugin)
-        self._options = options if self._is_ours else _legacy_keywords(options)
+        self._options = dict(options) if self._is_ours else _legacy_keywords(options)
         self._time_limit = self.solver._configuration(options).time_limit if self._is_ours else None
-        self.results: Any = None
+        #: Whether a solve ahead of the measurement helps the next. It would upset a method that
+        #: counts its samples, and another package's solver keeps nothing.
+        self.can_prepare = self._is_ours and self.solver._can_prepare
+        self._results: Any = None
+        self._loop: Loop | None = None
+
+    @property
+    def results(self) -> Any:
+        found = self._results
+        return found.results if isinstance(found, StepResults) else found
 
     def move_on(self, horizon: Horizon) -> None:
         if self._is_ours:
@@ -42,35 +54,51 @@ class Solving:
         if self._is_ours:
             self.solver._restart()
 
-    def solve(self, horizon: Horizon, seconds: float | None, first: bool) -> bool:
-        """Whether the model now holds a plan. Only bad input to the first solve raises."""
+    def solve(
+        self, horizon: Horizon, start: Array, seconds: float | None, first: bool, ahead: bool
+    ) -> StepResults:
+        """From ``start``, which is over the horizon's variables. The model holds the states.
+
+        A solve ``ahead`` of the measurement leaves ``results`` and the model's values alone.
+        """
+        variables, earlier = horizon.algebra.variables, self._results
         if not self._is_ours:
-            return self.solve_model(horizon.model, first)
+            write_free_values(variables, start)
+            solved = self.solve_model(horizon.model, first)
+            return StepResults(solved, read_values(variables), True, lambda: self.results)
+        if self._loop is None:
+            self._loop = Loop(horizon)
+            if "inputs" in self.solver.config:
+                self._options.setdefault("inputs", [series.name for series in horizon.inputs])
         options: dict[str, Any] = {}
         if seconds is not None:
             options["time_limit"] = min(max(seconds, 0), self._time_limit or seconds + 1)
         if self._realtime and first:
             options["realtime"] = False
-        if "inputs" in self.solver.config and "inputs" not in self._options:
-            options["inputs"] = [series.name for series in horizon.inputs]
-        self.solver._loop = horizon
+        self._loop.start, self._loop.is_preparing, self.solver._loop = start, ahead, self._loop
         try:
-            return self.solve_model(horizon.model, first, **options)
+            self._call(horizon.model, first, options)
+            return self._results or StepResults(False, start, False, lambda: None)
         finally:
             self.solver._loop = None
+            self._results = earlier if ahead else self._results
 
-    def solve_model(self, model: Any, first: bool, **options: Any) -> bool:
-        options, self.results = self._options | options, None
+    def solve_model(self, model: Any, first: bool) -> bool:
+        """Whether the model now holds a plan."""
+        self._call(model, first, {})
+        return self.optimal or getattr(report_of(self.results), "_finished", False)
+
+    def _call(self, model: Any, first: bool, options: dict[str, Any]) -> None:
+        """Only bad input to the first solve raises."""
+        options, self._results = self._options | options, None
         if self._is_ours:
             options["raise_exception_on_nonoptimal_result"] = False
         try:
-            self.results = self.solver.solve(model, **options)
+            self._results = self.solver.solve(model, **options)
         except Exception as error:
             if first and isinstance(error, ValueError | TypeError):
                 raise
             logger.warning("%s raised %s: %s", self.name, type(error).__name__, error)
-            return False
-        return self.optimal or getattr(report_of(self.results), "_finished", False)
 
     @property
     def optimal(self) -> bool:

@@ -10,7 +10,7 @@ from pyomo_dmpc.algorithms.tally import Tally
 from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.core.attempt import Termination
 from pyomo_dmpc.core.hub import Hub
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.core.team import IterationSummary

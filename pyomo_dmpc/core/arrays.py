@@ -1,7 +1,10 @@
 """The array types, and the pattern of a sparse matrix."""
 
+from functools import cached_property, lru_cache
+
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -17,6 +20,25 @@ class Pattern:
         self.starts = np.searchsorted(self.columns, np.arange(shape[1] + 1))
         self.shape = shape
 
+    def times(self, entries: Array, vector: Array) -> Array:
+        """The product of the matrix that has these nonzeros with a vector."""
+        self._matrix.data = entries
+        return self._matrix @ vector
+
+    def transposed_times(self, entries: Array, vector: Array) -> Array:
+        self._transposed.data = entries
+        return self._transposed @ vector
+
+    @cached_property
+    def _matrix(self) -> sparse.csc_array:
+        """It is kept, because SciPy takes longer to make a matrix than to multiply by it."""
+        places = self.rows.astype(np.int32), self.starts.astype(np.int32)
+        return sparse.csc_array((np.zeros(len(self.rows)), *places), shape=self.shape)
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self._matrix.T
+
 
 def sum_by(values: Array, groups: Indices, count: int) -> Array:
     """The sum of the values in each of ``count`` groups."""
@@ -31,8 +53,23 @@ def max_by(values: Array, groups: Indices, count: int) -> Array:
 
 
 def max_norm(values: Array) -> float:
-    return float(np.abs(values).max(initial=0))
+    return float(np.maximum.reduce(np.abs(values), initial=0))
 
 
 def finite_or_zero(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
+    """The same array, if it is all finite."""
+    is_finite = np.isfinite(values)
+    return values if is_finite.all() else np.where(is_finite, values, 0.0)
+
+
+def joined(*parts: ArrayLike) -> NDArray:
+    """One vector after the other. It has a third of the overhead of ``np.append``."""
+    return np.concatenate(parts)
+
+
+@lru_cache(maxsize=16)
+def normal_samples(count: int, size: int) -> Array:
+    """Rows of standard normal numbers, which are the same in every call."""
+    samples = np.random.default_rng(0).normal(size=(count, size))
+    samples.flags.writeable = False
+    return samples

@@ -7,11 +7,12 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
-from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint
+from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint, Opening
 from pyomo_dmpc.core.interior_point.realtime import track
-from pyomo_dmpc.core.optimality.check import KktReport, check, measure
+from pyomo_dmpc.core.optimality.check import check_presolved
 from pyomo_dmpc.core.optimality.evidence import has_feasible_ray, is_on_plateau
-from pyomo_dmpc.core.presolve.reduction import Presolved
+from pyomo_dmpc.core.optimality.residuals import KktReport, measure
+from pyomo_dmpc.core.presolve.reduction import Presolved, as_written
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.standard_form import StandardForm
@@ -43,11 +44,11 @@ class Attempt:
         start: Point,
         scaling: Scaling,
         goal: Goal,
-        warm: bool = False,
+        opening: Opening = Opening.AS_PUBLISHED,
     ) -> None:
         self._model, self._reduced, self._goal = model, reduced, goal
         problem = relaxed_problem(StandardForm(reduced, scaling))
-        self._method = InteriorPoint(problem, start, settings.FIRST_GOAL, warm)
+        self._method = InteriorPoint(problem, start, settings.FIRST_GOAL, opening)
         self._first_cost = self._method.regular.iterate.point.cost
         #: The iterations in a row that have been near the method's own goal.
         self._acceptable = 0
@@ -96,13 +97,30 @@ class Attempt:
         return Termination(status, measure(self._model, self.point()), reason)
 
     def point(self) -> Point:
-        point = self._method.point()
-        if not self._goal.priced:
-            point = Point.without_multipliers(point.x, len(point.y))
-        return self._reduced.recover(point)
+        return self._reduced.recover(self._priced(self._method.point()))
+
+    def _priced(self, point: Point) -> Point:
+        return point if self._goal.priced else Point.without_multipliers(point.x, len(point.y))
+
+    def _crossed_over(self) -> KktReport | None:
+        """The report on the solution that the iterate is near, if that passes the check."""
+        if (point := self._method.crossed_over()) is None:
+            return None
+        tolerance = self._goal.tolerance
+        report = check_presolved(self._reduced, self._priced(point), tolerance, knows_active=True)
+        return report if report.error <= tolerance else None
+
+    def _checked(self, is_final: bool) -> KktReport:
+        """As ``check``, but in the presolved programme at hand."""
+        reduced, tolerance = self._reduced, self._goal.tolerance
+        report = check_presolved(reduced, self._priced(self._method.point()), tolerance)
+        if report.error > tolerance and is_final and reduced.is_smaller:
+            point = self.point()
+            return check_presolved(as_written(self._model, point.x), point, tolerance)
+        return report
 
     def _halted(self, halt: Halt) -> Termination:
-        report = check(self._model, self.point(), self._goal.tolerance)
+        report = self._checked(is_final=True)
         if report.error <= self._goal.tolerance:
             return Termination(Status.SOLVED, report)
         status = Status.INACCURATE if halt is Halt.STALLED else Status.FAILED
@@ -131,10 +149,18 @@ class Attempt:
         self._acceptable = (self._acceptable + 1) * is_near
         if error > regular.goal and self._acceptable < settings.ACCEPTABLE_ITERATIONS:
             return None
-        report, self._acceptable = check(self._model, self.point(), tolerance), 0
+        is_final, self._acceptable = regular.goal <= settings.LAST_GOAL, 0
+        if (report := self._crossed_over()) is not None:
+            return Termination(Status.SOLVED, report)
+        # A lower barrier settles the active bounds sooner than the check's own search does.
+        may_settle = self._goal.priced and method.problem.bounds > 0
+        if may_settle and settings.SETTLED < error <= regular.goal:
+            regular.goal = settings.SETTLED
+            return None
+        report = self._checked(is_final)
         if report.error <= tolerance:
             return Termination(Status.SOLVED, report)
-        if report.is_saddle or regular.goal <= settings.LAST_GOAL:
+        if report.is_saddle or is_final:
             return Termination(Status.INACCURATE, report, "its points do not pass the check")
         regular.goal = max(regular.goal * settings.GOAL_FACTOR, settings.LAST_GOAL)
         return None

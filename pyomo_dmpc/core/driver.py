@@ -15,6 +15,7 @@ from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.core.attempt import Attempt, Goal, Termination
 from pyomo_dmpc.core.failures import Failures
+from pyomo_dmpc.core.interior_point.method import Opening
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import given_scales, ipopt_scale, own_sizes, scale
@@ -73,7 +74,7 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
         ]
         return _take_turns(entries, given, goal)
     if start.warm:
-        ended = given.as_given(warm=True).run(settings.WARM_ITERATIONS)
+        ended = given.warm().run(settings.WARM_ITERATIONS)
         if ended is not None and ended.status in CONCLUSIVE:
             return ended
     if is_guessed(model, given.x):
@@ -108,7 +109,7 @@ def _take_turns(entries: list[_Entry], attempts: "Attempts", goal: Goal) -> Term
 @np.errstate(all="ignore")
 def track(model: Model, start: StartingPoint, goal: Goal, steps: int) -> Termination:
     """Real-time iteration from a warm start."""
-    return Attempts(model, start, goal).as_given(warm=True).track(steps)
+    return Attempts(model, start, goal).warm().track(steps)
 
 
 class Attempts:
@@ -120,9 +121,12 @@ class Attempts:
         self._reduced = presolve(model, self.x, start.protected)
         self._scales = given_scales(model, self.x, start.factors)
 
-    def as_given(self, warm: bool = False) -> Attempt:
+    def warm(self) -> Attempt:
+        return self._attempt(self._reduced, self.x, self._scales, Opening.WARM)
+
+    def as_given(self) -> Attempt:
         """In the user's scaling factors, and otherwise in the values that are above 1."""
-        return self._attempt(self._reduced, self.x, self._scales, warm)
+        return self._attempt(self._reduced, self.x, self._scales, Opening.PREDICTING)
 
     def in_own_sizes(self) -> Attempt:
         return self._attempt(self._reduced, self.x, own_sizes(self._scales, self.x))
@@ -146,10 +150,12 @@ class Attempts:
 
         return make
 
-    def _attempt(self, reduced: Presolved, x: Array, sizes: Array, warm: bool = False) -> Attempt:
+    def _attempt(
+        self, reduced: Presolved, x: Array, sizes: Array, opening: Opening = Opening.AS_PUBLISHED
+    ) -> Attempt:
         point = reduced.apply(Point(x, self._start.point.y, self._start.point.z))
         scaling = scale(reduced, point.x, sizes[reduced.kept], settings.LARGEST_SLOPE)
-        attempt = Attempt(self._model, reduced, point, scaling, self._goal, warm)
+        attempt = Attempt(self._model, reduced, point, scaling, self._goal, opening)
         if self._start.is_suspect:
             attempt.expect_infeasibility()
         return attempt

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, joined
 from pyomo_dmpc.core.team import Team
 
 
@@ -38,17 +38,25 @@ class Nlp(Protocol):
         """Of ``weights'[c; f]``."""
 
 
-class Model(Nlp, Protocol):
-    """A programme as the user wrote it, with what the presolve and the check need to know."""
+class Measurable(Nlp, Protocol):
+    """A programme that can tell how large its numbers are, as the check needs to know."""
+
+    #: Each variable counts as at least this large, so that one at zero has a relative error.
+    least_size: float
+
+    def terms(self, x: Array, sizes: Array) -> Array:
+        """The sum of the magnitudes of the terms of ``[c; f]``, to first order.
+
+        The variables count with these ``sizes``. Params, fixed values and numbers count too.
+        """
+
+
+class Model(Measurable, Protocol):
+    """A programme as the user wrote it, with what the presolve needs to know."""
 
     #: The rows that are linear in ``x``, and the variables that enter any term nonlinearly.
     linear_rows: Mask
     curved: Mask
-    #: Each variable counts as at least this large, so that one at zero has a relative error.
-    least_size: float
-
-    def constant_terms(self, x: Array) -> Array:
-        """The size of the terms that Params, fixed values and numbers add to ``[c; f]``."""
 
 
 def is_guard(lower: Array, upper: Array) -> Mask:
@@ -85,8 +93,8 @@ class Point:
         """For a horizon that has moved on. ``successors`` maps the variables, then the rows."""
         if successors is None:
             return self
-        z, y = np.split(np.append(self.z, self.y)[successors], [len(self.z)])
-        return Point(self.x, y, z)
+        both = joined(self.z, self.y)[successors]
+        return Point(self.x, both[len(self.z) :], both[: len(self.z)])
 
     def restricted(self, variables: Indices, rows: Indices) -> "Point":
         return Point(self.x[variables], self.y[rows], self.z[variables])

@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.linalg.kkt import KktSystem
-from pyomo_dmpc.core.optimality.check import row_errors
 from pyomo_dmpc.core.optimality.local_model import LocalModel
+from pyomo_dmpc.core.optimality.residuals import row_errors
 from pyomo_dmpc.core.problem import Model
 
 
@@ -26,7 +26,7 @@ def feasible_point(nlp: Model, x: Array) -> Array | None:
         model = LocalModel(nlp, x, no_multipliers)
         if not model.is_evaluable or team.proceed():
             break
-        if not team.any(row_errors(model, np.zeros(len(model.v))) > settings.RESTORATION_GOAL):
+        if not team.any(row_errors(model) > settings.RESTORATION_GOAL):
             return x
         if (move := _shortest_step(model, kkt)) is None:
             break

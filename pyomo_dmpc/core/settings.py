@@ -55,6 +55,16 @@ WARM_CENTRALITY = 100.0
 #: A warm start that needs more iterations has lost its advantage, and crawls along the bounds.
 WARM_ITERATIONS = 50
 
+# --- Predictor-corrector steps
+
+#: Their least barrier over the goal: about Ipopt's mu_min over its tol. Bounds that are only just
+#: active then show as such by the time that the goal is reached.
+LEAST_PREDICTED_BARRIER = 1e-4
+#: Steps that are shorter, or more of them, are no faster than those of the monotone method.
+SHORTEST_PREDICTED_STEP, MOST_PREDICTED_STEPS = 0.05, 40
+#: If they end with a smaller error, the monotone method goes on from there and not from the start.
+WORTH_KEEPING = 1e-3
+
 # --- The line search
 
 #: WB, section 2.3: the largest violation ever accepted, and the one that counts as small.
@@ -110,6 +120,17 @@ USABLE_SHARE = 0.1
 LARGEST_CONDITION = 1e6
 #: Ipopt's max_refinement_steps. Each step must leave less than this share of the error.
 MOST_REFINEMENTS, REFINEMENT_GAIN = 10, 0.5
+#: The same for the factors of an earlier matrix. If they gain less, new ones are cheaper.
+BORROWED_GAIN = 0.02
+#: With those, a step may leave this share of its right side. Newton's method then still gains six
+#: digits a step (Dembo, Eisenstat and Steihaug, SIAM Journal on Numerical Analysis 19, 1982).
+FORCING_TERM = 1e-6
+#: The order of a matrix from which its factorisation costs more than five steps of refinement.
+BORROWING_PAYS_FROM = 4000
+#: How small refinement must make a random error, whose entries are about 1.
+UNSEEN_ERROR = 1e-3
+#: Dense triangular solves take about this many entries in the time that sparse ones take one.
+DENSE_SPEEDUP = 30
 #: From Ipopt's ma27_pivtol to the value that is usual where stability matters more than fill.
 PIVOT_THRESHOLDS = (1e-8, 1e-5, 1e-2)
 #: The square root of the machine's precision balances growth in the factors against the shift.
@@ -118,6 +139,13 @@ STATIC_SHIFT = 1e-8
 SOFTEST_SLACK = 1e-40
 #: The spring on a copy of a shared variable. In scaled terms, the matrix's entries are about 1.
 COPY_PENALTY = 1.0
+
+# --- The crossover to the active bounds
+
+#: A step with old factors must be at most this share of the one before.
+CROSSOVER_GAIN = 0.1
+#: The crossover has converged if its last step, in scales, is below this.
+CROSSED_OVER = 1e-10
 
 # --- The optimality check
 
@@ -166,6 +194,8 @@ WAYS_TO_INFEASIBLE = 2
 
 #: Ipopt's acceptable_tol is the first goal. After each failed check it falls by the factor.
 FIRST_GOAL, GOAL_FACTOR, LAST_GOAL = 1e-6, 1e-2, 1e-14
+#: Ipopt's tol. Until the error is below it, only a point that the crossover finds is checked.
+SETTLED = 1e-8
 #: Ipopt's acceptable_iter: the iterations near a goal after which the point is checked anyway.
 ACCEPTABLE_ITERATIONS = 15
 #: Ipopt's diverging_iterates_tol.

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, max_by, sum_by
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Model, Nlp, scatter
 from pyomo_dmpc.core.roots import feasible_point
 from pyomo_dmpc.core.scaling import own_sizes, variable_scales

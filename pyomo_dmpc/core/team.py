@@ -33,6 +33,18 @@ class CombineShared:
 
 
 @dataclass
+class CompleteAndReduce:
+    """Asks for the sums of the shared variables' ``values`` and for ``scalars`` in one exchange.
+
+    The first maximum then takes in the largest magnitude of ``values + offsets``, once summed.
+    """
+
+    values: Array
+    offsets: Array
+    scalars: Reduce
+
+
+@dataclass
 class FactoriseInterface:
     """A member's Schur complement. The answer is the inertia of the undivided matrix."""
 
@@ -68,7 +80,9 @@ class Proceed:
     progress: IterationSummary | None
 
 
-HubRequest = Reduce | CombineShared | FactoriseInterface | SolveInterface | Proceed
+HubRequest = (
+    Reduce | CombineShared | CompleteAndReduce | FactoriseInterface | SolveInterface | Proceed
+)
 
 
 @dataclass
@@ -96,10 +110,9 @@ class Team:
     def reduce(
         self, sums: Sequence[Any] = (), maxima: Sequence[Any] = ()
     ) -> tuple[list[float], list[float]]:
-        parts = np.array(sums, float), np.array(maxima, float)
         if self.size > 1:
-            parts = self.ask(Reduce(*parts))
-        return parts[0].tolist(), parts[1].tolist()
+            sums, maxima = self.ask(Reduce(np.array(sums, float), np.array(maxima, float)))
+        return list(map(float, sums)), list(map(float, maxima))
 
     def sum(self, *parts: Any) -> list[float]:
         return self.reduce(sums=parts)[0]
@@ -108,13 +121,30 @@ class Team:
         return self.reduce(maxima=parts)[1]
 
     def any(self, flags: Any) -> bool:
-        return self.max(np.any(flags))[0] > 0
+        is_set = np.count_nonzero(flags) > 0
+        return is_set if self.size == 1 else self.max(is_set)[0] > 0
 
     def add_shared(self, values: Array) -> Array:
         """Complete, in place, a vector to which each holder of a variable adds a part."""
         if self.size > 1:
             values[self.shared] = self.ask(CombineShared(values[self.shared], add=True))
         return values
+
+    def complete(
+        self, values: Array, offsets: Array, sums: Sequence[Any] = (), maxima: Sequence[Any] = ()
+    ) -> tuple[float, list[float], list[float]]:
+        """``add_shared`` on ``values``, the team's largest ``|values + offsets|``, and ``reduce``.
+
+        ``offsets`` is complete already.
+        """
+        magnitudes = np.abs(values + offsets)
+        if self.size == 1:
+            return float(magnitudes.max(initial=0)), *self.reduce(sums, maxima)
+        magnitudes[self.shared] = 0
+        scalars = Reduce(np.array(sums, float), np.array([magnitudes.max(initial=0), *maxima]))
+        request = CompleteAndReduce(values[self.shared], offsets[self.shared] * self.owned, scalars)
+        values[self.shared], (totals, (largest, *others)) = self.ask(request)
+        return float(largest), list(map(float, totals)), list(map(float, others))
 
     def max_shared(self, values: Array) -> Array:
         if self.size > 1:

@@ -14,7 +14,7 @@ from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.numbers import read_numbers
-from pyomo_dmpc.modeling.values import number_of, read_values
+from pyomo_dmpc.modeling.values import read_parameters, read_values
 from pyomo_dmpc.nlp.instance import Instance, View
 from pyomo_dmpc.nlp.program import cut_programs
 
@@ -46,7 +46,7 @@ class Excerpt:
     def read(self) -> Array:
         """The model's current numbers. A variable that has none keeps its first guess."""
         algebra, first = self.algebra, self._numbers.values
-        parameters = [number_of(parameter) for parameter in algebra.parameters]
+        parameters = read_parameters(algebra.parameters)
         values = np.concatenate([read_values(algebra.variables), parameters, algebra.constants])
         return np.where(np.isnan(values), first, values)
 

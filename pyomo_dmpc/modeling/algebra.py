@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from operator import is_
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pyomo_dmpc.modeling.problem import Problem
 from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression
 from pyomo_dmpc.modeling.terms import additive_terms
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes, numbered
-from pyomo_dmpc.modeling.values import attributes
+from pyomo_dmpc.modeling.values import are_same
 
 # A row with more symbols is compiled term by term: its terms repeat, the whole does not.
 _MOST_SYMBOLS = 40
@@ -63,16 +62,15 @@ class Algebra:
         except UnsupportedExpression as error:
             raise ValueError(f"Cannot compile '{self.row_name(row)}': {error}.") from None
         self.n_rows = self.n_constraints + len(self.cost_terms)
-        pairs = self._reader.named.values()
-        self._named = ([named for named, _ in pairs], [named.arg(0) for named, _ in pairs])
+        named = [expression for expression, _ in self._reader.named.values()]
+        self._named = named, _contents(named)
         self._number_symbols()
         self._require_discretised()
 
     def describes(self, problem: Problem) -> bool:
         """Whether ``problem`` has exactly the expressions that were read."""
         named, contents = self._named
-        current = (expression.arg(0) for expression in named)
-        return self.problem.same_as(problem) and all(map(is_, current, contents))
+        return self.problem.same_as(problem) and are_same(_contents(named), contents)
 
     def row_name(self, row: int) -> str:
         problem = self.problem
@@ -125,7 +123,7 @@ class Algebra:
         return sides_of(self.problem.relations[row])[1]
 
     def free(self) -> Mask:
-        return ~np.fromiter(attributes(self.variables, "_fixed"), bool, len(self.variables))
+        return ~np.array([variable._fixed for variable in self.variables], bool)
 
     def incidence(self, free: Mask) -> sparse.csr_array:
         """Rows by variables: 1 where a row holds a free variable."""
@@ -207,6 +205,14 @@ class Algebra:
             for elements in self.elements
             if len(hits := np.nonzero(elements.slots == position)[0])
         )
+
+
+def _contents(named: list[Any]) -> list[Any]:
+    """Of named Expressions. Pyomo's accessors take five times as long as its slot."""
+    try:
+        return [expression._arg for expression in named]
+    except AttributeError:
+        return [expression.arg(0) for expression in named]
 
 
 def _is_data(node: Any) -> bool:

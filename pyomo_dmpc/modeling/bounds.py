@@ -10,63 +10,106 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.values import attributes, number_of
+from pyomo_dmpc.modeling.values import Quantities, are_same, number_of
+
+#: As for Ipopt, a bound of this size stands for none.
+_NO_BOUND = 1e19
+
+
+class VariableBounds:
+    """Of some variables, domains included. Reading them again is fast if none was declared anew."""
+
+    def __init__(self, variables: Sequence[Any]) -> None:
+        self._variables = variables
+        self._declared: list[list[Any]] = []
+
+    def read(self) -> tuple[Mask, Array, Array]:
+        """Which variables are free, and the bounds. A fixed variable has none."""
+        variables = self._variables
+        declared = [
+            [v._fixed for v in variables],
+            [v._lb for v in variables],
+            [v._ub for v in variables],
+            [v._domain for v in variables],
+        ]
+        if not are_same(declared, self._declared):
+            free = ~np.array(declared[0], bool)
+            self._ranges, self._free, self._declared = _ranges_of(variables, free), free, declared
+        return self._free, *self._ranges.read()
+
+
+class RowBounds:
+    def __init__(self, algebra: Algebra) -> None:
+        self._algebra = algebra
+        self._ranges = _Ranges(algebra.problem.constraints, algebra.bounds)
+
+    def read(self) -> tuple[Array, Array]:
+        algebra = self._algebra
+        for row in algebra.variable_ranges:
+            if not all(is_fixed(side[row]) for side in algebra.bounds):
+                raise ValueError(
+                    f"The range '{algebra.row_name(row)}' has a free variable in a bound. "
+                    "Write it as two inequalities."
+                )
+        return self._ranges.read()
 
 
 def variable_bounds(variables: Sequence[Any], free: Mask) -> tuple[Array, Array]:
-    """Domains included. A fixed variable has none, and only a fixed one may be discrete."""
-    given = (attributes(variables, "_lb"), attributes(variables, "_ub"))
-    lower, upper = _numbers(given[0], -np.inf), _numbers(given[1], np.inf)
-    domains = attributes(variables, "_domain")
-    identities = np.fromiter(map(id, domains), np.uintp, len(domains))
-    for identity, first in zip(*np.unique(identities, return_index=True), strict=True):
-        members = (identities == identity) & free
+    """Domains included. Only the ``free`` variables have any."""
+    return _ranges_of(variables, free).read()
+
+
+def row_bounds(algebra: Algebra) -> tuple[Array, Array]:
+    return RowBounds(algebra).read()
+
+
+class _Ranges:
+    """Lower and upper bounds as Pyomo holds them, ``within`` further ones that are numbers."""
+
+    def __init__(
+        self,
+        components: Sequence[Any],
+        given: tuple[list[Any], list[Any]],
+        within: tuple[Array | float, Array | float] = (-np.inf, np.inf),
+    ) -> None:
+        self._components, self._given, self._within = components, given, within
+        self._lower, self._upper = Quantities(given[0], -np.inf), Quantities(given[1], np.inf)
+
+    def read(self) -> tuple[Array, Array]:
+        lower = np.maximum(self._lower.read(), self._within[0])
+        upper = np.minimum(self._upper.read(), self._within[1])
+        _require_ordered(lower, upper, self._components, self._given)
+        is_range = lower < upper
+        lower[is_range & (lower <= -_NO_BOUND)] = -np.inf
+        upper[is_range & (upper >= _NO_BOUND)] = np.inf
+        return lower, upper
+
+
+def _ranges_of(variables: Sequence[Any], free: Mask) -> _Ranges:
+    """Only a fixed variable may be discrete."""
+    given = [v._lb for v in variables], [v._ub for v in variables]
+    for i in np.flatnonzero(~free).tolist():
+        given[0][i] = given[1][i] = None
+    lower, upper = np.full(len(free), -np.inf), np.full(len(free), np.inf)
+    domains = np.array([id(v._domain) for v in variables], np.uintp)
+    for domain, first in zip(*np.unique(domains, return_index=True), strict=True):
+        members = (domains == domain) & free
         if members.any() and not variables[first].is_continuous():
             raise ValueError(
                 "Only continuous models can be solved, but these free variables are integer or "
                 f"binary: {listed(variables[int(i)] for i in np.flatnonzero(members))}. "
                 "Fix them, or relax them with 'core.relax_integer_vars'."
             )
-        least, most = domains[first].bounds()
-        np.maximum(lower, -np.inf if least is None else least, out=lower, where=members)
-        np.minimum(upper, np.inf if most is None else most, out=upper, where=members)
-    lower[~free], upper[~free] = -np.inf, np.inf
-    _require_ordered(lower, upper, variables, given)
-    return _without_huge(lower, upper)
-
-
-def row_bounds(algebra: Algebra) -> tuple[Array, Array]:
-    for row in algebra.variable_ranges:
-        if not all(is_fixed(side[row]) for side in algebra.bounds):
-            raise ValueError(
-                f"The range '{algebra.row_name(row)}' has a free variable in a bound. "
-                "Write it as two inequalities."
-            )
-    lower, upper = _numbers(algebra.bounds[0], -np.inf), _numbers(algebra.bounds[1], np.inf)
-    _require_ordered(lower, upper, algebra.problem.constraints, algebra.bounds)
-    return _without_huge(lower, upper)
-
-
-def _without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """As for Ipopt, a bound of 1e19 or more stands for none."""
-    lower[(lower <= -1e19) & (lower < upper)] = -np.inf
-    upper[(upper >= 1e19) & (lower < upper)] = np.inf
-    return lower, upper
-
-
-def _numbers(bounds: list[Any], absent: float) -> Array:
-    kinds = set(map(type, bounds))
-    if not kinds <= {int, float, type(None)}:
-        return np.array([absent if b is None else number_of(b) for b in bounds], dtype=float)
-    if type(None) in kinds:
-        bounds = [absent if bound is None else bound for bound in bounds]
-    return np.fromiter(bounds, float, len(bounds))
+        least, most = variables[first]._domain.bounds()
+        lower[members] = -np.inf if least is None else least
+        upper[members] = np.inf if most is None else most
+    return _Ranges(variables, given, (lower, upper))
 
 
 def _require_ordered(
     lower: Array, upper: Array, components: Sequence[Any], given: tuple[list[Any], list[Any]]
 ) -> None:
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).tolist():
+    for i in (~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0].tolist():
         if np.isnan(lower[i]) or np.isnan(upper[i]):
             parameters = (p for side in given for p in identify_mutable_parameters(side[i]))
             unset = {p.name: None for p in parameters if np.isnan(number_of(p))}

@@ -1,17 +1,20 @@
 """Read a problem's current numbers, and refuse those that no solver could use."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from operator import is_
 from typing import Any
 
 import numpy as np
-from pyomo.core import Suffix, value
+from pyomo.core import value
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, max_by
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, joined, max_by
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
-from pyomo_dmpc.modeling.values import number_of, read_values
+from pyomo_dmpc.modeling.bounds import RowBounds, VariableBounds
+from pyomo_dmpc.modeling.feeds import Feeds
+from pyomo_dmpc.modeling.values import Quantities, read_parameters, read_values
 
 
 @dataclass
@@ -22,17 +25,12 @@ class Numbers:
     values: Array
     #: The variables as the Ipopt executable gets them: unclipped, and zero if they have no value.
     stated: Array
-    #: The variables again, with untouched defaults replaced by the values of the feeds.
-    like_feeds: Array
-    #: Whether some feed has a variable of the same kind.
-    has_feed: Mask
     free: Mask
     lower: Array
     upper: Array
     row_lower: Array
     row_upper: Array
-    #: The largest fixed value on each variable's trajectory.
-    fixed_magnitude: Array
+    feeds: Feeds
     #: The size below which a variable is as good as zero.
     least_size: float
     #: The user's ``scaling_factor`` of each variable, and of each constraint and then the
@@ -41,37 +39,73 @@ class Numbers:
     row_factors: Array
 
 
+class NumberReader:
+    """Reads one problem again and again, and works through only what may have changed."""
+
+    def __init__(self, algebra: Algebra) -> None:
+        self._algebra = algebra
+        self._bounds, self._row_bounds = VariableBounds(algebra.variables), RowBounds(algebra)
+        #: What the scaling Suffixes held when their factors were last looked up.
+        self._scaling: tuple[list[Any], Quantities] | None = None
+
+    def read(self, suffixes: list[Any], start: Array | None = None) -> Numbers:
+        """``start`` stands for the values of the free variables, wherever it is not NaN."""
+        algebra, variables = self._algebra, self._algebra.variables
+        free, lower, upper = self._bounds.read()
+        if start is None:
+            start = read_values(variables)
+        else:
+            others = (~free | np.isnan(start)).nonzero()[0]
+            start[others] = read_values([variables[i] for i in others.tolist()])
+        values = joined(start, read_parameters(algebra.parameters), algebra.constants)
+        _require_data(algebra, values, free)
+        within = values[: len(variables)]
+        _fill_gaps(within, algebra.trajectory)
+        np.minimum(np.maximum(within, lower), upper, out=within)
+        factors = self._scaling_factors(suffixes)
+        return Numbers(
+            values,
+            finite_or_zero(start),
+            free,
+            lower,
+            upper,
+            *self._row_bounds.read(),
+            feeds=Feeds(algebra, within.copy(), free, lower, upper),
+            least_size=_least_size(within, free, algebra.kind),
+            factors=factors[: len(variables)],
+            row_factors=factors[len(variables) :],
+        )
+
+    @cached_property
+    def _scalable(self) -> list[Any]:
+        problem = self._algebra.problem
+        return [*self._algebra.variables, *problem.constraints, problem.objective]
+
+    def _scaling_factors(self, suffixes: list[Any]) -> Array:
+        ours = [suffix for suffix in suffixes if suffix.local_name == "scaling_factor"]
+        contents = [part for suffix in ours for part in (suffix, *suffix, *suffix.values())]
+        if len(contents) == len(ours):
+            return np.full(len(self._scalable), np.nan)
+        earlier = [] if self._scaling is None else self._scaling[0]
+        if (
+            self._scaling is None
+            or len(contents) != len(earlier)
+            or not all(map(is_, contents, earlier))
+        ):
+            finder = SuffixFinder("scaling_factor", context=self._algebra.problem.model)
+            found = [None if c is None else finder.find(c) for c in self._scalable]
+            self._scaling = contents, Quantities(found, np.nan)
+        factors = self._scaling[1].read()
+        for i in np.flatnonzero((factors == 0) | np.isinf(factors)):
+            raise ValueError(
+                f"The scaling_factor of '{self._scalable[i].name}' is {factors[i]:g}. "
+                "Make it finite and not zero, or remove it."
+            )
+        return np.abs(factors)
+
+
 def read_numbers(algebra: Algebra) -> Numbers:
-    variables, problem = algebra.variables, algebra.problem
-    free = algebra.free()
-    parameters = np.array([number_of(parameter) for parameter in algebra.parameters], dtype=float)
-    values = np.concatenate([read_values(variables), parameters, algebra.constants])
-    _require_data(algebra, values, free)
-    lower, upper = variable_bounds(variables, free)
-    row_lower, row_upper = row_bounds(algebra)
-    start = values[: len(variables)]
-    stated = finite_or_zero(start)
-    _fill_gaps(start, algebra.trajectory)
-    np.clip(start, lower, upper, out=start)
-    magnitudes = np.zeros(len(variables))
-    np.maximum.at(magnitudes, algebra.trajectory[~free], np.abs(start[~free]))
-    like_feeds, has_feed = _like_feeds(start, free, algebra)
-    factors = _scaling_factors(problem.model, [*variables, *problem.constraints, problem.objective])
-    return Numbers(
-        values=values,
-        stated=stated,
-        like_feeds=np.clip(like_feeds, lower, upper),
-        has_feed=has_feed,
-        free=free,
-        lower=lower,
-        upper=upper,
-        row_lower=row_lower,
-        row_upper=row_upper,
-        fixed_magnitude=magnitudes[algebra.trajectory],
-        least_size=_least_size(start, free, algebra.kind),
-        factors=factors[: len(variables)],
-        row_factors=factors[len(variables) :],
-    )
+    return NumberReader(algebra).read(algebra.problem.suffixes)
 
 
 def _fill_gaps(start: Array, trajectory: Indices) -> None:
@@ -85,27 +119,12 @@ def _fill_gaps(start: Array, trajectory: Indices) -> None:
 
 def _least_size(start: Array, free: Mask, kind: Indices) -> float:
     """A species whose feed is a trace is real, however small its unit makes it and its rates."""
-    fed = max_by(np.abs(start[~free]), kind[~free], len(kind))[kind[free]]
-    faintest = fed.min(initial=np.inf, where=fed >= settings.FAINTEST_FEED)
+    is_solved_for = np.zeros(len(kind), bool)
+    is_solved_for[kind[free]] = True
+    fixed = (~free).nonzero()[0]
+    fed = max_by(np.abs(start[fixed]), kind[fixed], len(kind))
+    faintest = fed[is_solved_for & (fed >= settings.FAINTEST_FEED)].min(initial=np.inf)
     return float(min(settings.TRACE_OF_FEED * faintest, settings.ZERO_SIZE))
-
-
-def _like_feeds(start: Array, free: Mask, algebra: Algebra) -> tuple[Array, Mask]:
-    """Guess that every stream is like the feeds, as one would when tearing a recycle by hand.
-
-    A value that several free variables of one kind have in common is taken for a default.
-    """
-    kind, trajectory = algebra.kind, algebra.trajectory
-    feed = np.bincount(trajectory, free)[trajectory] == 0
-    n_fixed = np.bincount(kind, feed)
-    candidates = np.flatnonzero(free & (n_fixed[kind] > 0))
-    _, twin, count = np.unique(
-        kind[candidates] + 1j * start[candidates], return_inverse=True, return_counts=True
-    )
-    defaults = candidates[count[twin] > 1]
-    guess = start.copy()
-    guess[defaults] = (np.bincount(kind, start * feed) / np.maximum(n_fixed, 1))[kind[defaults]]
-    return guess, n_fixed[kind] > 0
 
 
 def _require_data(algebra: Algebra, values: Array, free: Mask) -> None:
@@ -128,20 +147,3 @@ def _require_data(algebra: Algebra, values: Array, free: Mask) -> None:
     raise ValueError(
         f"The {kind} '{symbol.name}', used in '{row}', {state}. Give it a finite value."
     )
-
-
-def _scaling_factors(model: Any, components: list[Any]) -> Array:
-    if not any(
-        suffix.local_name == "scaling_factor" and len(suffix)
-        for suffix in model.model().component_objects(Suffix, active=True)
-    ):
-        return np.full(len(components), np.nan)
-    finder = SuffixFinder("scaling_factor", context=model)
-    found = [None if c is None else finder.find(c) for c in components]
-    factors = np.abs(np.array([number_of(factor) for factor in found], dtype=float))
-    for i in np.flatnonzero((factors == 0) | np.isinf(factors)):
-        raise ValueError(
-            f"The scaling_factor of '{components[i].name}' is {found[i]}. "
-            "Make it finite and not zero, or remove it."
-        )
-    return factors

@@ -1,18 +1,22 @@
 """Collect the active rows and the objective of a model, and refuse what is not an NLP."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter, is_
 from typing import Any
 
-from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, maximize
+from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, maximize
 from pyomo.core.base.block import BlockData
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
+from pyomo.network import Arc
 
+from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.record import Copy, find_decomposition, record_of
-from pyomo_dmpc.modeling.values import attributes
+from pyomo_dmpc.modeling.values import are_same
+from pyomo_dmpc.modeling.walk import Components, active_components
 
 _DISCRETE = "Fix the discrete choices and keep the chosen equations as plain Constraints."
 _UNSUPPORTED = {
@@ -22,8 +26,6 @@ _UNSUPPORTED = {
     LogicalConstraint: f"is a logical constraint. {_DISCRETE}",
     Complementarity: "is a Complementarity. Apply 'mpec.simple_nonlinear' first.",
 }
-_READ = (Constraint, Objective, *_UNSUPPORTED)
-_is_active = attrgetter("_active")
 
 
 @dataclass
@@ -40,6 +42,8 @@ class Problem:
     #: The block that ``dmpc.decompose`` added, or None.
     decomposition: Any
     copies: list[Copy]
+    #: The active Suffixes.
+    suffixes: list[Any]
 
     @cached_property
     def relations(self) -> list[Any]:
@@ -54,10 +58,20 @@ class Problem:
             and self.objective is other.objective
             and self.sign == other.sign
             and self.decomposition is other.decomposition
-            and len(self.constraints) == len(other.constraints)
-            and all(map(is_, self.constraints, other.constraints))
-            and all(map(is_, self.stated, other.stated))
+            and self.constraints == other.constraints
+            and are_same(self.stated, other.stated)
         )
+
+
+@contextmanager
+def stated_problem(model: Any) -> Iterator[Problem]:
+    """The problem, for as long as the model's Arcs are expanded."""
+    components = active_components(model)
+    if not components[Arc]:
+        yield read_problem(model, components)
+        return
+    with arcs_expanded(model):
+        yield read_problem(model)
 
 
 def require_concrete(model: Any) -> None:
@@ -72,8 +86,8 @@ def require_concrete(model: Any) -> None:
         )
 
 
-def read_problem(model: Any) -> Problem:
-    """Collect the problem. Arcs must be expanded already."""
+def read_problem(model: Any, components: Components | None = None) -> Problem:
+    """Collect the problem, from the model's active ``components``. Arcs must be expanded already."""
     decomposition = find_decomposition(model)
     record = record_of(decomposition)
     if record is not None and record.broken_link() is not None:
@@ -83,38 +97,32 @@ def read_problem(model: Any) -> Problem:
         generated = {id(block.constraints) for block in decomposition.subsystem.values()}
         generated.add(id(decomposition.coupling))
 
-    constraints: list[Any] = []
-    objectives: dict[int, Any] = {}
-    has_references = False
-    for block in model.block_data_objects(active=True):
-        for component in block.component_objects(_READ, active=True, descend_into=False):
-            ctype = component.ctype
-            if ctype is Constraint and id(component) not in generated:
-                constraints += filter(_is_active, component._data.values())
-                has_references |= component.is_reference()
-            elif ctype is Objective:
-                objectives.update({id(cost): cost for cost in component.values() if cost.active})
-            elif ctype in _UNSUPPORTED and any(data.active for data in component.values()):
+    components = components or active_components(model)
+    for ctype, reason in _UNSUPPORTED.items():
+        for component in components[ctype]:
+            if any(data.active for data in component.values()):
                 raise ValueError(
-                    f"Only continuous models can be solved, but '{component.name}' "
-                    + _UNSUPPORTED[ctype]
+                    f"Only continuous models can be solved, but '{component.name}' {reason}"
                 )
+    objectives = {id(o): o for group in components[Objective] for o in group.values() if o.active}
     if len(objectives) > 1:
         raise ValueError(
             f"The model has {len(objectives)} active objectives: {listed(objectives.values())}. "
             "Add them up in one Objective, or deactivate all but one."
         )
 
-    if has_references:
+    own = [component for component in components[Constraint] if id(component) not in generated]
+    constraints = [row for component in own for row in component._data.values() if row._active]
+    if any(component.is_reference() for component in own):
         constraints = list({id(row): row for row in constraints}.values())
-    relations = attributes(constraints, "_expr")
     objective = next(iter(objectives.values()), None)
     return Problem(
         model=model,
         constraints=constraints,
-        stated=relations,
+        stated=[row._expr for row in constraints],
         objective=objective,
         sign=-1 if objective is not None and objective.sense == maximize else 1,
         decomposition=decomposition,
         copies=record.copies if record is not None else [],
+        suffixes=components[Suffix],
     )

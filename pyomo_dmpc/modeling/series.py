@@ -50,7 +50,10 @@ class Catalogue:
         """The quantities that a component, a slice or a name stands for."""
         if isinstance(key, str) and key in self._named:
             return [self._named[key]]
-        return self.distinct(members_of(self.model, key, self._named))
+        found = self.distinct(members_of(self.model, key, self._named))
+        if isinstance(key, str) and len(found) == 1 and "*" not in key:
+            self._named[key] = found[0]
+        return found
 
     def one(self, key: Any) -> Series:
         found = self.all(key)

@@ -23,23 +23,30 @@ class Group:
 
 
 @dataclass
-class Data:
+class ProgramValues:
     """The numbers of a programme: what changes between solves."""
 
     start: Array
-    #: The start to use if ``start`` is rough.
-    like_feeds: Array
-    has_feed: Mask
     parameters: Array
     lower: Array
     upper: Array
     row_lower: Array
     row_upper: Array
+    least_size: float
+    #: The user's scaling factors, or NaN.
+    factors: Array
+
+
+@dataclass
+class Data(ProgramValues):
+    """The same, and what a subproblem needs to guess a start and scales of its own."""
+
+    #: The start to use if ``start`` is rough.
+    like_feeds: Array
+    has_feed: Mask
     #: The largest fixed value on each variable's trajectory.
     fixed_magnitude: Array
-    least_size: float
-    #: The user's scaling factors, or NaN. The cost's comes after those of the rows.
-    factors: Array
+    #: The user's scaling factors of the rows and then the cost, or NaN.
     row_factors: Array
     #: If the horizon has moved on: for [variables, rows], whose multiplier each takes over.
     successors: Indices | None = None
@@ -74,21 +81,27 @@ class Program:
         groups = tuple((g.shape, g.free, g.rows.tobytes(), g.slots.tobytes()) for g in self.groups)
         return self.sign, len(self.constraints), groups
 
-    def data(self, numbers: Numbers) -> Data:
+    def values(self, numbers: Numbers) -> ProgramValues:
         variables, constraints = self.variables, self.constraints
-        return Data(
+        return ProgramValues(
             start=numbers.values[variables],
-            has_feed=numbers.has_feed[variables],
-            like_feeds=numbers.like_feeds[variables],
             parameters=numbers.values[self.parameters],
             lower=numbers.lower[variables],
             upper=numbers.upper[variables],
             row_lower=numbers.row_lower[constraints],
             row_upper=numbers.row_upper[constraints],
-            fixed_magnitude=numbers.fixed_magnitude[variables],
             least_size=numbers.least_size,
             factors=numbers.factors[variables],
-            row_factors=numbers.row_factors[np.append(constraints, -1)],
+        )
+
+    def data(self, numbers: Numbers) -> Data:
+        variables, feeds = self.variables, numbers.feeds
+        return Data(
+            **vars(self.values(numbers)),
+            like_feeds=feeds.like_feeds[variables],
+            has_feed=feeds.has_feed[variables],
+            fixed_magnitude=feeds.fixed_magnitude[variables],
+            row_factors=numbers.row_factors[np.append(self.constraints, -1)],
         )
 
 

@@ -3,9 +3,23 @@
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+import casadi as ca
+import scipy.linalg  # noqa: F401
+import threadpoolctl
 
-_libraries = cache(ThreadpoolController)
+
+class _CasadiBlas(threadpoolctl.OpenBLASController):
+    """The OpenBLAS in CasADi's wheel, under a file name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+@cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    """Only those that are loaded can be found: SciPy's by its import, and CasADi's with Ipopt."""
+    ca.has_nlpsol("ipopt")
+    threadpoolctl.register(_CasadiBlas)
+    return threadpoolctl.ThreadpoolController()
 
 
 def blas_threads(count: int) -> Any:

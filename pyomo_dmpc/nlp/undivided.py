@@ -15,8 +15,9 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.attempt import Goal, Termination
 from pyomo_dmpc.core.driver import CONCLUSIVE, StartingPoint, solve
 from pyomo_dmpc.core.failures import Failures
-from pyomo_dmpc.core.optimality.check import check, measure
+from pyomo_dmpc.core.optimality.check import check
 from pyomo_dmpc.core.optimality.evidence import is_on_plateau
+from pyomo_dmpc.core.optimality.residuals import measure
 from pyomo_dmpc.core.problem import Point, without_guards
 from pyomo_dmpc.core.scaling import Scaling, given_scales, own_sizes, scale
 from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
@@ -37,6 +38,9 @@ _TURN = 2 * settings.TURN
 _WAYS = 3
 #: A run that follows a failed check aims this far below the tolerance of that check.
 _SHARPER = 1e-5
+#: By default MUMPS keeps the scaling of its first matrix. On a train of reactors it then takes
+#: five times as long, and miscounts the inertia. With 8 it scales each matrix anew.
+_IN_OUR_SCALES = {"nlp_scaling_method": "none", "mumps_scaling": 8}
 _TRAPPED = ("Infeasible_Problem_Detected", "Restoration_Failed")
 
 
@@ -170,7 +174,7 @@ class UndividedIpopt:
     def _scaled(self, x: Array, sizes: Array, iterations: int) -> _Way:
         start = Point.without_multipliers(x, len(self._model.row_lower))
         scaling = scale(self._model, x, sizes, settings.LARGEST_SLOPE)
-        return _Way(start, scaling, {"nlp_scaling_method": "none"}, iterations)
+        return _Way(start, scaling, dict(_IN_OUR_SCALES), iterations)
 
     def _run(self, way: _Way) -> Termination:
         left = self._max_iter - self.iterations

@@ -3,9 +3,11 @@
 import weakref
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
+from operator import is_
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
+from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 
@@ -22,12 +24,16 @@ class Plugin(SolverBase):
 
     #: Whether options that are not declared go to the underlying solver.
     _passes_options: ClassVar[bool] = False
+    #: Whether a controller may solve one sample's problem twice, before and after it measures.
+    _can_prepare: ClassVar[bool] = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._session: Any = None
-        #: The horizon of the controller that is asking for a solve, if one is.
+        #: The loop of the controller that is asking for a solve, if one is.
         self._loop: Any = None
+        #: The options of that controller's last solve, and the configuration that they gave.
+        self._loop_config: tuple[list[Any], Any] | None = None
         self._rejected: dict[str, Any] = {}
         for name, setting in _flattened(options).items():
             # SolverFactory would turn an error here into an "unavailable solver".
@@ -48,12 +54,12 @@ class Plugin(SolverBase):
         from pyomo_dmpc.plugins.run import run
 
         require_concrete(model)
-        config = self._configuration(options)
+        config = self._configuration(options) if self._loop is None else self._as_before(options)
         self._prepare(config)
         # The session is held back meanwhile, so that an interrupted one is never reused.
         session, self._session = self._session, None
         results, self._session = run(
-            self.name, self._new_session, session, model, config, self._loop is not None
+            self.name, self._new_session, session, model, config, self._loop
         )
         return results
 
@@ -67,6 +73,14 @@ class Plugin(SolverBase):
         config.solver_options.set_value(passed)
         self._check(config)
         return config
+
+    def _as_before(self, options: Mapping[str, Any]) -> Any:
+        """The same, but without validating again what a control loop has given before."""
+        given = self._given(options)
+        settings = [*given, *given.values(), *_settings(self.config)]
+        if self._loop_config is None or not _are_identical(settings, self._loop_config[0]):
+            self._loop_config = settings, self._configuration(options)
+        return self._loop_config[1]
 
     def _given(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """These keywords, over the options that this object holds outside its declared ones."""
@@ -91,7 +105,7 @@ class Plugin(SolverBase):
     def _asking_loop(self) -> Callable[[], Any]:
         # A session must not keep its solver alive, or freeing that would not end the workers.
         solver = weakref.proxy(self)
-        return lambda: solver._loop
+        return lambda: solver._loop and solver._loop.horizon
 
     def _restart(self) -> None:
         if self._session is not None:
@@ -101,7 +115,20 @@ class Plugin(SolverBase):
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_session": None}
+        return self.__dict__ | {"_session": None, "_loop_config": None}
+
+
+def _settings(config: Any) -> list[Any]:
+    """The values of all options, those in nested groups too."""
+    return [
+        setting
+        for value in config.values()
+        for setting in (_settings(value) if isinstance(value, ConfigDict) else [value])
+    ]
+
+
+def _are_identical(first: list[Any], second: list[Any]) -> bool:
+    return len(first) == len(second) and all(map(is_, first, second))
 
 
 def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_dmpc.algorithms.best_responses import BestResponses
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.exchange.messages import Reply, Request
 from pyomo_dmpc.modeling.algebra import Algebra
@@ -68,7 +68,8 @@ class Selfish(DistributedSession):
         subsolver, seconds = subsolver_of(config), tally.deadline - time.monotonic()
         warm, self._warm, loads = self._warm, False, {}
         for i, (program, view) in enumerate(zip(self.programs, views, strict=True)):
-            data = program.data(replace(view, like_feeds=view.values))
+            data = program.data(view)
+            data.like_feeds = data.start
             data.successors = None if tally.rounds else self.successors(i)
             loads[i] = (data, subsolver, seconds, warm)
         with tally.round():

@@ -7,7 +7,8 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.core.optimality.check import KktReport, check_if_close
+from pyomo_dmpc.core.optimality.check import check_if_close
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra

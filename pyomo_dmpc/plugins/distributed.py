@@ -16,7 +16,7 @@ from pyomo_dmpc.algorithms.tally import Ending, Tally
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Termination
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -16,10 +17,12 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.arrays import joined
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.values import read_values, write_values
+from pyomo_dmpc.plugins.loop import Loop, StepResults
 from pyomo_dmpc.plugins.session import Outcome, Session
 
 logger = logging.getLogger("pyomo.dmpc")
@@ -144,71 +147,106 @@ class Loader(SolutionLoader):
 
     def _values(self) -> tuple[list[Any], Any]:
         session, copies = self._session, self._problem.copies
-        values, followed = self._verdict.point.x, session.followed
-        copied = np.where(
-            followed >= 0, values[followed], read_values([c.original for c in copies])
-        )
-        variables = session.solved_variables + [copy.variable for copy in copies]
-        return variables, np.append(values[session.solved], copied)
+        values = self._verdict.point.x
+        copied, others = values[session.followed], (session.followed < 0).nonzero()[0]
+        copied[others] = read_values([copies[i].original for i in others.tolist()])
+        return session.solved_variables + session.copies, joined(values[session.solved], copied)
 
 
 def _chosen(found: Any, variables: Sequence[Any] | None) -> Any:
     return found if variables is None else ComponentMap((v, found[v]) for v in variables)
 
 
-def deliver(
-    name: str,
-    session: Session,
-    numbers: Numbers,
-    outcome: Outcome,
-    config: Any,
-    timing: dict[str, float],
-    in_loop: bool,
-) -> Any:
-    """Build the results, and load the solution if the options ask for it."""
-    # A controller that was given a weaker stopping test applies what passes it.
-    finished = outcome.status in _FINISHED or (in_loop and outcome.status is Status.APPROXIMATE)
-    verdict, problem = outcome.verdict, session.algebra.problem
-    results = Results()
-    results.solver_name, results.solver_config = name, config
-    results.termination_condition = CONDITION[outcome.status]
-    results.extra_info.message = outcome.message
-    results.extra_info.dmpc = Report(
-        outcome.iterations,
-        outcome.rounds,
-        outcome.primal_residual,
-        outcome.dual_residual,
-        np.inf if verdict is None else verdict.error,
-        timing,
-        outcome.steps,
-        outcome.history,
-        outcome.message,
-        finished and verdict is not None and bool(np.isfinite(verdict.point.x).all()),
-        outcome.failures,
-    )
-    is_offered = outcome.status in _WORTH_LOADING or getattr(config, "keep_last_point", False)
-    if verdict is None or not is_offered or not np.isfinite(verdict.point.x).all():
-        results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
-    else:
-        results.solution_loader = Loader(session, numbers, verdict)
-        results.incumbent_objective = problem.sign * verdict.cost
-        feasible = verdict.feasibility <= config.tol
+@dataclass
+class Delivery:
+    """An outcome on its way to whoever asked for it."""
+
+    name: str
+    session: Session
+    numbers: Numbers
+    outcome: Outcome
+    config: Any
+    timing: dict[str, float]
+    started_at: datetime
+
+    def to_user(self) -> Any:
+        """Build the results, and load the solution if the options ask for it."""
+        self._announce(self.outcome.status in _FINISHED)
+        results = self._results()
+        if self.config.load_solutions and self._offered is not None:
+            results.solution_loader.load_solution()
+        return results
+
+    def to_loop(self, loop: Loop, suffixes: list[Any]) -> StepResults:
+        # A controller that was given a weaker stopping test applies what passes it.
+        status, session = self.outcome.status, self.session
+        is_finished = status in _FINISHED or status is Status.APPROXIMATE
+        self._announce(is_finished or loop.is_preparing)
+        if (report := self._offered) is None:
+            return StepResults(False, loop.start, False, self._results)
+        if is_loaded := self.config.load_solutions and not loop.is_preparing:
+            loader = Loader(session, self.numbers, report)
+            loader.load_vars()
+            if any(suffix.import_enabled() for suffix in suffixes):
+                loader.load_import_suffixes()
+        plan = loop.plan_with(session.algebra, session.solved, report.point.x)
+        return StepResults(status is Status.SOLVED or is_finished, plan, is_loaded, self._results)
+
+    @cached_property
+    def _offered(self) -> KktReport | None:
+        """The last point, if it is worth loading."""
+        report, is_wanted = self.outcome.verdict, getattr(self.config, "keep_last_point", False)
+        if report is None or not (self.outcome.status in _WORTH_LOADING or is_wanted):
+            return None
+        return report if np.isfinite(report.point.x).all() else None
+
+    def _announce(self, is_expected: bool) -> None:
+        outcome = self.outcome
+        if outcome.status is not Status.SOLVED:
+            if self.config.raise_exception_on_nonoptimal_result:
+                raise NoOptimalSolutionError(f"{self.name} found no optimum. {outcome.message}")
+            if not is_expected:
+                logger.warning("%s found no optimum. %s", self.name, outcome.message)
+        for stream in self.config.tee:
+            print(outcome.message, file=stream)
+
+    def _results(self) -> Any:
+        outcome, report, problem = self.outcome, self._offered, self.session.algebra.problem
+        results = Results()
+        results.solver_name, results.solver_config = self.name, self.config
+        results.termination_condition = CONDITION[outcome.status]
+        results.timing_info.start_timestamp = self.started_at
+        results.timing_info.wall_time = self.timing.get("total", 0.0)
+        results.extra_info.message = outcome.message
+        results.extra_info.dmpc = Report(
+            outcome.iterations,
+            outcome.rounds,
+            outcome.primal_residual,
+            outcome.dual_residual,
+            np.inf if outcome.verdict is None else outcome.verdict.error,
+            self.timing,
+            outcome.steps,
+            outcome.history,
+            outcome.message,
+            outcome.status in _FINISHED and report is not None,
+            outcome.failures,
+        )
+        if report is None:
+            results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
+            return results
+        results.solution_loader = Loader(self.session, self.numbers, report)
+        results.incumbent_objective = problem.sign * report.cost
+        feasible = report.feasibility <= self.config.tol
         results.solution_status = SolutionStatus.feasible if feasible else SolutionStatus.infeasible
-    if outcome.status is Status.SOLVED:
-        results.solution_status = SolutionStatus.optimal
-    elif config.raise_exception_on_nonoptimal_result:
-        raise NoOptimalSolutionError(f"{name} found no optimum. {outcome.message}")
-    elif not finished:
-        logger.warning("%s found no optimum. %s", name, outcome.message)
-    for stream in config.tee:
-        print(outcome.message, file=stream)
-    if config.load_solutions and results.incumbent_objective is not None:
-        results.solution_loader.load_solution()
-    return results
+        if outcome.status is Status.SOLVED:
+            results.solution_status = SolutionStatus.optimal
+        return results
 
 
 def as_legacy(results: Any, model: Any) -> Any:
     """The ``SolverResults`` that ``pyomo.environ.SolverFactory`` users expect."""
+    if isinstance(results, StepResults):
+        return replace(results, build=lambda: as_legacy(results.results, model))
     legacy, solution = LegacySolverWrapper._map_results(None, model, results)
     if not results.solver_config.load_solutions:
         LegacySolverWrapper._solution_handler(None, False, model, results, legacy, solution)

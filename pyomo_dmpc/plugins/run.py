@@ -11,12 +11,12 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.arcs import arcs_expanded
-from pyomo_dmpc.modeling.numbers import Numbers, read_numbers
-from pyomo_dmpc.modeling.problem import read_problem
+from pyomo_dmpc.modeling.numbers import NumberReader, Numbers
+from pyomo_dmpc.modeling.problem import stated_problem
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
 from pyomo_dmpc.nlp.threads import blas_threads
-from pyomo_dmpc.plugins.results import deliver
+from pyomo_dmpc.plugins.loop import Loop
+from pyomo_dmpc.plugins.results import Delivery
 from pyomo_dmpc.plugins.session import Session
 from pyomo_dmpc.runtime.mpi import communicator
 
@@ -27,26 +27,29 @@ def run(
     session: Session | None,
     model: Any,
     config: Any,
-    in_loop: bool,
+    loop: Loop | None,
 ) -> tuple[Any, Session]:
     """Solve, reusing as much of ``session`` as still describes the model."""
     started_at, start = datetime.now(timezone.utc), time.monotonic()
     deadline = start + (math.inf if config.time_limit is None else config.time_limit)
     if getattr(config, "executor", None) == "mpi":
         communicator()
-    with arcs_expanded(model), ExitStack() as on_error:
+    with stated_problem(model) as problem, ExitStack() as on_error:
         # Workers may be in the middle of a round, so they cannot be used again.
         on_error.callback(lambda: None if session is None else session.close())
         with PauseGC():
-            problem = read_problem(model)
             same = session is not None and session.algebra.describes(problem)
             algebra = session.algebra if session is not None and same else Algebra(problem)
-            numbers = read_numbers(algebra)
+            reader = session.reader if session is not None and same else NumberReader(algebra)
+            numbers = reader.read(problem.suffixes, loop and loop.start_of(algebra))
             read = time.monotonic()
             if session is None or not same or not np.array_equal(session.free, numbers.free):
                 if session is not None:
                     session.close()
                 session = new_session(algebra, numbers)
+                session.reader = reader
+            if loop is not None:
+                session.expect_moves(loop.horizon.time, loop.horizon.sample_time)
         compiled = time.monotonic()
         with blas_threads(config.threads or 1), interrupts_noted():
             outcome = session.violated_constant_row(numbers, config.tol)
@@ -57,9 +60,11 @@ def run(
             "solve": time.monotonic() - compiled,
             "subsystems": outcome.subsystem_time,
         }
-        results = deliver(name, session, numbers, outcome, config, timing, in_loop)
+        delivery = Delivery(name, session, numbers, outcome, config, timing, started_at)
+        results = delivery.to_user() if loop is None else delivery.to_loop(loop, problem.suffixes)
         session.moved = None
         on_error.pop_all()
-    results.timing_info.start_timestamp = started_at
-    results.timing_info.wall_time = timing["total"] = time.monotonic() - start
+    timing["total"] = time.monotonic() - start
+    if loop is None:
+        results.timing_info.wall_time = timing["total"]
     return results, session

@@ -9,12 +9,12 @@ from pyomo.core import value
 
 from pyomo_dmpc.coordination.team import whole_report
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, joined
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.diagnostics import check_structure
-from pyomo_dmpc.modeling.numbers import Numbers
+from pyomo_dmpc.modeling.numbers import NumberReader, Numbers
 from pyomo_dmpc.modeling.shift import among, successors, timeline
 from pyomo_dmpc.modeling.terms import additive_terms
 from pyomo_dmpc.modeling.trajectories import Trajectories
@@ -49,6 +49,7 @@ class Session:
 
     names: list[str]
     programs: list[Program]
+    reader: NumberReader
 
     def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
         self.algebra, self.free = algebra, numbers.free
@@ -61,7 +62,8 @@ class Session:
 
         #: The variables that a solve sets, and for each copy its original among them, or -1.
         self.solved = np.unique(self.incidence.indices)
-        self.solved_variables = [algebra.variables[i] for i in self.solved]
+        self.solved_variables = [algebra.variables[i] for i in self.solved.tolist()]
+        self.copies = [copy.variable for copy in algebra.problem.copies]
         originals = [algebra.position.get(id(copy.original), -1) for copy in algebra.problem.copies]
         self.followed = np.where(np.isin(originals, self.solved), originals, -1).astype(np.intp)
 
@@ -74,7 +76,7 @@ class Session:
         if self.moved is None:
             return None
         if (key := (id(self.moved[0]), self.moved[1], part)) not in self._successors:
-            program, (variables, rows) = self.programs[part], self._timeline_successors()
+            program, (variables, rows) = self.programs[part], self._timeline_successors(*self.moved)
             own_rows = len(program.variables) + among(program.constraints, rows)
             self._successors[key] = np.append(among(program.variables, variables), own_rows)
         found: Indices = self._successors[key]
@@ -84,12 +86,14 @@ class Session:
         """For the variables and then the rows of the undivided problem."""
         if self.moved is None:
             return None
-        variables, rows = self._timeline_successors()
-        return np.append(variables, len(variables) + rows)
+        variables, rows = self._timeline_successors(*self.moved)
+        return joined(variables, len(variables) + rows)
 
-    def _timeline_successors(self) -> list[Indices]:
-        assert self.moved is not None
-        time, sample_time = self.moved
+    def expect_moves(self, time: Any, sample_time: float) -> None:
+        """Build the tables for shifting now, so that a loop's second step is as fast as the rest."""
+        self._timeline_successors(time, sample_time)
+
+    def _timeline_successors(self, time: Any, sample_time: float) -> list[Indices]:
         if (key := (id(time), sample_time)) not in self._successors:
             both = (self.algebra.variables, self.algebra.problem.constraints)
             lines = [timeline(components, Trajectories([time])) for components in both]

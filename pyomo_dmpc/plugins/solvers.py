@@ -27,6 +27,7 @@ class Ipopt(Plugin):
     """
 
     CONFIG = ipopt_options()
+    _can_prepare = True
     _passes_options = True
 
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
@@ -46,6 +47,7 @@ class Admm(Plugin):
     """
 
     CONFIG = admm_options()
+    _can_prepare = True
     _has_copies = True
 
     def _check(self, config: Any) -> None:
@@ -129,6 +131,7 @@ class Ellada(Plugin):
     """
 
     CONFIG = ellada_options()
+    _can_prepare = True
 
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
         from pyomo_dmpc.algorithms.ellada import Ellada as Method
@@ -149,6 +152,7 @@ class Newton(Plugin):
     """
 
     CONFIG = newton_options()
+    _can_prepare = True
 
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
         from pyomo_dmpc.plugins.newton import NewtonSession

@@ -11,12 +11,12 @@ from pyomo_dmpc.coordination.team import run_team, whole_report
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.attempt import Goal, Termination
 from pyomo_dmpc.core.driver import StartingPoint
-from pyomo_dmpc.core.optimality.check import KktReport
+from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.exchange.messages import Subsystems
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.nlp.merge import merge
-from pyomo_dmpc.nlp.program import Data, Program
+from pyomo_dmpc.nlp.program import Program, ProgramValues
 
 
 class Members:
@@ -45,7 +45,7 @@ class Members:
         """Of the subproblems' solutions, with each shared variable at its ``consensus``."""
         copies, goal = consensus[self._layout.variable], Goal(tally.tolerance, self._priced)
         tasks = [
-            Check(p.data(numbers), [copies[self._layout.slices[i]] for i in group], goal, correct)
+            Check(p.values(numbers), [copies[self._layout.slices[i]] for i in group], goal, correct)
             for p, group in zip(self._programs, self._subsystems.groups, strict=True)
         ]
         rounds = tally.rounds
@@ -75,7 +75,9 @@ class Members:
         tasks = [Track(data, start, goal, steps) for data, start in self._starts(numbers, earlier)]
         return self._run(tasks, numbers, tally)
 
-    def _starts(self, numbers: Numbers, earlier: Point | None) -> list[tuple[Data, StartingPoint]]:
+    def _starts(
+        self, numbers: Numbers, earlier: Point | None
+    ) -> list[tuple[ProgramValues, StartingPoint]]:
         point = Point.without_multipliers(
             numbers.values[: len(numbers.free)], len(numbers.row_lower)
         )
@@ -84,7 +86,7 @@ class Members:
         starts = []
         for program, protected in zip(self._programs, self._protected, strict=True):
             data, own = (
-                program.data(numbers),
+                program.values(numbers),
                 point.restricted(program.variables, program.constraints),
             )
             start = StartingPoint(own, data.factors, protected, warm=earlier is not None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, max_norm, sum_by
+from pyomo_dmpc.core.arrays import Array, joined, max_norm, sum_by
 from pyomo_dmpc.core.standard_form import Slopes, StandardForm
 
 
@@ -76,14 +76,16 @@ class BarrierProblem:
         self.form, self.team, self.lower, self.upper = form, form.team, lower, upper
         below, above = (np.isfinite(bound) & ~form.pinned for bound in (lower, upper))
         #: For each bound: the entry of v that it limits, and 1 for a lower or -1 for an upper one.
-        self.at = np.append(np.flatnonzero(below), np.flatnonzero(above))
-        self.sign = np.repeat([1.0, -1.0], [below.sum(), above.sum()])
-        self._bound = np.append(lower[below], upper[above])
+        self.at = joined(below.nonzero()[0], above.nonzero()[0])
+        self.sign = np.repeat([1.0, -1.0], [np.count_nonzero(below), np.count_nonzero(above)])
+        self._bound = np.where(self.sign > 0, lower[self.at], upper[self.at])
+        # Section 3.5: a distance that rounding has taken to zero counts as a tiny one.
+        self._tiny = settings.EPSILON * np.maximum(np.abs(self._bound), settings.EPSILON)
         self._damping = settings.KAPPA_D * (below != above)[self.at]
         self._counted_variables = self.team.counted(len(lower))
         self._counted = self._counted_variables[self.at].astype(float)
         rows, bounds = self.team.sum(form.m, self._counted.sum())
-        self.rows, self._bounds = int(rows), int(bounds)
+        self.rows, self.bounds = int(rows), int(bounds)
 
     def pushed_inside(self, v: Array, push: float) -> Array:
         """Section 3.6."""
@@ -99,30 +101,29 @@ class BarrierProblem:
 
     def trial(self, v: Array) -> Trial:
         cost, residual = self.form.values(v)
-        # Section 3.5: a distance that rounding has taken to zero counts as a tiny one.
-        tiny = settings.EPSILON * np.maximum(np.abs(self._bound), settings.EPSILON)
-        distance = np.maximum(self.sign * (v[self.at] - self._bound), tiny)
+        distance = np.maximum(self.sign * (v[self.at] - self._bound), self._tiny)
         barrier = self._counted @ (self._damping * distance - np.log(distance))
         return Trial(v, distance, residual, *self.team.sum(cost, np.abs(residual).sum(), barrier))
 
     def iterate(self, point: Trial, y: Array, z: Array, slopes: Slopes | None = None) -> Iterate:
         form = self.form
         slopes = slopes or form.slopes(point.v)
-        gradient = self.team.add_shared(slopes.cost + form.row_forces(slopes.rows, y))
+        gradient = slopes.cost + form.row_forces(slopes.rows, y)
         gradient[form.pinned] = 0
         products = point.distance * z
-        (y_total, z_total), (primal, dual, least, greatest, largest) = self.team.reduce(
+        dual, (y_total, z_total), (primal, least, greatest, largest) = self.team.complete(
+            gradient,
+            -self.spread(self.sign * z),
             sums=(np.abs(y).sum(), self._counted @ z),
             maxima=(
                 max_norm(point.residual),
-                max_norm(gradient - self.spread(self.sign * z)),
                 -products.min(initial=np.inf),
                 products.max(initial=0),
                 max_norm(form.x_of(point.v)),
             ),
         )
-        dual_scale = max(1, (y_total + z_total) / max(self.rows + self._bounds, 1) / settings.S_MAX)
-        product_scale = max(1, z_total / max(self._bounds, 1) / settings.S_MAX)
+        dual_scale = max(1, (y_total + z_total) / max(self.rows + self.bounds, 1) / settings.S_MAX)
+        product_scale = max(1, z_total / max(self.bounds, 1) / settings.S_MAX)
         errors = primal, dual / dual_scale, -least, greatest, product_scale
         return Iterate(point, y, z, slopes, gradient, *errors, largest)
 
@@ -132,22 +133,35 @@ class BarrierProblem:
         products = self._counted @ np.abs(iterate.point.distance * iterate.z - mu)
         return iterate.point.violation + self.team.sum(dual @ self._counted_variables + products)[0]
 
-    def barrier_gradient(self, point: Trial, mu: float) -> Array:
-        """With the linear damping of section 3.7."""
-        return self.spread(self.sign * mu * (self._damping - 1 / point.distance))
+    def opening(self, dv: Array) -> Array:
+        """How far a move takes the variables away from each bound."""
+        return self.sign * dv[self.at]
 
-    def direction(self, iterate: Iterate, step: Array, mu: float) -> Direction:
+    def mean_products(self, *products: Array) -> list[float]:
+        """Over the bounds of the whole team."""
+        return self.team.sum(*(self._counted @ product / self.bounds for product in products))
+
+    def barrier_gradient(self, point: Trial, mu: float, overshoot: Array | float = 0.0) -> Array:
+        """With the linear damping of section 3.7.
+
+        ``overshoot`` is the second-order term that each bound's product is expected to gain.
+        """
+        return self.spread(self.sign * (mu * self._damping - (mu - overshoot) / point.distance))
+
+    def direction(
+        self, iterate: Iterate, step: Array, mu: float, overshoot: Array | float = 0.0
+    ) -> Direction:
         """Complete a solution of (11) by (12)."""
         point, z = iterate.point, iterate.z
-        dv, dy = np.split(step, [len(point.v)])
-        opening = self.sign * dv[self.at]
-        dz = (mu - z * opening) / point.distance - z
+        dv, dy = step[: len(point.v)], step[len(point.v) :]
+        opening = self.opening(dv)
+        dz = (mu - overshoot - z * opening) / point.distance - z
         of_barrier = self._counted @ (mu * (self._damping - 1 / point.distance) * opening)
         (slope,), (closing, falling, size) = self.team.reduce(
             sums=(finite_dot(iterate.slopes.cost, dv) + of_barrier,),
             maxima=(
-                np.max(-opening / point.distance, initial=0),
-                np.max(-dz / z, initial=0),
+                -(opening / point.distance).min(initial=0),
+                -(dz / z).min(initial=0),
                 max_norm(dv / (1 + np.abs(point.v))),
             ),
         )

@@ -19,7 +19,13 @@ class BarrierDescent:
     """Serves the programme itself, and its restoration problem."""
 
     def __init__(
-        self, problem: BarrierProblem, kkt: KktSystem, iterate: Iterate, mu: float, goal: float
+        self,
+        problem: BarrierProblem,
+        kkt: KktSystem,
+        iterate: Iterate,
+        mu: float,
+        goal: float,
+        warm: bool = False,
     ) -> None:
         self.problem, self.iterate, self.mu = problem, iterate, mu
         #: The error to aim for, which decides how far the barrier falls.
@@ -28,14 +34,14 @@ class BarrierDescent:
         self.line_search = LineSearch(problem, self.system, iterate.point)
         #: Of the last step.
         self.length = 0.0
-        self._tiny_steps = 0
+        self._tiny_steps, self._warm = 0, warm
 
     def step(self) -> StepResult:
         if not self._lower_barrier() and self._tiny_steps >= 2:
             self._tiny_steps = 0
             return StepResult.NEGLIGIBLE
         problem, iterate, mu = self.problem, self.iterate, self.mu
-        direction = self.system.direction(iterate, mu)
+        direction = self.system.direction(iterate, mu, may_borrow=self._warm)
         if direction is None:
             return StepResult.BLOCKED
         if (

@@ -53,6 +53,14 @@ class LineSearch:
         step = self._backtrack(iterate, direction, length, mu)
         return step or self._soft_restoration(iterate, direction, mu)
 
+    def longest(self, iterate: Iterate, direction: Direction, mu: float) -> Step | None:
+        """The longest step that the bounds allow, if that is acceptable."""
+        length, reference = direction.primal_length, reference_of(iterate, direction.slope, mu)
+        trial = self._problem.trial(iterate.point.v + length * direction.dv)
+        if not self.filter.accepts(reference, trial, length, mu):
+            return None
+        return self._step_to(trial, iterate, direction, length, mu)
+
     def _backtrack(
         self, iterate: Iterate, direction: Direction, length: float, mu: float
     ) -> Step | None:

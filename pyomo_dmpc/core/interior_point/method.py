@@ -5,9 +5,11 @@ from enum import Enum
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import finite_or_zero
+from pyomo_dmpc.core.arrays import finite_or_zero, joined
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Iterate
+from pyomo_dmpc.core.interior_point.crossover import cross_over
 from pyomo_dmpc.core.interior_point.descent import BarrierDescent, StepResult
+from pyomo_dmpc.core.interior_point.predictor_corrector import predict_and_correct
 from pyomo_dmpc.core.interior_point.restoration import Restoration
 from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.problem import Point
@@ -22,18 +24,34 @@ class Halt(Enum):
     RESTORATION_FAILED = "its restoration phase failed"
 
 
-class InteriorPoint:
-    """Starts from ``start.x``; if ``warm``, from its multipliers too and with a small barrier."""
+class Opening(Enum):
+    """How the method begins."""
 
-    def __init__(self, problem: BarrierProblem, start: Point, goal: float, warm: bool) -> None:
+    AS_PUBLISHED = "from the start's variables, with a barrier that falls in stages"
+    PREDICTING = "the same, but with predictor-corrector steps for as long as they go well"
+    WARM = "from the start's multipliers too, and with a small barrier"
+
+
+class InteriorPoint:
+    def __init__(
+        self, problem: BarrierProblem, start: Point, goal: float, opening: Opening
+    ) -> None:
         self.problem, self._kkt = problem, KktSystem(problem.form.nlp)
+        warm = opening is Opening.WARM
+        self._first = first_iterate(problem, start, warm)
         mu = settings.WARM_BARRIER if warm else settings.FIRST_BARRIER
-        first = first_iterate(problem, start, warm)
-        self.regular = BarrierDescent(problem, self._kkt, first, mu, goal)
+        self.regular = BarrierDescent(problem, self._kkt, self._first, mu, goal, warm)
         self.restoration: Restoration | None = None
-        if not warm and self.can_start and problem.rows:
+        predicts = opening is Opening.PREDICTING and problem.bounds > 0
+        self._predictions_left = settings.MOST_PREDICTED_STEPS * predicts
+        if not (warm or predicts):
+            self._estimate_multipliers()
+
+    def _estimate_multipliers(self) -> None:
+        if self.can_start and self.problem.rows:
+            first = self.regular.iterate
             y = self.regular.system.first_multipliers(first)
-            self.regular.iterate = problem.iterate(first.point, y, first.z, first.slopes)
+            self.regular.iterate = self.problem.iterate(first.point, y, first.z, first.slopes)
 
     @property
     def can_start(self) -> bool:
@@ -47,10 +65,13 @@ class InteriorPoint:
 
     def expect_infeasibility(self) -> None:
         """Go into the restoration phase. The regular one can creep for long before it fails."""
+        self._predictions_left = 0
         if self.can_start and self.regular.iterate.point.violation > settings.ALMOST_FEASIBLE:
             self.restoration = Restoration(self.regular, self._kkt, settings.KAPPA_EXPECTED)
 
     def step(self) -> Halt | None:
+        if self._predictions_left and self._predicted():
+            return None
         regular = self.regular
         if self.restoration is None:
             result = regular.step()
@@ -70,6 +91,21 @@ class InteriorPoint:
             return Halt.LEAST_VIOLATION
         return None
 
+    def _predicted(self) -> bool:
+        """Say whether a predictor-corrector step was taken. If not, there will be no more."""
+        self._predictions_left -= 1
+        if self._predictions_left and predict_and_correct(self.regular):
+            return True
+        self._predictions_left, last = 0, self.regular
+        if last.iterate.error(0) <= settings.WORTH_KEEPING:
+            last.mu = max(last.mu, last.goal / (settings.KAPPA_EPSILON + 1))
+        else:
+            self._kkt = KktSystem(self.problem.form.nlp)
+            mu = settings.FIRST_BARRIER
+            self.regular = BarrierDescent(self.problem, self._kkt, self._first, mu, last.goal)
+            self._estimate_multipliers()
+        return False
+
     def progress(self) -> IterationSummary:
         restoration, cost_scale = self.restoration, self.problem.form.scaling.cost
         descent = self.regular if restoration is None else restoration.descent
@@ -86,6 +122,12 @@ class InteriorPoint:
             phase="regular" if restoration is None else "restoration",
         )
 
+    def crossed_over(self) -> Point | None:
+        """The solution near a converged iterate, with its active bounds met exactly."""
+        if not self._kkt.has_factors_for(self.problem.form.slack_rows):
+            return None
+        return cross_over(self.problem, self._kkt, self.regular.iterate)
+
     def point(self) -> Point:
         """The latest point in the user's units. The restoration phase has no multipliers for it."""
         form = self.problem.form
@@ -97,12 +139,12 @@ class InteriorPoint:
 def first_iterate(problem: BarrierProblem, start: Point, warm: bool) -> Iterate:
     form, scaling = problem.form, problem.form.scaling
     push = settings.WARM_PUSH if warm else settings.BOUND_PUSH
-    v = np.append(start.x / scaling.variables, np.zeros(len(form.slack_rows)))
+    v = joined(start.x / scaling.variables, np.zeros(len(form.slack_rows)))
     v = form.v_at(form.x_of(problem.pushed_inside(v, push)))
     point = problem.trial(problem.pushed_inside(finite_or_zero(v), push))
     if not warm:
         return problem.iterate(point, np.zeros(form.m), np.ones(len(problem.at)))
-    forces = np.append(start.z, start.y[form.slack_rows]) * form.units / scaling.cost
+    forces = joined(start.z, start.y[form.slack_rows]) * form.units / scaling.cost
     least = settings.WARM_BARRIER / point.distance / settings.WARM_CENTRALITY
     z = np.maximum(-problem.sign * forces[problem.at], least)
     return problem.iterate(point, start.y * scaling.rows / scaling.cost, z)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_norm
+from pyomo_dmpc.core.arrays import Array, finite_or_zero, joined, max_norm
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Direction, Iterate, Trial
-from pyomo_dmpc.core.linalg.kkt import KktMatrix, KktSystem, Solution
+from pyomo_dmpc.core.linalg.factors import KktMatrix
+from pyomo_dmpc.core.linalg.kkt import KktSystem, Solution
 
 
 class NewtonSystem:
@@ -23,38 +24,35 @@ class NewtonSystem:
         #: How many steps in a row have left most of the linearised rows' violation.
         self._conflicts = 0
 
-    def direction(self, iterate: Iterate, mu: float) -> Direction | None:
-        """None if no shift gives the right inertia, or if the linearised rows cannot be met."""
-        problem, point = self._problem, iterate.point
-        hessian = finite_or_zero(problem.form.hessian(point.v, iterate.y))
-        stiffness = problem.spread(iterate.z / point.distance)
-        matrix = problem.form.matrix(hessian, iterate.slopes, stiffness)
-        self._force = iterate.gradient + problem.barrier_gradient(point, mu)
-        right = -np.append(self._force, point.residual)
-        row_shift = settings.DELTA_C * mu**settings.KAPPA_C
-        always_singular = self._singular_iterations >= settings.DEGENERATE_ITERATIONS
-        self.hessian_shift, self._row_shift = 0.0, row_shift * always_singular
-        while self.hessian_shift <= settings.DELTA_W_MAX:
-            solution, singular = self._attempt(matrix, right)
-            if solution is not None:
-                self._last_hessian_shift = self.hessian_shift or self._last_hessian_shift
-                self._singular_iterations = (self._singular_iterations + 1) * (self._row_shift > 0)
-                solution = self._unshifted(right, solution)
-                if self._keeps_conflicting(point, solution):
-                    return None
-                return problem.direction(iterate, solution.step, mu)
-            if singular and not self._row_shift and problem.rows:
-                self._row_shift = row_shift
-            else:
-                self.hessian_shift = self._larger_shift()
-        return None
+    def direction(self, iterate: Iterate, mu: float, may_borrow: bool) -> Direction | None:
+        """None if no shift gives the right inertia, or if the linearised rows cannot be met.
+
+        ``may_borrow`` says that the latest factors stand a chance of fitting this matrix too.
+        """
+        matrix, right = self._matrix(iterate), self._aim(iterate, mu)
+        may_borrow &= not (self.hessian_shift or self._row_shift)
+        if may_borrow and self._kkt.borrow_factors(matrix) == (self._problem.rows, False):
+            borrowed = self._kkt.solve(right)
+            if borrowed.error <= 1:
+                return self._problem.direction(iterate, borrowed.step, mu)
+        step = self._factorise_and_solve(iterate.point, matrix, right, mu)
+        return None if step is None else self._problem.direction(iterate, step, mu)
+
+    def predictor(self, iterate: Iterate, mu: float) -> Direction | None:
+        """The step towards no barrier. ``mu`` only sets the shift of the rows."""
+        matrix, right = self._matrix(iterate), self._aim(iterate, 0.0)
+        step = self._factorise_and_solve(iterate.point, matrix, right, mu)
+        return None if step is None else self._problem.direction(iterate, step, 0.0)
+
+    def corrector(self, iterate: Iterate, mu: float, overshoot: Array) -> Direction:
+        """With the predictor's factors."""
+        step = self._solve_again(self._aim(iterate, mu, overshoot))
+        return self._problem.direction(iterate, step, mu, overshoot)
 
     def corrected(self, iterate: Iterate, residual: Array, mu: float) -> Direction:
         """The step for another residual of the rows, with the same factors: equation (26)."""
-        right = -np.append(self._force, residual)
-        return self._problem.direction(
-            iterate, self._unshifted(right, self._kkt.solve(right)).step, mu
-        )
+        step = self._solve_again(-joined(self._force, residual))
+        return self._problem.direction(iterate, step, mu)
 
     def first_multipliers(self, iterate: Iterate) -> Array:
         """The least-squares estimate (36), or zero if that is too large to trust."""
@@ -67,6 +65,40 @@ class NewtonSystem:
         y = iterate.y + self._kkt.solve(-np.append(force, np.zeros(form.m))).step[size:]
         trusted = problem.team.max(max_norm(y))[0] <= settings.LARGEST_FIRST_MULTIPLIER
         return y if trusted else iterate.y
+
+    def _matrix(self, iterate: Iterate) -> KktMatrix:
+        problem, point = self._problem, iterate.point
+        hessian = finite_or_zero(problem.form.hessian(point.v, iterate.y))
+        stiffness = problem.spread(iterate.z / point.distance)
+        return problem.form.matrix(hessian, iterate.slopes, stiffness)
+
+    def _aim(self, iterate: Iterate, mu: float, overshoot: Array | float = 0.0) -> Array:
+        """The right side."""
+        barrier = self._problem.barrier_gradient(iterate.point, mu, overshoot)
+        self._force = iterate.gradient + barrier
+        return -joined(self._force, iterate.point.residual)
+
+    def _solve_again(self, right: Array) -> Array:
+        return self._unshifted(right, self._kkt.solve(right)).step
+
+    def _factorise_and_solve(
+        self, point: Trial, matrix: KktMatrix, right: Array, mu: float
+    ) -> Array | None:
+        row_shift = settings.DELTA_C * mu**settings.KAPPA_C
+        always_singular = self._singular_iterations >= settings.DEGENERATE_ITERATIONS
+        self.hessian_shift, self._row_shift = 0.0, row_shift * always_singular
+        while self.hessian_shift <= settings.DELTA_W_MAX:
+            solution, singular = self._attempt(matrix, right)
+            if solution is not None:
+                self._last_hessian_shift = self.hessian_shift or self._last_hessian_shift
+                self._singular_iterations = (self._singular_iterations + 1) * (self._row_shift > 0)
+                solution = self._unshifted(right, solution)
+                return None if self._keeps_conflicting(point, solution) else solution.step
+            if singular and not self._row_shift and self._problem.rows:
+                self._row_shift = row_shift
+            else:
+                self.hessian_shift = self._larger_shift()
+        return None
 
     def _attempt(self, matrix: KktMatrix, right: Array) -> tuple[Solution | None, bool]:
         """The solution at the present shifts; or None, and whether the matrix seems singular."""

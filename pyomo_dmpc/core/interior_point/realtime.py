@@ -14,7 +14,11 @@ def track(method: InteriorPoint, steps: int) -> str | None:
     descent, problem, most = method.regular, method.problem, settings.TAU_MIN
     for _ in range(steps):
         iterate = descent.iterate
-        direction = descent.system.direction(iterate, descent.mu) if method.can_start else None
+        direction = (
+            descent.system.direction(iterate, descent.mu, may_borrow=True)
+            if method.can_start
+            else None
+        )
         if direction is None:
             return "it has no Newton step at its start"
         # Each variable and multiplier stops short of its own bound, so none holds up the rest.

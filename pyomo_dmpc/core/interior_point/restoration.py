@@ -8,7 +8,8 @@ from pyomo_dmpc.core.interior_point.barrier import BarrierProblem, Iterate, Tria
 from pyomo_dmpc.core.interior_point.descent import BarrierDescent, StepResult
 from pyomo_dmpc.core.interior_point.filter import improves
 from pyomo_dmpc.core.interior_point.line_search import reference_of
-from pyomo_dmpc.core.linalg.kkt import KktMatrix, KktSystem
+from pyomo_dmpc.core.linalg.factors import KktMatrix
+from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.standard_form import Slopes, StandardForm
 
 

@@ -29,6 +29,7 @@ class InterfaceSystem:
         self._shared, self._count = shared, count
         self._variable = np.concatenate(shared)
         self._starts = np.cumsum([0, *map(len, shared)])
+        self._is_regular = False
         self._triangles = [np.triu_indices(len(numbers)) for numbers in shared]
 
     @cached_property
@@ -49,6 +50,7 @@ class InterfaceSystem:
     def factorise(
         self, compliances: Sequence[Array], penalties: Sequence[Array], blocks: Sequence[Inertia]
     ) -> Inertia:
+        self._is_regular = False
         if any(block.singular for block in blocks):
             return SINGULAR
         copies = len(self._variable)
@@ -57,10 +59,12 @@ class InterfaceSystem:
         ordered = np.empty(len(self._pattern.rows))
         ordered[self._pattern.position] = -np.concatenate(entries)
         own = self._ldl.factorise(ordered)
+        self._is_regular = not own.singular
         negative = own.negative + sum(block.negative for block in blocks) - copies
         return Inertia(negative, own.singular)
 
     def solve(self, moves: Sequence[Array]) -> list[tuple[Array, Array]]:
-        solution = self._ldl.solve(-np.concatenate([*moves, np.zeros(self._count)]))
+        right = -np.concatenate([*moves, np.zeros(self._count)])
+        solution = self._ldl.solve(right) if self._is_regular else right * np.nan
         *forces, agreed = np.split(solution, self._starts[1:])
         return [(force, agreed[at]) for force, at in zip(forces, self._shared, strict=True)]

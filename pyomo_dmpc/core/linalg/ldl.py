@@ -8,9 +8,13 @@ import feral
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Pattern
+
+#: Enough for a solver to work on blocks, and few enough to need little memory.
+_COLUMNS_AT_ONCE = 64
 
 
 class Inertia(NamedTuple):
@@ -29,6 +33,9 @@ class Ldl(Protocol):
 
     def solve(self, right: Array) -> Array:
         """For a vector, or for each column of a matrix."""
+
+    def inverse_block(self, positions: Indices) -> Array:
+        """These rows and columns of the inverse."""
 
 
 class _FeralSolvers(threading.local):
@@ -55,7 +62,7 @@ class PivotingLdl:
 
     def __init__(self, upper: Pattern) -> None:
         lower = Pattern(upper.columns, upper.rows, upper.shape)
-        self._order = np.argsort(lower.position)
+        self._order, self._size = np.argsort(lower.position), upper.shape[0]
         self._matrix = feral.CscMatrix(
             upper.shape[0], lower.starts, lower.rows, np.ones(len(lower.rows))
         )
@@ -80,6 +87,10 @@ class PivotingLdl:
         if right.size == 0:
             return right.copy()
         return np.asarray(_FERAL.of(self, self.threshold).solve(right))
+
+    def inverse_block(self, positions: Indices) -> Array:
+        """By solves, as the factors that feral 0.22 exports lack the order of its pivots."""
+        return _inverse_block_by_solves(self, self._size, positions)
 
 
 class QuasiDefiniteLdl:
@@ -110,8 +121,9 @@ class QuasiDefiniteLdl:
         except (RuntimeError, ValueError):
             return SINGULAR
         # An update does not report its failure, so the pivots have to show it.
-        pivots = self._solver.factors()[1]
-        return Inertia(int(np.sum(pivots < 0)), not (np.isfinite(pivots).all() and pivots.all()))
+        self._lower, self._pivots, self._order = self._solver.factors()
+        is_regular = np.isfinite(self._pivots).all() and self._pivots.all()
+        return Inertia(np.count_nonzero(self._pivots < 0), not is_regular)
 
     def solve(self, right: Array) -> Array:
         if right.size == 0:
@@ -120,3 +132,42 @@ class QuasiDefiniteLdl:
         if right.ndim == 1:
             return np.asarray(self._solver.solve(right))
         return np.array([self._solver.solve(column) for column in right.T]).T
+
+    def inverse_block(self, positions: Indices) -> Array:
+        """From the columns of ``L`` that they reach, which are few if they were eliminated last."""
+        if len(positions) == 0:
+            return np.zeros((0, 0))
+        lower, columns = self._lower, np.argsort(self._order)[positions]
+        reach = _reach(lower, columns)
+        if len(reach) ** 2 > settings.DENSE_SPEEDUP * (lower.nnz + len(self._pivots)):
+            return _inverse_block_by_solves(self, len(self._pivots), positions)
+        triangle = lower[:, reach][reach].toarray()
+        unit_vectors = _unit_vectors(len(reach), np.searchsorted(reach, columns))
+        halfway = solve_triangular(
+            triangle, unit_vectors, lower=True, unit_diagonal=True, check_finite=False
+        )
+        return np.asarray(halfway.T @ (halfway / self._pivots[reach, None]))
+
+
+def _reach(lower: sparse.csc_matrix, columns: Indices) -> Indices:
+    """These columns, and all that a forward substitution from them touches."""
+    is_reached = np.zeros(lower.shape[0], bool)
+    while len(columns):
+        is_reached[columns] = True
+        rows = lower[:, columns].indices
+        columns = np.unique(rows[~is_reached[rows]])
+    return np.flatnonzero(is_reached)
+
+
+def _inverse_block_by_solves(ldl: Ldl, size: int, positions: Indices) -> Array:
+    block = np.empty((len(positions),) * 2)
+    for first in range(0, len(positions), _COLUMNS_AT_ONCE):
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        block[:, some] = ldl.solve(_unit_vectors(size, positions[some]))[positions]
+    return block
+
+
+def _unit_vectors(size: int, positions: Indices) -> Array:
+    vectors = np.zeros((size, len(positions)), order="F")
+    vectors[positions, np.arange(len(positions))] = 1
+    return vectors

@@ -6,14 +6,45 @@ of the size of rounding: Kenney and Laub, SIAM Journal on Scientific Computing 1
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Mask, max_norm
-from pyomo_dmpc.core.linalg.kkt import KktMatrix, KktSystem, Solution
+from pyomo_dmpc.core.arrays import Array, Mask, joined, max_norm, normal_samples
+from pyomo_dmpc.core.linalg.factors import KktMatrix
+from pyomo_dmpc.core.linalg.kkt import KktSystem, Solution
 from pyomo_dmpc.core.optimality.local_model import LocalModel
+
+
+class Rounding:
+    """Samples of how far rounding alone could move the variables.
+
+    Each costs a back-solve, and is only drawn when asked for. That must be before the next
+    factorisation, and in all members of a team alike.
+    """
+
+    def __init__(self, model: LocalModel, kkt: KktSystem) -> None:
+        self._model, self._kkt = model, kkt
+
+    @cached_property
+    def by_rows(self) -> list[Array]:
+        return self._responses(np.zeros(len(self._model.v)), self._model.row_rounding)
+
+    @cached_property
+    def by_forces(self) -> list[Array]:
+        return self._responses(self._model.force_rounding, np.zeros(self._model.form.m))
+
+    @cached_property
+    def leeway(self) -> Array:
+        """Only rounding in the rows can excuse crossing a limit."""
+        largest = settings.ROUNDING_MARGIN * np.abs(self.by_rows).max(axis=0)
+        return np.minimum(largest, settings.DEPENDENT_ROWS_DISAGREE)
+
+    def _responses(self, of_forces: Array, of_rows: Array) -> list[Array]:
+        sizes = joined(of_forces, of_rows)
+        samples = sizes * normal_samples(settings.ROUNDING_SAMPLES, len(sizes))
+        return [self._kkt.back_solve(sample)[: len(of_forces)] for sample in samples]
 
 
 @dataclass
@@ -22,10 +53,7 @@ class Correction:
     #: The multipliers after the move, and the gradient of the Lagrangian with them.
     y: Array
     gradient: Array
-    #: How far rounding alone could move each variable.
-    rounding: Array
-    #: The same for rounding in the rows alone. Only that can excuse crossing a limit.
-    leeway: Array
+    rounding: Rounding
     #: For each variable: -1 if it is held at its lower bound, 1 at its upper one, else 0.
     side: Array
     #: The variables that keep their distance to a bound, and this member's cost of that.
@@ -123,7 +151,7 @@ class Corrector:
             form.matrix(model.hessian, model.slopes, self._springs * self._resting), held=held
         )
         gradient = model.gradient(y, move) - self._gradient * self._resting
-        right = -np.append(gradient, model.residual_after(move))
+        right = -joined(gradient, model.residual_after(move))
         factors = self._factorised(matrix, right)
         if factors is None:
             return None
@@ -134,7 +162,7 @@ class Corrector:
             move,
             y,
             model.gradient(y, move),
-            *self._rounding(),
+            Rounding(model, self._kkt),
             side,
             self._resting,
             float(np.abs(self._gradient * self._gap) @ (self._resting & self._team.counted(size))),
@@ -149,12 +177,13 @@ class Corrector:
         side[pulls] = 0
         if not found.is_consistent:
             return side
-        leeway = (
-            found.leeway + settings.EPSILON * np.abs(model.v) + settings.NOTHING * model.least_sizes
-        )
-        end = model.v + move
+        end, is_free = model.v + move, (found.side == 0) & ~model.form.pinned & ~self._resting
+        if not self._team.any(is_free & ((end > self._upper) | (end < self._lower))):
+            return side
+        leeway = settings.EPSILON * np.abs(model.v) + settings.NOTHING * model.least_sizes
+        leeway += found.rounding.leeway
         crossed = (end > self._upper + leeway).astype(float) - (end < self._lower - leeway)
-        crossed[(found.side != 0) | model.form.pinned | self._resting] = 0
+        crossed *= is_free
         with np.errstate(all="ignore"):
             room = np.where(crossed > 0, self._upper - model.v, model.v - self._lower)
             reached_at = np.where(crossed != 0, np.maximum(room, 0) / np.abs(move), np.inf)
@@ -169,6 +198,8 @@ class Corrector:
     def _factorised(self, matrix: KktMatrix, right: Array) -> _Factors | None:
         """Solve with the least regularisation that works."""
         model, kkt = self._model, self._kkt
+        if (factors := self._borrowed(matrix, right)) is not None:
+            return factors
         if not kkt.pivots:
             factors = self._convexified(matrix, right, np.zeros(model.form.m))
             if factors is not None and factors.is_consistent:
@@ -197,6 +228,15 @@ class Corrector:
         right = right - np.append(np.zeros(len(matrix.held)), left)
         return _Factors(self._solved(right), factors.has_negative_curvature, True)
 
+    def _borrowed(self, matrix: KktMatrix, right: Array) -> _Factors | None:
+        """With the latest factors, if they are as good as this matrix's own."""
+        stiffness = matrix.stiffness + settings.FLAT_CURVATURE * self._model.forces
+        inertia = self._kkt.borrow_factors(replace(matrix, stiffness=stiffness))
+        if inertia != (self._rows, False) or not self._kkt.has_inertia_of_factors():
+            return None
+        solution = self._solved(right)
+        return _Factors(solution, False, True) if solution.error <= 1 else None
+
     def _convexified(self, matrix: KktMatrix, right: Array, compliance: Array) -> _Factors | None:
         flat = settings.FLAT_CURVATURE * self._model.forces
         for number, factor in enumerate(settings.CONVEXIFYING_FACTORS):
@@ -218,9 +258,7 @@ class Corrector:
         """
         model = self._model
         aim = settings.SOLVED_COMPONENTWISE * np.abs(right) + np.finfo(float).tiny
-        aim += np.append(model.force_rounding, model.row_rounding) * settings.ROUNDING_MARGIN
-        enough = aim.copy()
-        enough[len(model.v) :] += model.row_sums(settings.NOTHING * model.least_sizes)
+        aim += joined(model.force_rounding, model.row_rounding) * settings.ROUNDING_MARGIN
 
         def error(floor: Array, step: Array, residual: Array) -> float:
             allowed = floor + settings.ROUNDING_MARGIN * settings.EPSILON * self._kkt.terms(step)
@@ -229,20 +267,9 @@ class Corrector:
         solution = self._kkt.solve(right, partial(error, aim), regularised=False)
         if solution.error <= 1:
             return solution
+        enough = aim.copy()
+        enough[len(model.v) :] += model.row_sums(settings.NOTHING * model.least_sizes)
         return self._kkt.solve(right, partial(error, enough), regularised=False, start=solution)
-
-    def _rounding(self) -> tuple[Array, Array]:
-        model, random, size = self._model, np.random.default_rng(0), len(self._model.v)
-
-        def response(of_forces: Array, of_rows: Array) -> Array:
-            sizes = np.append(of_forces, of_rows)
-            samples = sizes * random.normal(size=(settings.ROUNDING_SAMPLES, len(sizes)))
-            moves = [self._kkt.back_solve(sample)[:size] for sample in samples]
-            return np.asarray(settings.ROUNDING_MARGIN * np.abs(moves).max(axis=0))
-
-        by_rows = response(np.zeros(size), model.row_rounding)
-        by_forces = response(model.force_rounding, np.zeros(model.form.m))
-        return by_rows + by_forces, np.minimum(by_rows, settings.DEPENDENT_ROWS_DISAGREE)
 
 
 def inside_gap(x: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, finite_or_zero, max_by, max_norm, sum_by
-from pyomo_dmpc.core.optimality.check import measure
+from pyomo_dmpc.core.optimality.residuals import measure
 from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import variable_scales
 

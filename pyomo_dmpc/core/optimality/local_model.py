@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, sum_by
-from pyomo_dmpc.core.problem import Model
+from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, joined
+from pyomo_dmpc.core.problem import Measurable
 from pyomo_dmpc.core.scaling import scale, variable_scales
 from pyomo_dmpc.core.standard_form import StandardForm
 
@@ -15,9 +15,11 @@ class LocalModel:
     ``y`` is in the user's units.
     """
 
-    def __init__(self, nlp: Model, x: Array, y: Array) -> None:
+    def __init__(self, nlp: Measurable, x: Array, y: Array) -> None:
         self.x, self.team, self._nlp = x, nlp.team, nlp
-        scaling = scale(nlp, x, variable_scales(x, nlp.lower, nlp.upper), steepest=1.0)
+        # Powers of two, so that the scaled point is exactly the given one.
+        scales = np.ldexp(0.5, np.frexp(variable_scales(x, nlp.lower, nlp.upper))[1])
+        scaling = scale(nlp, x, scales, steepest=1.0)
         self.form = form = StandardForm(nlp, scaling)
         self.v, self.y = form.v_at(x), y * scaling.rows / scaling.cost
         cost, self.residual = form.values(self.v)
@@ -27,10 +29,8 @@ class LocalModel:
         )
 
         #: The rows, and then the cost, whose value or slope is not a number.
-        self.unevaluable: Mask = np.append(
-            ~np.isfinite(self.residual + sum_by(self.slopes.rows, form.rows, form.m)),
-            not np.isfinite(cost + self.slopes.cost.sum()),
-        )
+        of_rows = self.residual + form.pattern.times(self.slopes.rows, np.ones(form.n))
+        self.unevaluable: Mask = ~np.isfinite(joined(of_rows, [cost + self.slopes.cost.sum()]))
         (self.cost,), (failed,) = self.team.reduce([cost], [self.unevaluable.any()])
         self.is_evaluable = not failed
         if self.is_evaluable:
@@ -38,18 +38,17 @@ class LocalModel:
 
     def _measure_terms(self) -> None:
         form, team, magnitude = self.form, self.team, np.abs(self.v)
-        constants = self._nlp.constant_terms(self.x) / np.append(
-            form.scaling.rows, form.scaling.cost
-        )
+        terms = self._nlp.terms(self.x, np.abs(self.x) + self._nlp.least_size)
+        self._steepness = np.abs(self.slopes.rows)
         self.least_sizes = self._nlp.least_size / form.units
         #: What an error in each variable is relative to.
         self.sizes = magnitude + self.least_sizes
         #: The sum of the magnitudes of each row's terms, to first order.
-        self.row_terms = self.row_sums(self.sizes) + constants[:-1]
+        self.row_terms = terms[:-1] / form.scaling.rows
         self.row_rounding = settings.EPSILON * self.row_terms
         #: A change in cost far below this matters to nobody. A steep penalty cannot inflate it.
         self.cost_unit = min(1.0, 1 / form.scaling.cost)
-        of_rows = np.abs(form.row_forces(np.abs(self.slopes.rows), np.abs(self.y)))
+        of_rows = np.abs(form.row_forces(self._steepness, np.abs(self.y)))
         #: The sum of the magnitudes of the forces that balance in each variable.
         self.forces = (
             team.add_shared(np.abs(self.slopes.cost) + of_rows)
@@ -58,13 +57,12 @@ class LocalModel:
         #: The force that moving all variables by their own size would cause.
         self.bending = team.add_shared(self._curved(np.abs(self.hessian), magnitude))
         self.force_rounding = settings.EPSILON * (self.forces + self.bending)
-        (terms,) = team.sum(np.abs(self.slopes.cost) @ magnitude + constants[-1])
-        self.cost_rounding = settings.EPSILON * (terms + self.cost_unit)
+        (cost_terms,) = team.sum(terms[-1] / form.scaling.cost)
+        self.cost_rounding = settings.EPSILON * (cost_terms + self.cost_unit)
 
     def row_sums(self, sizes: Array) -> Array:
         """``|J| sizes``, over the model's variables."""
-        form = self.form
-        return sum_by(np.abs(self.slopes.rows) * sizes[form.columns], form.rows, form.m)
+        return self.form.pattern.times(self._steepness, sizes[: self.form.n])
 
     def gradient(self, y: Array, move: Array | None = None) -> Array:
         """Of ``f + y'c``, to first order after a move."""
@@ -75,7 +73,7 @@ class LocalModel:
 
     def residual_after(self, move: Array) -> Array:
         form = self.form
-        change = sum_by(self.slopes.rows * move[form.columns], form.rows, form.m)
+        change = form.pattern.times(self.slopes.rows, move[: form.n])
         change[form.slack_rows] -= move[form.n :]
         return self.residual + change
 
@@ -92,7 +90,9 @@ class LocalModel:
         return violations
 
     def _curved(self, hessian: Array, move: Array) -> Array:
-        pattern, size = self.form.nlp.hessian_pattern, len(self.v)
-        mirrored = hessian * (pattern.rows != pattern.columns)
-        product = sum_by(hessian * move[pattern.columns], pattern.rows, size)
-        return product + sum_by(mirrored * move[pattern.rows], pattern.columns, size)
+        pattern, n = self.form.nlp.hessian_pattern, self.form.n
+        product, mirrored = np.zeros(len(move)), hessian * (pattern.rows != pattern.columns)
+        product[:n] = pattern.times(hessian, move[:n]) + pattern.transposed_times(
+            mirrored, move[:n]
+        )
+        return product

@@ -12,30 +12,33 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_by
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, max_by
 from pyomo_dmpc.core.problem import scatter
 
 
-@dataclass
 class Candidates:
-    """What the search depends on. While it stays the same, so does the result."""
+    """What the search depends on. While it stays the same, so does the result.
 
-    #: The linear equations among the rows, and their coefficients.
-    rows: Indices
-    coefficients: sparse.csr_array
-    #: The variables that must stay, and those whose bounds another one would have to take over.
-    protected: Mask
-    bounded: Mask
+    ``slopes`` are the nonzeros of the Jacobian, and ``is_candidate`` marks the linear equations.
+    """
 
-    def same_as(self, other: "Candidates") -> bool:
-        return all(
-            np.array_equal(mine, theirs)
-            for mine, theirs in (
-                (self.rows, other.rows),
-                (self.coefficients.data, other.coefficients.data),
-                (self.protected, other.protected),
-                (self.bounded, other.bounded),
-            )
+    def __init__(
+        self, pattern: Pattern, slopes: Array, is_candidate: Mask, protected: Mask, bounded: Mask
+    ) -> None:
+        jacobian = sparse.csc_array((slopes, pattern.rows, pattern.starts), shape=pattern.shape)
+        #: The linear equations among the rows, and their coefficients.
+        self.rows: Indices = np.flatnonzero(is_candidate)
+        self.coefficients: sparse.csr_array = jacobian.tocsr()[self.rows]
+        #: The variables that must stay, and those whose bounds another would have to take over.
+        self.protected, self.bounded = protected, bounded
+        self._entries = np.flatnonzero(np.append(is_candidate, False)[pattern.rows])
+        self._inputs = slopes[self._entries], is_candidate, protected
+
+    def match(self, slopes: Array, is_candidate: Mask, protected: Mask, bounded: Mask) -> bool:
+        """A bound that has been lifted, as a controller's come and go, spoils no reduction."""
+        inputs = slopes[self._entries], is_candidate, protected
+        return (
+            all(map(np.array_equal, inputs, self._inputs)) and not (bounded & ~self.bounded).any()
         )
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, finite_or_zero, sum_by
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, finite_or_zero, joined
 from pyomo_dmpc.core.presolve.eliminations import Candidates, find_eliminations
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 
@@ -28,14 +28,27 @@ class Reduction:
         incidence = sparse.csr_array((ones, (pattern.rows, pattern.columns)), shape=pattern.shape)
         self.found = found = find_eliminations(candidates, incidence, model.curved, model.labels)
         gone = candidates.rows[np.append(found.rows, found.duplicates)]
+        #: For each candidate.
+        self.is_eliminated: Mask = np.isin(candidates.rows, gone)
         #: The rows that stay, and then the cost.
         self.rows: Indices = np.setdiff1d(np.arange(pattern.shape[0]), gone)
         pivots = sparse.csc_array(candidates.coefficients[found.rows][:, found.variables])
         self._factors = splu(pivots) if len(found.rows) else None
         substitution = found.substitution
+        self.magnitudes, self.coefficient_magnitudes = (
+            abs(substitution),
+            abs(candidates.coefficients),
+        )
+        self.transposed = sparse.csr_array(substitution.T)
+        #: The variables whose value the rows alone settle.
+        self.constants: Indices = np.flatnonzero(np.diff(substitution.indptr) == 0)
+        aliases = np.flatnonzero(np.diff(substitution.indptr) == 1)
+        leaders = substitution.indices[substitution.indptr[aliases]]
         #: The variables that are a multiple of one that stays, with that one and the multiple.
-        self.aliases: Indices = np.flatnonzero(np.diff(substitution.indptr) == 1)
-        self.leaders: Indices = substitution.indices[substitution.indptr[self.aliases]]
+        #: They come in groups by their leader, and each group starts with the leader itself.
+        self.aliases: Indices = aliases[np.lexsort((aliases != found.kept[leaders], leaders))]
+        self.leaders: Indices = np.sort(leaders).astype(np.intp)
+        self.group_starts = np.searchsorted(self.leaders, np.arange(len(found.kept)))
         self.multiples: Array = substitution.data[substitution.indptr[self.aliases]]
         self.jacobian_pattern, self.jacobian_map = self._jacobian_map(pattern)
         self.hessian_pattern, self.hessian_map = self._hessian_map(model.hessian_pattern)
@@ -69,101 +82,138 @@ class Reduction:
 
 
 class Presolved:
-    """Follows ``Nlp``, in the variables that stay. Each takes over the bounds of its aliases."""
+    """Follows ``Measurable``, in the variables that stay. Each takes over the bounds of its aliases."""
 
     def __init__(self, model: Model, reduction: Reduction, x: Array) -> None:
-        self._model, self.reduction, found = model, reduction, reduction.found
+        self.model, self.reduction, found = model, reduction, reduction.found
         self.kept, self.rows = found.kept, reduction.rows[:-1]
         self.team = replace(model.team, shared=np.searchsorted(self.kept, model.team.shared))
         self.row_lower, self.row_upper = model.row_lower[self.rows], model.row_upper[self.rows]
         self.jacobian_pattern = reduction.jacobian_pattern
         self.hessian_pattern = reduction.hessian_pattern
         self.labels, self.derived = model.labels[self.kept], reduction.derived
+        self.least_size = model.least_size
 
         # A linear row at zero is its constant, whatever the other rows give there.
         linear = reduction.candidates.rows
-        right = model.row_lower[linear] - model.values(np.zeros(len(x)))[linear]
+        at_zero = model.values(np.zeros(len(x)))[linear]
+        right = model.row_lower[linear] - at_zero
+        self._constants = np.abs(model.row_lower[linear]) + np.abs(at_zero)
         self.offset = np.zeros(len(x))
         self.offset[found.variables] = reduction.solve(right[found.rows])
-        left = right - reduction.candidates.coefficients @ self.offset
-        terms = np.abs(right) + abs(reduction.candidates.coefficients) @ np.abs(self.offset)
-        conflict = np.abs(left[found.duplicates] - found.multiples * left[found.originals])
-        self._inherit_bounds()
-        constant = np.diff(found.substitution.indptr) == 0
-        outside = np.maximum(self._own_lower - self.offset, self.offset - model.upper)[constant]
-        holds = (
-            np.isfinite(self.offset).all()
-            and np.all(conflict <= settings.CANCELLED * terms[found.duplicates])
-            and np.all(outside <= settings.CANCELLED * np.abs(self.offset[constant]))
-            and np.all(self.lower <= self.upper)
-        )
-        self.holds = not self.team.any(not holds)
-
-    def _inherit_bounds(self) -> None:
-        model, reduction, count = self._model, self.reduction, len(self.kept)
-        aliases, leaders, multiples = reduction.aliases, reduction.leaders, reduction.multiples
         # Carried over to a larger variable, a guard would lose its allowance and become a limit.
         guards = is_guard(model.lower, model.upper)
         guards[self.kept] = False
         self._own_lower = np.where(guards, 0.0, model.lower)
-        ends = np.array([self._own_lower, model.upper])[:, aliases]
-        ends = np.sort((ends - self.offset[aliases]) / multiples, axis=0)
-        is_leader = aliases == self.kept[leaders]
-        #: For the lower and the upper bounds: which of the aliases each one comes from, and this
-        #: member's share in it. The tightest bound of a shared variable may be another member's.
-        self._sources, self._shares, tightest = [], [], []
-        for tightness in (ends[0], -ends[1]):
-            order = np.lexsort((~is_leader, -tightness, leaders))
-            source = order[np.searchsorted(leaders[order], np.arange(count))]
-            tightest.append(self.team.max_shared(tightness[source]))
-            is_ours = (tightness[source] == tightest[-1]).astype(float)
-            self._sources.append(source)
-            self._shares.append(is_ours / self.team.add_shared(is_ours.copy()))
-        self.lower, self.upper = tightest[0], -tightest[1]
+        aliases = reduction.aliases
+        ends = [
+            (b[aliases] - self.offset[aliases]) / reduction.multiples
+            for b in (self._own_lower, model.upper)
+        ]
+        #: For the lower and the upper bounds: what each alias asks of its leader, and the most
+        #: that any asks. The tightest bound of a shared variable may be another member's.
+        self._demands = np.minimum(*ends), -np.maximum(*ends)
+        self._tightest = [
+            self.team.max_shared(self._by_leader(np.maximum, d)) for d in self._demands
+        ]
+        self.lower, self.upper = self._tightest[0], -self._tightest[1]
+        self.holds = not self.team.any(not self._is_consistent(right))
+
+    def _is_consistent(self, right: Array) -> bool:
+        """With the bounds, and with the rows that were dropped as duplicates."""
+        reduction, found, at = self.reduction, self.reduction.found, self.reduction.constants
+        if not (np.isfinite(self.offset).all() and (self.lower <= self.upper).all()):
+            return False
+        constants = self.offset[at]
+        outside = np.maximum(self._own_lower[at] - constants, constants - self.model.upper[at])
+        if (outside > settings.CANCELLED * np.abs(constants)).any():
+            return False
+        if len(found.duplicates) == 0:
+            return True
+        left = right - reduction.candidates.coefficients @ self.offset
+        terms = np.abs(right) + reduction.coefficient_magnitudes @ np.abs(self.offset)
+        conflict = np.abs(left[found.duplicates] - found.multiples * left[found.originals])
+        return bool(np.all(conflict <= settings.CANCELLED * terms[found.duplicates]))
+
+    def _by_leader(self, extreme: np.ufunc, of_aliases: Any) -> Any:
+        return extreme.reduceat(of_aliases, self.reduction.group_starts)
 
     def expand(self, u: Array) -> Array:
-        return np.asarray(self.reduction.found.substitution @ u + self.offset)
+        return self.expand_move(u) + self.offset
+
+    def expand_move(self, move: Array) -> Array:
+        return np.asarray(self.reduction.found.substitution @ move)
+
+    def expand_sizes(self, sizes: Array) -> Array:
+        """The sum of the magnitudes of the terms that each of the model's variables is made of."""
+        return np.asarray(self.reduction.magnitudes @ sizes + np.abs(self.offset))
+
+    @property
+    def is_smaller(self) -> bool:
+        return self.team.any(len(self.rows) < len(self.model.row_lower))
+
+    def meets_eliminated_rows(self, x: Array, sizes: Array) -> bool:
+        """By the model's own functions. ``sizes`` are those of ``expand_sizes``."""
+        reduction, model = self.reduction, self.model
+        rows = reduction.candidates.rows
+        violations = np.abs(model.values(x)[rows] - model.row_lower[rows])
+        terms = reduction.coefficient_magnitudes @ sizes + self._constants
+        return not np.any((violations > settings.NOISE_IN_DATA * terms) & reduction.is_eliminated)
+
+    def terms(self, u: Array, sizes: Array) -> Array:
+        return self.model.terms(self.expand(u), self.expand_sizes(sizes))[self.reduction.rows]
 
     def values(self, u: Array) -> Array:
-        return self._model.values(self.expand(u))[self.reduction.rows]
+        return self.model.values(self.expand(u))[self.reduction.rows]
 
     def jacobian(self, u: Array) -> Array:
-        return np.asarray(self.reduction.jacobian_map @ self._model.jacobian(self.expand(u)))
+        return np.asarray(self.reduction.jacobian_map @ self.model.jacobian(self.expand(u)))
 
     def hessian(self, u: Array, weights: Array) -> Array:
-        whole = np.zeros(len(self._model.row_lower) + 1)
+        whole = np.zeros(len(self.model.row_lower) + 1)
         whole[self.reduction.rows] = weights
-        return np.asarray(self.reduction.hessian_map @ self._model.hessian(self.expand(u), whole))
+        return np.asarray(self.reduction.hessian_map @ self.model.hessian(self.expand(u), whole))
 
     def apply(self, point: Point) -> Point:
-        z = (point.z * self._model.team.counted(len(point.z))) @ self.reduction.found.substitution
+        z = self.reduction.transposed @ (point.z * self.model.team.counted(len(point.z)))
         return Point(point.x[self.kept], point.y[self.rows], self.team.add_shared(z))
 
     def recover(self, point: Point) -> Point:
         """An eliminated row's multiplier is the one that makes its variable stationary."""
-        model, reduction, found = self._model, self.reduction, self.reduction.found
-        x, y, z = self.expand(point.x), np.zeros(len(model.row_lower)), np.zeros(len(self.offset))
+        model, reduction, found = self.model, self.reduction, self.reduction.found
+        x, y = self.expand(point.x), np.zeros(len(model.row_lower))
         y[self.rows] = point.y
-        source, share = (np.where(point.z < 0, *sides) for sides in (self._sources, self._shares))
-        z[reduction.aliases[source]] = share * point.z / reduction.multiples[source]
-        model.team.add_shared(z)
-        pattern = model.jacobian_pattern
-        terms = finite_or_zero(model.jacobian(x)) * np.append(y, 1.0)[pattern.rows]
-        gradient = sum_by(terms, pattern.columns, len(x)) + z
+        z = self._bound_multipliers(point.z)
+        slopes = finite_or_zero(model.jacobian(x))
+        gradient = model.jacobian_pattern.transposed_times(slopes, joined(y, [1.0])) + z
         y[reduction.candidates.rows[found.rows]] = reduction.solve(-gradient[found.variables], "T")
         return Point(x, y, z)
+
+    def _bound_multipliers(self, of_leaders: Array) -> Array:
+        """Each goes to the first alias with the tightest bound, shared among its holders."""
+        reduction, count = self.reduction, len(self.reduction.aliases)
+        is_lower = of_leaders < 0
+        demands = np.where(is_lower[reduction.leaders], *self._demands)
+        is_tightest = demands == np.where(is_lower, *self._tightest)[reduction.leaders]
+        source = self._by_leader(np.minimum, np.where(is_tightest, np.arange(count), count))
+        is_ours = source < count
+        share = of_leaders / self.team.add_shared(is_ours.astype(float))
+        z, source = np.zeros(len(self.offset)), source[is_ours]
+        z[reduction.aliases[source]] = share[is_ours] / reduction.multiples[source]
+        return self.model.team.add_shared(z)
 
 
 def presolve(model: Model, x: Array, protected: Mask) -> Presolved:
     """The reduced programme. The ``protected`` variables stay."""
-    pattern = model.jacobian_pattern
     slopes = finite_or_zero(model.jacobian(x))
-    rows = np.flatnonzero(model.linear_rows & (model.row_lower == model.row_upper))
-    jacobian = sparse.csc_array((slopes, pattern.rows, pattern.starts), shape=pattern.shape).tocsr()
+    is_candidate = model.linear_rows & (model.row_lower == model.row_upper)
     bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
-    candidates = Candidates(rows, jacobian[rows], protected, bounded)
     reduction = model.derived.get(presolve)
-    if reduction is None or not reduction.candidates.same_as(candidates):
+    if reduction is None or not reduction.candidates.match(
+        slopes, is_candidate, protected, bounded
+    ):
+        bounded |= reduction is not None and reduction.candidates.bounded
+        candidates = Candidates(model.jacobian_pattern, slopes, is_candidate, protected, bounded)
         reduction = model.derived[presolve] = Reduction(model, candidates)
     presolved = Presolved(model, reduction, x)
     return presolved if presolved.holds else as_written(model, x)
@@ -172,8 +222,9 @@ def presolve(model: Model, x: Array, protected: Mask) -> Presolved:
 def as_written(model: Model, x: Array) -> Presolved:
     """The reduction that leaves everything in place."""
     if as_written not in model.derived:
-        count, rows = len(x), np.zeros(0, np.intp)
-        nothing = Candidates(rows, sparse.csr_array((0, count)), *np.ones((2, count), bool))
+        pattern, everything = model.jacobian_pattern, np.ones(len(x), bool)
+        slopes, no_rows = np.zeros(len(pattern.rows)), np.zeros(len(model.row_lower), bool)
+        nothing = Candidates(pattern, slopes, no_rows, everything, everything)
         model.derived[as_written] = Reduction(model, nothing)
         model.derived[as_written].derived = model.derived
     return Presolved(model, model.derived[as_written], x)

@@ -1,0 +1,80 @@
+"""The report on a point, and the part of it that needs no Newton system: its residuals."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.optimality.local_model import LocalModel
+from pyomo_dmpc.core.problem import Model, Point
+from pyomo_dmpc.core.team import Team
+
+
+@dataclass
+class KktReport:
+    """A point, and how far it is from optimal. ``-point.z`` is the gradient of ``f + y'c``."""
+
+    point: Point
+    cost: float
+    feasibility: float = np.inf
+    stationarity: float = np.inf
+    #: The relative size of the Newton correction, in the variables or in the cost.
+    distance: float = np.inf
+    is_saddle: bool = False
+    #: Where the errors are largest, or -1. The cost is the row after the last.
+    worst_row: int = -1
+    worst_variable: int = -1
+    #: The variables that lie outside a bound, by no more than Ipopt would allow.
+    relaxed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    #: The Newton corrections that were applied to reach this point.
+    corrections: int = 0
+
+    @classmethod
+    def unchecked(cls, x: Array, rows: int, cost: float) -> "KktReport":
+        return cls(Point(x, np.zeros(rows), np.full(len(x), np.nan)), cost)
+
+    @property
+    def error(self) -> float:
+        measures = self.feasibility, self.stationarity, self.distance, self.is_saddle
+        return np.inf if np.isnan(sum(measures)) else float(max(measures))
+
+
+@np.errstate(all="ignore")
+def measure(nlp: Model, point: Point) -> KktReport:
+    """The residuals alone, for a point that nobody claims to be optimal."""
+    model = LocalModel(nlp, np.clip(point.x, nlp.lower, nlp.upper), point.y)
+    report = feasibility_report(model)
+    if model.is_evaluable:
+        form, gradient = model.form, model.gradient(model.y)
+        room = np.where(gradient > 0, model.v - form.lower, form.upper - model.v)
+        errors = np.abs(gradient) * np.clip(room, 0, 1) / (model.forces + model.bending)
+        report.stationarity, report.worst_variable = worst(nlp.team, errors[: form.n])
+        report.distance = report.stationarity
+        report.point.z = -(gradient * form.scaling.cost / form.units)[: form.n]
+    return report
+
+
+def feasibility_report(model: LocalModel, leeway: Array | None = None) -> KktReport:
+    point = Point(model.x, model.form.y_of(model.y), np.zeros(len(model.x)))
+    report = KktReport(point, model.cost * model.form.scaling.cost)
+    if model.is_evaluable:
+        report.feasibility, report.worst_row = worst(model.team, row_errors(model, leeway))
+    elif model.unevaluable.any():
+        report.worst_row = int(np.argmax(model.unevaluable))
+    return report
+
+
+def worst(team: Team, errors: Array) -> tuple[float, int]:
+    """The team's largest error, and its position if it is this member's."""
+    own = float(errors.max(initial=0))
+    (largest,) = team.max(own)
+    return largest, int(np.argmax(errors)) if own == largest and len(errors) else -1
+
+
+def row_errors(model: LocalModel, leeway: Array | None = None) -> Array:
+    """Each row's violation, beyond rounding, against its terms or else in the user's units."""
+    moved = 0.0 if leeway is None else model.row_sums(leeway)
+    beyond = model.violations() - settings.ROUNDING_MARGIN * model.row_rounding - moved
+    sizes = np.minimum(model.row_terms, 1 / model.form.scaling.rows)
+    return np.maximum(beyond, 0) / np.maximum(sizes, settings.EPSILON * settings.ZERO_SIZE)
