@@ -20,7 +20,7 @@ from test_compile import callback, with_function, written_out
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import reactor_separator, tank_ring
-from pyomo_dmpc.runtime.placement import balanced_runs
+from pyomo_dmpc.runtime.cuts import balanced_runs
 
 
 def ring():

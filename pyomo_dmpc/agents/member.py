@@ -1,6 +1,7 @@
 """All the subsystems of one worker, as one member of a team."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from pyomo_dmpc.agents.relay import Relay
 from pyomo_dmpc.agents.tasks import Check, Seat, Task, Track
 from pyomo_dmpc.core import driver
-from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.attempt import Termination
 from pyomo_dmpc.core.optimality.check import check
 from pyomo_dmpc.core.problem import Point
@@ -16,7 +17,7 @@ from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.core.team import HubRequest, Team
 from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.functions import compile_program
-from pyomo_dmpc.nlp.merge import merge
+from pyomo_dmpc.nlp.merge import merge, outline, positions_in
 from pyomo_dmpc.nlp.program import Program
 
 
@@ -30,8 +31,8 @@ class Member:
         self, programs: Sequence[Program], solutions: Callable[[list[Array]], list[Point]]
     ) -> None:
         self._programs, self._solutions = programs, solutions
-        self._program = merge(programs)
-        self._functions = compile_program(self._program)
+        self._program = outline(programs)
+        self._functions = compile_program(merge(programs))
         self._derived: dict[Any, Any] = {}
         self._relay = Relay()
 
@@ -45,9 +46,12 @@ class Member:
         if isinstance(task, Check):
             point = self._merged_point(self._solutions(task.consensus))
             point.y *= task.goal.priced
-            report = check(model, point, task.goal.tolerance, task.correct)
-            passed = report.error <= task.goal.tolerance
-            return Termination(Status.SOLVED if passed else Status.INACCURATE, report)
+            report = check(model, point, task.goal.tolerance, task.correct, is_final=False)
+            if report.error <= task.goal.tolerance:
+                return Termination(Status.SOLVED, report)
+            # The method goes on, so only the measures need to leave this member.
+            report = replace(report, point=Point.nowhere()) if task.correct else report
+            return Termination(Status.INACCURATE, report)
         if isinstance(task, Track):
             return driver.track(model, task.start, task.goal, task.steps)
         ended = driver.solve(model, task.start, task.goal)
@@ -66,11 +70,6 @@ class Member:
         whole = self._program
         merged = Point.without_multipliers(np.zeros(len(whole.variables)), len(whole.constraints))
         for program, point in zip(self._programs, points, strict=True):
-            merged.x[_positions(program.variables, whole.variables)] = point.x
-            merged.y[_positions(program.constraints, whole.constraints)] = point.y
+            merged.x[positions_in(whole.variables, program.variables)] = point.x
+            merged.y[positions_in(whole.constraints, program.constraints)] = point.y
         return merged
-
-
-def _positions(items: Indices, among: Indices) -> Indices:
-    order = np.argsort(among)
-    return order[np.searchsorted(among[order], items)]

@@ -16,7 +16,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import resting_inputs
 from pyomo_dmpc.estimation.choose import Filter
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.algebra import algebra_of
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.named import Moves, Named
@@ -87,7 +87,7 @@ class BaseController:
         # Expanded for good: otherwise every step would make new rows, and compile them again.
         expansion = expand_arcs(model)
         try:
-            self._horizon = horizon = Horizon(Algebra(read_problem(model)), inputs, sample_time)
+            self._horizon = horizon = Horizon(algebra_of(read_problem(model)), inputs, sample_time)
             self._schedule = Schedule.read(horizon, schedule, "schedule")
             self._measured = horizon.states
             with overridden(self._schedule.settings(horizon.start, preview)):

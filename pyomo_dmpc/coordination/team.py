@@ -66,8 +66,11 @@ def whole_report(
     whole = replace(reports[0], point=point, worst_row=-1, worst_variable=-1)
     relaxed = []
     for report, own_variables, own_rows in zip(reports, variables, rows, strict=True):
-        point.x[own_variables], point.z[own_variables] = report.point.x, report.point.z
-        point.y[own_rows] = report.point.y
+        if len(report.point.x):
+            point.x[own_variables], point.z[own_variables] = report.point.x, report.point.z
+            point.y[own_rows] = report.point.y
+        else:
+            point.x[own_variables] = np.nan
         relaxed.append(own_variables[report.relaxed])
         if report.worst_row >= 0:
             whole.worst_row = int(np.append(own_rows, shape[0])[report.worst_row])

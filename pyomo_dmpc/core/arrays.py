@@ -29,11 +29,15 @@ class Pattern:
         self._transposed.data = entries
         return self._transposed @ vector
 
+    def matrix(self) -> sparse.csc_array:
+        """Of zeros, for a caller to give it its ``data``."""
+        places = self.rows.astype(np.int32), self.starts.astype(np.int32)
+        return sparse.csc_array((np.zeros(len(self.rows)), *places), shape=self.shape)
+
     @cached_property
     def _matrix(self) -> sparse.csc_array:
         """It is kept, because SciPy takes longer to make a matrix than to multiply by it."""
-        places = self.rows.astype(np.int32), self.starts.astype(np.int32)
-        return sparse.csc_array((np.zeros(len(self.rows)), *places), shape=self.shape)
+        return self.matrix()
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:

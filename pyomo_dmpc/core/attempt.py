@@ -59,7 +59,7 @@ class Attempt:
         self._method.expect_infeasibility()
 
     def run(self, iterations: int) -> Termination | None:
-        """None if it has not ended after that many further iterations."""
+        """None if it has not ended after that many further iterations, or is hemmed in."""
         method, team = self._method, self._model.team
         if not method.can_start:
             return self.ended(Status.EVALUATION_ERROR, "at its start")
@@ -71,6 +71,8 @@ class Attempt:
             limit = team.proceed(method.progress())
             if (termination := self._halted(halt) if halt else self._converged()) is not None:
                 return termination
+            if method.is_hemmed_in and limit is None:
+                return None
         return self._after_turn() if limit is None else self.ended(limit)
 
     def _after_turn(self) -> Termination | None:

@@ -73,8 +73,8 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
             _Entry(simulated.as_ipopt, is_rough),
         ]
         return _take_turns(entries, given, goal)
-    if start.warm:
-        ended = given.warm().run(settings.WARM_ITERATIONS)
+    for opening in (Opening.WARM, Opening.RECENTRED) if start.warm else ():
+        ended = given.warm(opening).run(settings.WARM_ITERATIONS)
         if ended is not None and ended.status in CONCLUSIVE:
             return ended
     if is_guessed(model, given.x):
@@ -121,8 +121,8 @@ class Attempts:
         self._reduced = presolve(model, self.x, start.protected)
         self._scales = given_scales(model, self.x, start.factors)
 
-    def warm(self) -> Attempt:
-        return self._attempt(self._reduced, self.x, self._scales, Opening.WARM)
+    def warm(self, opening: Opening = Opening.WARM) -> Attempt:
+        return self._attempt(self._reduced, self.x, self._scales, opening)
 
     def as_given(self) -> Attempt:
         """In the user's scaling factors, and otherwise in the values that are above 1."""

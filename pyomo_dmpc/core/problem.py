@@ -89,6 +89,11 @@ class Point:
     def without_multipliers(cls, x: Array, rows: int) -> "Point":
         return cls(x, np.zeros(rows), np.zeros(len(x)))
 
+    @classmethod
+    def nowhere(cls) -> "Point":
+        """Stands for one that is withheld."""
+        return cls.without_multipliers(np.zeros(0), 0)
+
     def shifted(self, successors: Indices | None) -> "Point":
         """For a horizon that has moved on. ``successors`` maps the variables, then the rows."""
         if successors is None:

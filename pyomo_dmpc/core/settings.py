@@ -52,6 +52,10 @@ LARGEST_FIRST_MULTIPLIER = 1e3
 WARM_BARRIER = WARM_PUSH = 1e-7
 #: There, no product of distance and multiplier is more than this far below the barrier.
 WARM_CENTRALITY = 100.0
+#: A shorter step shows that the active bounds change. The start is then recentred, with products
+#: of at least this barrier. Anything from 1e-2 to 1e-4 does about as well, and a third as many
+#: iterations follow as without it when an economic cost moves the bounds in each sample.
+SHORTEST_WARM_STEP, RECENTRED_BARRIER = 0.5, 1e-3
 #: A warm start that needs more iterations has lost its advantage, and crawls along the bounds.
 WARM_ITERATIONS = 50
 

@@ -160,7 +160,7 @@ class Subsystems(Protocol):
     """Subsystems, wherever they live. One call is one round."""
 
     #: The subsystems of each worker.
-    groups: list[range]
+    groups: Sequence[Sequence[int]]
     #: Whether there is one worker, and it is this process.
     is_local: bool
 

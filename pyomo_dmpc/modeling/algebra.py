@@ -1,5 +1,6 @@
 """A problem's expressions as arrays: shapes, and the places where they are used."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from scipy import sparse
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.collocation import weightless_points
 from pyomo_dmpc.modeling.problem import Problem
+from pyomo_dmpc.modeling.record import record_of
 from pyomo_dmpc.modeling.shapes import Shape, ShapeReader, UnsupportedExpression
 from pyomo_dmpc.modeling.terms import additive_terms
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes, numbered
@@ -64,6 +66,7 @@ class Algebra:
         self.n_rows = self.n_constraints + len(self.cost_terms)
         named = [expression for expression, _ in self._reader.named.values()]
         self._named = named, _contents(named)
+        self._reader.named.clear()
         self._number_symbols()
         self._require_discretised()
 
@@ -71,6 +74,23 @@ class Algebra:
         """Whether ``problem`` has exactly the expressions that were read."""
         named, contents = self._named
         return self.problem.same_as(problem) and are_same(_contents(named), contents)
+
+    def for_decomposed(self, problem: Problem) -> "Algebra | None":
+        """The same for ``problem``, if that only differs by a decomposition made since."""
+        own, (named, contents) = self.problem, self._named
+        is_same = (
+            own.model is problem.model
+            and own.objective is problem.objective
+            and own.sign == problem.sign
+            and own.constraints == problem.constraints
+            and are_same(own.relations, problem.relations)
+            and are_same(_contents(named), contents)
+        )
+        if not is_same:
+            return None
+        twin = copy(self)
+        twin.problem = problem
+        return twin
 
     def row_name(self, row: int) -> str:
         problem = self.problem
@@ -96,18 +116,27 @@ class Algebra:
         """The variables at points that a quadrature leaves out, such as Radau's first."""
         return self._groupings[2]
 
+    @property
+    def times(self) -> Array:
+        """Each variable's place on the first of its axes, or NaN."""
+        return self._groupings[3]
+
     @cached_property
-    def _groupings(self) -> tuple[Indices, Indices, Mask]:
-        places = [self.trajectories.locate(variable) for variable in self.variables]
-        keys, idle = [key for key, _ in places], weightless_points(self.trajectories.axes)
-        kinds, weightless = (
-            numbered(key[1:] for key in keys),
-            [not idle.isdisjoint(p) for _, p in places],
-        )
+    def _groupings(self) -> tuple[Indices, Indices, Mask, Array]:
+        locate, idle = self.trajectories.locate, weightless_points(self.trajectories.axes)
+        numbers: dict[Any, int] = {}
+        trajectory, weightless, times = [], [], []
+        for variable in self.variables:
+            key, point = locate(variable)
+            trajectory.append(numbers.setdefault(key, len(numbers)))
+            weightless.append(not idle.isdisjoint(point))
+            times.append(point[0] if point else np.nan)
+        kinds = np.array(numbered(key[1:] for key in numbers), np.intp)
         return (
-            np.array(numbered(keys), np.intp),
-            np.array(kinds, np.intp),
+            np.array(trajectory, np.intp),
+            kinds[trajectory],
             np.array(weightless, bool),
+            np.array(times, float),
         )
 
     @property
@@ -161,7 +190,7 @@ class Algebra:
 
     def _number_symbols(self) -> None:
         symbols = {id(s): s for _, used, _ in self._uses.values() for s in used}
-        originals = {id(copy.variable): copy.original for copy in self.problem.copies}
+        originals = {id(made.variable): made.original for made in self.problem.copies}
         aliases = {key: originals[key] for key in originals.keys() & symbols.keys()}
         for key, original in aliases.items():
             del symbols[key]
@@ -205,6 +234,13 @@ class Algebra:
             for elements in self.elements
             if len(hits := np.nonzero(elements.slots == position)[0])
         )
+
+
+def algebra_of(problem: Problem) -> Algebra:
+    """Read the expressions, unless ``dmpc.decompose`` has read them already."""
+    record = record_of(problem.decomposition)
+    known = record and record.algebra and record.algebra.for_decomposed(problem)
+    return known or Algebra(problem)
 
 
 def _contents(named: list[Any]) -> list[Any]:

@@ -56,10 +56,13 @@ def _fixed_at_both_ends(algebra: Algebra, numbers: Numbers) -> list[Any]:
     trajectory = algebra.trajectory
     n_fixed, n_free = np.bincount(trajectory, ~numbers.free), np.bincount(trajectory, numbers.free)
     found = []
-    for number in np.flatnonzero((n_fixed >= 1) & (n_fixed <= 2) & (n_free > 0)):
-        member = algebra.variables[int(np.argmax((trajectory == number) & ~numbers.free))]
+    fixed = np.flatnonzero(~numbers.free)
+    for position in fixed[np.unique(trajectory[fixed], return_index=True)[1]]:
+        number, member = trajectory[position], algebra.variables[position]
+        if n_fixed[number] > 2 or n_free[number] == 0:
+            continue
         points = algebra.trajectories.series(member)
-        fixed = [point for point, variable in points.items() if variable.fixed]
-        if len(points) > 2 and sorted(fixed) == [min(points), max(points)]:
+        held = [point for point, variable in points.items() if variable.fixed]
+        if len(points) > 2 and sorted(held) == [min(points), max(points)]:
             found.append(points[min(points)])
     return found

@@ -37,6 +37,12 @@ class Record:
     modularity: float | None = None
     groups: dict[str, tuple[list[str], list[str]]] | None = None
     time_scale: float | None = None
+    #: The expressions as the transformation has read them, for a solver to go on with.
+    algebra: Any = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The algebra knows components by their identity, which a clone's do not have."""
+        return self.__dict__ | {"algebra": None}
 
     def broken_link(self) -> str | None:
         """Say why the copies no longer simply equal their originals, if so."""

@@ -56,12 +56,12 @@ class KktSystem:
     def solve(self, right: Array) -> Array:
         return self._scales * self._factors.solve(self._scales * right)
 
-    def compliance(self, selection: sparse.csr_array) -> Array:
-        """``U K^-1 U'``, where ``U`` has a column for each variable."""
+    def moves_under(self, selection: sparse.csr_array, forces: Array) -> Array:
+        """``U K^-1 U' forces``, where ``U`` has a column for each variable."""
         n = selection.shape[1]
         scaled = sparse.csr_array(selection * self._scales[:n])
-        right = np.zeros((len(self._scales), selection.shape[0]), order="F")
-        right[:n] = scaled.toarray().T
+        right = np.zeros((len(self._scales), forces.shape[1]), order="F")
+        right[:n] = scaled.T @ forces
         return np.asarray(scaled @ self._factors.solve(right)[:n])
 
 

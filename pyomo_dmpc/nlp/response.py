@@ -1,10 +1,12 @@
 """A subsystem's quadratic model of itself, from one factorisation of its KKT matrix."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
-from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices, normal_samples
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.exchange.messages import Request, Response
 from pyomo_dmpc.nlp.instance import View
@@ -16,6 +18,12 @@ _MOST_GUARDS = 400
 _FEW_GUARDS = 30
 _NEAR = 0.5
 _FIRMLY = 3
+#: A compliance below this, against the penalty's, is a direction in which nothing can move.
+_RIGID = 1e-12
+#: Beyond the degrees of freedom, so much can come from the regularisation of the KKT matrix alone.
+_REGULARISED = 1e-9
+#: The usual surplus of a randomised range finder (Halko, Martinsson and Tropp, SIAM Review 53, 2011).
+_OVERSAMPLING = 10
 
 
 class Linearised:
@@ -74,12 +82,18 @@ class Linearised:
         active = (stiffness[chosen] > penalty) & ~self._pinned[chosen]
         stiffness[chosen] = penalty + np.where(active, 0, stiffness[chosen])
         selection = _selection(self._view, chosen, self._scales)
-        compliance = penalty * self._system(stiffness).compliance(selection)
-        if not np.isfinite(compliance).all():
-            raise RuntimeError("The KKT matrix is singular.")
+        system = self._system(stiffness)
+
+        def respond(forces: Array) -> Array:
+            moves = penalty * system.moves_under(selection, forces)
+            if not np.isfinite(moves).all():
+                raise RuntimeError("The KKT matrix is singular.")
+            return moves
+
+        freedom = self._n - np.count_nonzero(self._pinned)
         held = np.where(active, self._multipliers[chosen], 0)
         return Response(
-            directions=_square_root(compliance),
+            directions=_square_root(respond, len(chosen), freedom),
             held=held,
             below=np.where(held < 0, 0, self._below[chosen]),
             above=np.where(held > 0, 0, self._above[chosen]),
@@ -102,11 +116,27 @@ def _selection(view: View, chosen: Indices, scales: Array) -> sparse.csr_array:
     return sparse.csr_array((slopes, where), shape=(len(chosen), n))
 
 
-def _square_root(matrix: Array) -> Array:
-    """``F`` with ``F F'`` the matrix, and only as many columns as its rank."""
-    factor, order, rank, _ = lapack.dpstrf((matrix + matrix.T) / 2, tol=1e-12, lower=True)
-    if matrix.diagonal().max() <= 1e-12:
+def _square_root(respond: Callable[[Array], Array], size: int, freedom: int) -> Array:
+    """``F`` with ``F F'`` the compliance, which ``respond`` applies, and as many columns as its rank.
+
+    That rank is at most the degrees of freedom. So about as many random forces show all of the
+    compliance, by Nyström's formula. Only dependent rows can leave more freedom than is counted.
+    """
+    freedom = max(freedom, 0)
+    if (count := freedom + _OVERSAMPLING) < size:
+        forces = normal_samples(size, count) / np.sqrt(count)
+        moves = respond(forces)
+        factor, order = _pivoted_cholesky(forces.T @ moves, freedom)
+        if (rank := factor.shape[1]) <= freedom:
+            return solve_triangular(factor[:rank], moves[:, order[:rank]].T, lower=True).T
+    factor, order = _pivoted_cholesky(respond(np.eye(size)), freedom)
+    return factor[np.argsort(order)]
+
+
+def _pivoted_cholesky(matrix: Array, freedom: int) -> tuple[Array, Indices]:
+    factor, order, rank, _ = lapack.dpstrf((matrix + matrix.T) / 2, tol=_RIGID, lower=True)
+    if matrix.diagonal().max() <= _RIGID:
         rank = 0
-    root = np.empty((len(matrix), rank))
-    root[order - 1] = np.tril(factor[:, :rank])
-    return root
+    elif rank > freedom and factor[freedom, freedom] ** 2 <= _REGULARISED:
+        rank = freedom
+    return np.tril(factor[:, :rank]), order - 1

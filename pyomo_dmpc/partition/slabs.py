@@ -10,13 +10,13 @@ from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.horizon import time_set
 from pyomo_dmpc.modeling.shift import timeline
-from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
+from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.partition.split import NOWHERE, Split, complete
 
 
 def time_axes(algebra: Algebra) -> list[Any]:
     """One ContinuousSet, or the plain sets that stand for time."""
-    model, axes = algebra.problem.model, find_axes(algebra.variables)
+    model, axes = algebra.problem.model, algebra.trajectories.axes
     if not axes:
         raise ValueError(
             f"Model '{model.name}' has no time. Index its variables by a ContinuousSet, or by an "
@@ -34,21 +34,27 @@ def time_axes(algebra: Algebra) -> list[Any]:
     return named
 
 
-def split_by_time(algebra: Algebra, incidence: sparse.csr_array, count: int | None) -> Split:
-    """Slabs of whole finite elements. By default, as many as each has elements."""
+def split_by_time(
+    algebra: Algebra, incidence: sparse.csr_array, count: int | None, finest: bool = False
+) -> Split:
+    """Slabs of whole finite elements. By default, as many as each has elements; or one for each."""
     axes = time_axes(algebra)
     time = max(axes, key=len)
     is_continuous = isinstance(time, ContinuousSet)
     edges = np.array(time.get_finite_elements() if is_continuous else sorted(time), float)
     elements = len(edges) - 1
-    count = count or min(elements, max(2, round(elements**0.5)))
+    count = elements if finest else count or min(elements, max(2, round(elements**0.5)))
     if count > elements:
         raise ValueError(
             f"n_subsystems={count}, but '{time.name}' has only {elements} finite elements. "
             "Ask for fewer."
         )
     cuts = edges[np.linspace(0, elements, count + 1).round().astype(int)]
-    times = timeline(algebra.variables, Trajectories(axes))[1]
+    times = (
+        algebra.times
+        if axes is algebra.trajectories.axes
+        else timeline(algebra.variables, Trajectories(axes))[1]
+    )
     rows, columns = algebra.incidence(np.ones(len(times), bool)).nonzero()
     # A forward difference belongs to the element that it starts, and all else to the one it ends.
     scheme = time.get_discretization_info().get("scheme", "") if is_continuous else "FORWARD"

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_dmpc.algorithms.driver import Memory, Method, coordinate
 from pyomo_dmpc.algorithms.layout import Layout
@@ -27,6 +28,7 @@ from pyomo_dmpc.nlp.outside import Outside
 from pyomo_dmpc.nlp.program import Program, Relaxation
 from pyomo_dmpc.nlp.subproblem import Subsolver
 from pyomo_dmpc.partition.choose import current_split
+from pyomo_dmpc.partition.split import Split
 from pyomo_dmpc.plugins.central import ipopt_with
 from pyomo_dmpc.plugins.endings import HANDED_OVER, Explainer
 from pyomo_dmpc.plugins.session import Outcome, Session
@@ -56,15 +58,17 @@ class DistributedSession(Session):
                 "Undo that, and fix or bound the original variable instead."
             )
         super().__init__(algebra, numbers)
-        self.split = split = current_split(algebra, self.incidence)
-        self.cut(split.names, split.row_part)
         self._method = method
-        self.layout = Layout(
-            [program.variables for program in self.programs], split.owner, algebra.kind
-        )
+        self.adopt(current_split(algebra, self.incidence))
         self._memory: Memory | None = None
         self._runtime: tuple[Any, Any] | None = None
         self._members: Members | None = None
+
+    def adopt(self, split: Split) -> None:
+        self.split = split
+        self.cut(split.names, split.row_part)
+        held = [program.variables for program in self.programs]
+        self.layout = Layout(held, split.owner, self.algebra.kind)
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         self._place(config)
@@ -126,8 +130,20 @@ class DistributedSession(Session):
     @property
     def members(self) -> Members:
         if self._members is None:
-            self._members = Members(self.placement, self.programs, self.layout, self.priced)
+            self._members = Members(
+                self.placement, self.programs, self.layout, self.protected_variables(), self.priced
+            )
         return self._members
+
+    def protected_variables(self) -> Indices:
+        """Those that workers may share. So that all iterate alike, it is so for any number of them."""
+        return self.layout.variables
+
+    def most_workers(self) -> int:
+        return len(self.programs)
+
+    def fit_split(self, workers: int) -> None:
+        """Take another split, if one suits that many workers better."""
 
     def interior_point(
         self, numbers: Numbers, earlier: Point | None, config: Any, tally: Tally
@@ -200,11 +216,18 @@ class DistributedSession(Session):
         # Another solver's object, or a Python callback, may not survive the trip to a process.
         portable = config.subsolver == "dmpc.ipopt" and not self.algebra.has_externals
         pays = portable and len(self.solved) >= self.processes_pay_from
-        transport = open_transport(config.executor, config.workers, len(self.programs), pays)
+        transport = open_transport(config.executor, config.workers, self.most_workers(), pays)
+        self.fit_split(transport.size)
         parts = self.parts()
         sizes = [len(program.variables) + len(program.constraints) for program, _, _ in parts]
-        self.placement = Placement(transport, parts, sizes)
+        self.placement = Placement(transport, parts, sizes, self._holdings(parts))
         self._runtime = config.executor, config.workers
+
+    def _holdings(self, parts: list[tuple[Program, Indices, Mask]]) -> sparse.csr_array:
+        held = [program.variables for program, _, _ in parts]
+        starts = np.cumsum([0, *map(len, held)])
+        entries = np.ones(starts[-1], bool), np.concatenate(held), starts
+        return sparse.csr_array(entries, shape=(len(held), len(self.free)))
 
     def _lead(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:
         table = IterationTable(config.tee)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.algebra import Algebra, algebra_of
 from pyomo_dmpc.modeling.numbers import NumberReader, Numbers
 from pyomo_dmpc.modeling.problem import stated_problem
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
@@ -39,7 +39,7 @@ def run(
         on_error.callback(lambda: None if session is None else session.close())
         with PauseGC():
             same = session is not None and session.algebra.describes(problem)
-            algebra = session.algebra if session is not None and same else Algebra(problem)
+            algebra = session.algebra if session is not None and same else algebra_of(problem)
             reader = session.reader if session is not None and same else NumberReader(algebra)
             numbers = reader.read(problem.suffixes, loop and loop.start_of(algebra))
             read = time.monotonic()

@@ -110,7 +110,7 @@ class Session:
     def cut(self, names: list[str], row_part: Indices) -> None:
         row_part = row_part.copy()
         row_part[self._constant_rows] = -1
-        self.names = names
+        self.names, self._successors = names, {}
         self.programs = cut_programs(self.algebra, self.free, row_part, len(names))
 
     def solve(self, numbers: Numbers, config: Any, deadline: float) -> Outcome:

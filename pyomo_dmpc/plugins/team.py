@@ -8,25 +8,33 @@ from pyomo_dmpc.agents.tasks import Check, Seat, Solve, Task, Track
 from pyomo_dmpc.algorithms.layout import Layout
 from pyomo_dmpc.algorithms.tally import Tally
 from pyomo_dmpc.coordination.team import run_team, whole_report
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.core.attempt import Goal, Termination
 from pyomo_dmpc.core.driver import StartingPoint
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.exchange.messages import Subsystems
 from pyomo_dmpc.modeling.numbers import Numbers
-from pyomo_dmpc.nlp.merge import merge
+from pyomo_dmpc.nlp.merge import outline
 from pyomo_dmpc.nlp.program import Program, ProgramValues
 
 
 class Members:
-    """Points and reports are those of the undivided problem."""
+    """Points and reports are those of the undivided problem.
+
+    The presolve leaves the ``protected`` variables alone. They include all that workers share.
+    """
 
     def __init__(
-        self, subsystems: Subsystems, programs: Sequence[Program], layout: Layout, priced: bool
+        self,
+        subsystems: Subsystems,
+        programs: Sequence[Program],
+        layout: Layout,
+        protected: Indices,
+        priced: bool,
     ) -> None:
         self._subsystems, self._layout, self._priced = subsystems, layout, priced
-        self._programs = [merge(programs[g.start : g.stop]) for g in subsystems.groups]
+        self._programs = [outline([programs[i] for i in group]) for group in subsystems.groups]
         held = [program.variables for program in self._programs]
         variables, first, holders = np.unique(
             np.concatenate(held), return_index=True, return_counts=True
@@ -39,7 +47,7 @@ class Members:
             self._seats.append(Seat(len(held), positions, owned))
             self._shared_numbers.append(np.searchsorted(shared, own[positions]))
             start += len(own)
-        self._protected = [np.isin(own, layout.variables) for own in held]
+        self._protected = [np.isin(own, protected) for own in held]
 
     def check(self, numbers: Numbers, consensus: Array, correct: bool, tally: Tally) -> KktReport:
         """Of the subproblems' solutions, with each shared variable at its ``consensus``."""

@@ -3,11 +3,11 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
 from typing import Any, Protocol
 
-import numpy as np
+from scipy import sparse
 
+from pyomo_dmpc.runtime.cuts import balanced_runs, narrowest_groups
 from pyomo_dmpc.runtime.serial import Serial
 from pyomo_dmpc.runtime.worker import Message
 
@@ -39,22 +39,25 @@ class Transport(Protocol):
         """End the hosts, even if they are busy."""
 
 
-def balanced_runs(sizes: Sequence[int], count: int) -> list[range]:
-    """Cut the subsystems into ``count`` consecutive runs of about equal size."""
-    middles = np.cumsum(sizes) - np.array(sizes) / 2
-    cuts = [0]
-    for k in range(1, count):
-        wanted = int(np.searchsorted(middles, k * sum(sizes) / count))
-        cuts.append(min(max(wanted, cuts[-1] + 1), len(sizes) - count + k))
-    return [range(a, b) for a, b in pairwise([*cuts, len(sizes)])]
-
-
 class Placement:
-    """A lost worker's successor replays the messages of the current solve, and so catches up."""
+    """A lost worker's successor replays the messages of the current solve, and so catches up.
 
-    def __init__(self, transport: Transport, parts: Sequence[Any], sizes: Sequence[int]) -> None:
-        self.transport, self._parts = transport, parts
-        self.groups = balanced_runs(sizes, min(transport.size, len(parts)))
+    With the ``holdings`` of ``narrowest_groups``, closely linked subsystems share a worker.
+    """
+
+    def __init__(
+        self,
+        transport: Transport,
+        parts: Sequence[Any],
+        sizes: Sequence[int],
+        holdings: sparse.csr_array | None = None,
+    ) -> None:
+        self.transport, self._parts, count = transport, parts, min(transport.size, len(parts))
+        self.groups: Sequence[Sequence[int]] = (
+            balanced_runs(sizes, count)
+            if holdings is None
+            else narrowest_groups(holdings, sizes, count)
+        )
         self._placed = False
         self.is_local = isinstance(transport, Serial)
 
@@ -75,7 +78,8 @@ class Placement:
         """``kind`` is the method of the host that passes the call on."""
         shares = [{i: arguments[i] for i in group if i in arguments} for group in self.groups]
         messages = {w: (kind, (method, share)) for w, share in enumerate(shares) if share}
-        return {i: answer for answers in self._round(messages) for i, answer in answers.items()}
+        found = {i: answer for answers in self._round(messages) for i, answer in answers.items()}
+        return dict(sorted(found.items()))
 
     def call_groups(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         return self._round({w: ("together", (method, given)) for w, given in enumerate(arguments)})

@@ -6,7 +6,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint, Expression, Reference, Suffix, Var, quicksum
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import replace_expressions
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Indices
@@ -37,7 +37,7 @@ def decompose(model: Any, options: Any) -> Any:
     record = block.private_data(SCOPE)["record"] = Record(expand_arcs(model))
     try:
         with PauseGC():
-            algebra = Algebra(read_problem(model))
+            algebra = record.algebra = Algebra(read_problem(model))
             numbers = read_numbers(algebra)
             incidence = algebra.incidence(numbers.free)
             check_structure(algebra, numbers, incidence)
@@ -67,16 +67,16 @@ def restore(block: Any) -> None:
                 suffix.clear_value(item)
         model.del_component(block)
     # A row edited since may have kept copies from its rewritten form.
-    originals = {id(copy.variable): copy.original for copy in record.copies}
+    replacer = _replacer({id(copy.variable): copy.original for copy in record.copies})
     for row, (original, _) in record.rewritten.items():
         if row.expr is not original and row.expr is not None:
-            row.set_value(_substituted(row.expr, originals))
+            row.set_value(replacer.walk_expression(row.expr))
     record.expansion.undo()
 
 
-def _substituted(expression: Any, replacements: dict[int, Any]) -> Any:
+def _replacer(replacements: dict[int, Any]) -> Any:
     # Keeping named Expressions would edit them in place, for every row that uses them.
-    return replace_expressions(expression, replacements, remove_named_expressions=True)
+    return ExpressionReplacementVisitor(replacements, remove_named_expressions=True)
 
 
 class _Builder:
@@ -126,17 +126,17 @@ class _Builder:
         self, subsystem: Any, rows: Indices, reading: Indices, copies: dict[int, Any]
     ) -> None:
         algebra, reads_foreign = self.algebra, set(reading.tolist())
-        constraints, terms = [], []
+        constraints, terms, substituted = [], [], _replacer(copies).walk_expression
         for row in rows.tolist():
             if row >= algebra.n_constraints:
                 term = algebra.cost_terms[row - algebra.n_constraints]
-                terms.append(_substituted(term, copies) if row in reads_foreign else term)
+                terms.append(substituted(term) if row in reads_foreign else term)
                 continue
             constraint = algebra.problem.constraints[row]
             constraints.append(constraint)
             if row in reads_foreign:
                 original = constraint.expr
-                constraint.set_value(_substituted(original, copies))
+                constraint.set_value(substituted(original))
                 self.record.rewritten[constraint] = (original, constraint.expr)
         subsystem.constraints = Reference(constraints, ctype=Constraint)
         subsystem.cost = Expression(expr=quicksum(terms))

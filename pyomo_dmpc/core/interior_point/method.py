@@ -30,6 +30,7 @@ class Opening(Enum):
     AS_PUBLISHED = "from the start's variables, with a barrier that falls in stages"
     PREDICTING = "the same, but with predictor-corrector steps for as long as they go well"
     WARM = "from the start's multipliers too, and with a small barrier"
+    RECENTRED = "from its multipliers too, but well inside the bounds, and predicting"
 
 
 class InteriorPoint:
@@ -37,12 +38,12 @@ class InteriorPoint:
         self, problem: BarrierProblem, start: Point, goal: float, opening: Opening
     ) -> None:
         self.problem, self._kkt = problem, KktSystem(problem.form.nlp)
-        warm = opening is Opening.WARM
-        self._first = first_iterate(problem, start, warm)
+        self._is_warm = warm = opening is Opening.WARM
+        self._first = first_iterate(problem, start, opening)
         mu = settings.WARM_BARRIER if warm else settings.FIRST_BARRIER
         self.regular = BarrierDescent(problem, self._kkt, self._first, mu, goal, warm)
         self.restoration: Restoration | None = None
-        predicts = opening is Opening.PREDICTING and problem.bounds > 0
+        predicts = opening in (Opening.PREDICTING, Opening.RECENTRED) and problem.bounds > 0
         self._predictions_left = settings.MOST_PREDICTED_STEPS * predicts
         if not (warm or predicts):
             self._estimate_multipliers()
@@ -57,6 +58,11 @@ class InteriorPoint:
     def can_start(self) -> bool:
         iterate = self.regular.iterate
         return iterate.point.is_finite and bool(np.isfinite(iterate.dual_error))
+
+    @property
+    def is_hemmed_in(self) -> bool:
+        """Whether a warm start has met other active bounds, along which it would only crawl."""
+        return self._is_warm and 0 < self.regular.length < settings.SHORTEST_WARM_STEP
 
     @property
     def violation(self) -> float:
@@ -136,17 +142,18 @@ class InteriorPoint:
         return point_of(self.problem, self.regular.iterate)
 
 
-def first_iterate(problem: BarrierProblem, start: Point, warm: bool) -> Iterate:
+def first_iterate(problem: BarrierProblem, start: Point, opening: Opening) -> Iterate:
     form, scaling = problem.form, problem.form.scaling
-    push = settings.WARM_PUSH if warm else settings.BOUND_PUSH
+    push = settings.WARM_PUSH if opening is Opening.WARM else settings.BOUND_PUSH
     v = joined(start.x / scaling.variables, np.zeros(len(form.slack_rows)))
     v = form.v_at(form.x_of(problem.pushed_inside(v, push)))
     point = problem.trial(problem.pushed_inside(finite_or_zero(v), push))
-    if not warm:
+    if opening not in (Opening.WARM, Opening.RECENTRED):
         return problem.iterate(point, np.zeros(form.m), np.ones(len(problem.at)))
     forces = joined(start.z, start.y[form.slack_rows]) * form.units / scaling.cost
-    least = settings.WARM_BARRIER / point.distance / settings.WARM_CENTRALITY
-    z = np.maximum(-problem.sign * forces[problem.at], least)
+    tight = settings.WARM_BARRIER / settings.WARM_CENTRALITY
+    least_product = tight if opening is Opening.WARM else settings.RECENTRED_BARRIER
+    z = np.maximum(-problem.sign * forces[problem.at], least_product / point.distance)
     return problem.iterate(point, start.y * scaling.rows / scaling.cost, z)
 
 

@@ -56,12 +56,11 @@ class KktStructure:
         self.diagonal = np.flatnonzero(self.upper.rows == self.upper.columns)
 
         mirrored = np.flatnonzero(rows != columns)
-        self.symmetric = Pattern(
-            joined(rows, columns[mirrored]), joined(columns, rows[mirrored]), shape
-        )
-        #: For each nonzero of both triangles, its number among the Hessian's and the Jacobian's.
-        self.sources = np.empty(len(self.symmetric.rows), np.intp)
-        self.sources[self.symmetric.position] = joined(np.arange(len(rows)), mirrored)
+        both = Pattern(joined(rows, columns[mirrored]), joined(columns, rows[mirrored]), shape)
+        #: Both triangles, and each nonzero's number among the Hessian's and the Jacobian's.
+        self.symmetric, self.sources = both.matrix().T, np.empty(len(both.rows), np.intp)
+        self.sources[both.position] = joined(np.arange(len(rows)), mirrored)
+        self._is_shared = len(nlp.team.shared) > 0
         #: The solvers hold one factorisation at a time: this one, unless it was singular.
         self.latest: Factors | None = None
 
@@ -78,7 +77,7 @@ class KktStructure:
 
     @cached_property
     def quasi_definite(self) -> QuasiDefiniteLdl:
-        return QuasiDefiniteLdl(self.upper, self.n)
+        return QuasiDefiniteLdl(self.upper, self.n, keeps_lower=self._is_shared)
 
 
 class Factors:

@@ -190,11 +190,11 @@ class KktSystem:
     def _coupled(self, entries: Array, signs: Array, step: Array) -> Array:
         """This member's part of the product with the Hessian and the Jacobian."""
         matrix, symmetric = self._matrix, self._structure.symmetric
-        n, size = self._n, len(matrix.stiffness)
+        n, size, symmetric.data = self._n, len(matrix.stiffness), entries
         if size == n:
-            product = symmetric.transposed_times(entries, step)
+            product = symmetric @ step
         else:
-            product = symmetric.transposed_times(entries, joined(step[:n], step[size:]))
+            product = symmetric @ joined(step[:n], step[size:])
             of_rows = product[n:] + sum_by(signs * step[n:size], matrix.slack_rows, self._m)
             product = joined(product[:n], signs * step[size + matrix.slack_rows], of_rows)
         product[self._held] = 0

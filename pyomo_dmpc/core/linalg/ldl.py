@@ -98,10 +98,11 @@ class QuasiDefiniteLdl:
 
     So it factorises the matrix with a small shift of the diagonal, up for the first ``positive``
     entries and down for the rest. Iterative refinement must remove that shift, and shows
-    whether the factors can be trusted.
+    whether the factors can be trusted. ``inverse_block`` needs ``keeps_lower``, a copy of ``L``.
     """
 
-    def __init__(self, upper: Pattern, positive: int) -> None:
+    def __init__(self, upper: Pattern, positive: int, keeps_lower: bool) -> None:
+        self._keeps_lower = keeps_lower
         entries = (np.zeros(len(upper.rows)), upper.rows, upper.starts)
         self._matrix = sparse.csc_matrix(entries, shape=upper.shape)
         self._diagonal: Indices = np.flatnonzero(upper.rows == upper.columns)
@@ -121,7 +122,8 @@ class QuasiDefiniteLdl:
         except (RuntimeError, ValueError):
             return SINGULAR
         # An update does not report its failure, so the pivots have to show it.
-        self._lower, self._pivots, self._order = self._solver.factors()
+        lower, self._pivots, self._order = self._solver.factors()
+        self._lower = lower if self._keeps_lower else None
         is_regular = np.isfinite(self._pivots).all() and self._pivots.all()
         return Inertia(np.count_nonzero(self._pivots < 0), not is_regular)
 
