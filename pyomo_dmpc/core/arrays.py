@@ -1,10 +1,13 @@
 """The array types, and the pattern of a sparse matrix."""
 
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -29,18 +32,20 @@ class Pattern:
         self._transposed.data = entries
         return self._transposed @ vector
 
-    def matrix(self) -> sparse.csc_array:
+    def matrix(self) -> "sparse.csc_array":
         """Of zeros, for a caller to give it its ``data``."""
+        from scipy import sparse  # Importing the package must not load SciPy.
+
         places = self.rows.astype(np.int32), self.starts.astype(np.int32)
         return sparse.csc_array((np.zeros(len(self.rows)), *places), shape=self.shape)
 
     @cached_property
-    def _matrix(self) -> sparse.csc_array:
+    def _matrix(self) -> "sparse.csc_array":
         """It is kept, because SciPy takes longer to make a matrix than to multiply by it."""
         return self.matrix()
 
     @cached_property
-    def _transposed(self) -> sparse.csr_array:
+    def _transposed(self) -> "sparse.csr_array":
         return self._matrix.T
 
 
