@@ -7,7 +7,6 @@ a guess mislead. So the start is tried in several ways, which take turns until o
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import given_scales, ipopt_scale, own_sizes, scale
 from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
 from pyomo_dmpc.core.status import LIMITS, Status
+from pyomo_dmpc.core.team import team_property
 
 #: The endings after which no other way is tried.
 CONCLUSIVE = (Status.SOLVED, Status.UNBOUNDED, *LIMITS)
@@ -51,8 +51,9 @@ class _Entry:
     from_guesses: bool
     #: Whether it starts where another one ended.
     follows_up: bool = False
+    has_had_turn: bool = False
 
-    @cached_property
+    @team_property
     def attempt(self) -> Attempt:
         return self.make()
 
@@ -92,10 +93,11 @@ def _take_turns(entries: list[_Entry], attempts: "Attempts", goal: Goal) -> Term
     queue, failures = deque(entries), Failures(goal.tolerance, len(entries))
     while queue:
         entry = queue.popleft()
-        ended = entry.attempt.run(settings.TURN)
+        if entry.has_had_turn and failures.show_infeasibility:
+            continue
+        ended, entry.has_had_turn = entry.attempt.run(settings.TURN), True
         if ended is None:
-            # Against evidence of infeasibility, a way that has had its turn gets no other.
-            queue += [] if failures.show_infeasibility else [entry]
+            queue.append(entry)
         elif ended.status in CONCLUSIVE:
             return ended
         elif entry.follows_up or ended.status in (Status.EVALUATION_ERROR, Status.DIVERGED):

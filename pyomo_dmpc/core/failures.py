@@ -13,12 +13,14 @@ class Failures:
     def __init__(self, tolerance: float, ways: int) -> None:
         self._tolerance, self._ways = tolerance, ways
         self._all: list[Termination] = []
+        self._followed_up: list[Termination] = []
         self._final: list[Termination] = []
         self._trusted_findings = 0
 
     def note(self, ended: Termination) -> None:
         """For an ending that a run in the point's own sizes is to follow up."""
         self._all.append(ended)
+        self._followed_up.append(ended)
 
     def add(self, ended: Termination, from_guesses: bool) -> None:
         """For the last ending of a way."""
@@ -30,14 +32,17 @@ class Failures:
     def show_infeasibility(self) -> bool:
         """Several ways must find it. From guesses, which often end in a trap, all of them must.
 
-        A feasible point refutes it, and so does a converged one.
+        Then most of their follow-ups must confirm it: where a flow has collapsed to nothing, one
+        may never converge. A feasible point refutes it, and so does a converged one.
         """
         statuses = [ended.status for ended in self._final]
         if Status.INACCURATE in statuses or any(map(self._is_feasible, self._all)):
             return False
-        is_unanimous = all(ended.status is Status.INFEASIBLE for ended in self._all)
-        is_unanimous &= len(statuses) >= self._ways
-        return is_unanimous or self._trusted_findings >= settings.WAYS_TO_INFEASIBLE
+        findings = [ended.status is Status.INFEASIBLE for ended in self._followed_up]
+        is_unanimous = all(findings) and len(findings) >= self._ways
+        is_confirmed = 2 * statuses.count(Status.INFEASIBLE) > self._ways
+        is_trusted = self._trusted_findings >= settings.WAYS_TO_INFEASIBLE
+        return is_trusted or (is_unanimous and is_confirmed)
 
     def most_telling(self) -> Termination:
         if self.show_infeasibility:

@@ -7,13 +7,15 @@ all take the same decisions, and only shared quantities and scalars ever leave a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.linalg.ldl import Inertia
 from pyomo_dmpc.core.status import Status
+
+Value = TypeVar("Value")
 
 
 @dataclass
@@ -121,7 +123,7 @@ class Team:
         return self.reduce(maxima=parts)[1]
 
     def any(self, flags: Any) -> bool:
-        is_set = np.count_nonzero(flags) > 0
+        is_set = bool(np.count_nonzero(flags))
         return is_set if self.size == 1 else self.max(is_set)[0] > 0
 
     def add_shared(self, values: Array) -> Array:
@@ -154,3 +156,18 @@ class Team:
     def proceed(self, progress: IterationSummary | None = None) -> Status | None:
         limit: Status | None = self.ask(Proceed(progress))
         return limit
+
+
+class team_property(Generic[Value]):
+    """A ``cached_property`` that may wait for the team.
+
+    Up to Python 3.11 that one holds a lock for its whole class, so two members in one process
+    would wait for each other for ever.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        return value

@@ -87,7 +87,7 @@ def require_concrete(model: Any) -> None:
 
 
 def read_problem(model: Any, components: Components | None = None) -> Problem:
-    """Collect the problem, from the model's active ``components``. Arcs must be expanded already."""
+    """Collect the problem from the model's active ``components``. Arcs must be expanded."""
     decomposition = find_decomposition(model)
     record = record_of(decomposition)
     if record is not None and record.broken_link() is not None:

@@ -22,7 +22,7 @@ _FIRMLY = 3
 _RIGID = 1e-12
 #: Beyond the degrees of freedom, so much can come from the regularisation of the KKT matrix alone.
 _REGULARISED = 1e-9
-#: The usual surplus of a randomised range finder (Halko, Martinsson and Tropp, SIAM Review 53, 2011).
+#: The usual surplus of a randomised range finder (Halko et al., SIAM Review 53, 2011).
 _OVERSAMPLING = 10
 
 
@@ -90,7 +90,7 @@ class Linearised:
                 raise RuntimeError("The KKT matrix is singular.")
             return moves
 
-        freedom = self._n - np.count_nonzero(self._pinned)
+        freedom = self._n - int(self._pinned.sum())
         held = np.where(active, self._multipliers[chosen], 0)
         return Response(
             directions=_square_root(respond, len(chosen), freedom),
@@ -117,7 +117,7 @@ def _selection(view: View, chosen: Indices, scales: Array) -> sparse.csr_array:
 
 
 def _square_root(respond: Callable[[Array], Array], size: int, freedom: int) -> Array:
-    """``F`` with ``F F'`` the compliance, which ``respond`` applies, and as many columns as its rank.
+    """``F`` with ``F F'`` the compliance, which ``respond`` applies, and a column for each rank.
 
     That rank is at most the degrees of freedom. So about as many random forces show all of the
     compliance, by Nyström's formula. Only dependent rows can leave more freedom than is counted.

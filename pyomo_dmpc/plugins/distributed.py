@@ -136,7 +136,7 @@ class DistributedSession(Session):
         return self._members
 
     def protected_variables(self) -> Indices:
-        """Those that workers may share. So that all iterate alike, it is so for any number of them."""
+        """Those that workers may share. One worker protects them too, and so iterates alike."""
         return self.layout.variables
 
     def most_workers(self) -> int:

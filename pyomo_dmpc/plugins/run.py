@@ -41,7 +41,7 @@ def run(
             same = session is not None and session.algebra.describes(problem)
             algebra = session.algebra if session is not None and same else algebra_of(problem)
             reader = session.reader if session is not None and same else NumberReader(algebra)
-            numbers = reader.read(problem.suffixes, loop and loop.start_of(algebra))
+            numbers = reader.read(problem.suffixes, loop.start_of(algebra) if loop else None)
             read = time.monotonic()
             if session is None or not same or not np.array_equal(session.free, numbers.free):
                 if session is not None:

@@ -90,7 +90,7 @@ class Session:
         return joined(variables, len(variables) + rows)
 
     def expect_moves(self, time: Any, sample_time: float) -> None:
-        """Build the tables for shifting now, so that a loop's second step is as fast as the rest."""
+        """Build the tables for shifting now, so that a loop's second step is no slower."""
         self._timeline_successors(time, sample_time)
 
     def _timeline_successors(self, time: Any, sample_time: float) -> list[Indices]:

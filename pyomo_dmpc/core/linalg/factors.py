@@ -81,7 +81,7 @@ class KktStructure:
 
 
 class Factors:
-    """Of the undivided matrix. At a minimum, its ``inertia`` has a negative eigenvalue for each row."""
+    """Of the undivided matrix. At a minimum, it has one negative eigenvalue a row."""
 
     def __init__(self, structure: KktStructure, ldl: Ldl, matrix: KktMatrix, team: Team) -> None:
         self.matrix, self._ldl, self._n = matrix, ldl, structure.n

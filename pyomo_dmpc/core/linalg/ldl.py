@@ -125,7 +125,7 @@ class QuasiDefiniteLdl:
         lower, self._pivots, self._order = self._solver.factors()
         self._lower = lower if self._keeps_lower else None
         is_regular = np.isfinite(self._pivots).all() and self._pivots.all()
-        return Inertia(np.count_nonzero(self._pivots < 0), not is_regular)
+        return Inertia(int(np.count_nonzero(self._pivots < 0)), not is_regular)
 
     def solve(self, right: Array) -> Array:
         if right.size == 0:
@@ -139,6 +139,7 @@ class QuasiDefiniteLdl:
         """From the columns of ``L`` that they reach, which are few if they were eliminated last."""
         if len(positions) == 0:
             return np.zeros((0, 0))
+        assert self._lower is not None
         lower, columns = self._lower, np.argsort(self._order)[positions]
         reach = _reach(lower, columns)
         if len(reach) ** 2 > settings.DENSE_SPEEDUP * (lower.nnz + len(self._pivots)):

@@ -6,7 +6,7 @@ of the size of rounding: Kenney and Laub, SIAM Journal on Scientific Computing 1
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from pyomo_dmpc.core.arrays import Array, Mask, joined, max_norm, normal_samples
 from pyomo_dmpc.core.linalg.factors import KktMatrix
 from pyomo_dmpc.core.linalg.kkt import KktSystem, Solution
 from pyomo_dmpc.core.optimality.local_model import LocalModel
+from pyomo_dmpc.core.team import team_property
 
 
 class Rounding:
@@ -27,15 +28,15 @@ class Rounding:
     def __init__(self, model: LocalModel, kkt: KktSystem) -> None:
         self._model, self._kkt = model, kkt
 
-    @cached_property
+    @team_property
     def by_rows(self) -> list[Array]:
         return self._responses(np.zeros(len(self._model.v)), self._model.row_rounding)
 
-    @cached_property
+    @team_property
     def by_forces(self) -> list[Array]:
         return self._responses(self._model.force_rounding, np.zeros(self._model.form.m))
 
-    @cached_property
+    @team_property
     def leeway(self) -> Array:
         """Only rounding in the rows can excuse crossing a limit."""
         largest = settings.ROUNDING_MARGIN * np.abs(self.by_rows).max(axis=0)

@@ -82,7 +82,7 @@ class Reduction:
 
 
 class Presolved:
-    """Follows ``Measurable``, in the variables that stay. Each takes over the bounds of its aliases."""
+    """Follows ``Measurable``, in the variables that stay. Each takes on its aliases' bounds."""
 
     def __init__(self, model: Model, reduction: Reduction, x: Array) -> None:
         self.model, self.reduction, found = model, reduction, reduction.found
