@@ -212,6 +212,8 @@ OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 SADDLE_PUSH = 1e-2
 #: A real-time step that leaves a smaller error is not followed by another.
 TRACKED = 1e-3
+#: The ``FORCING_TERM`` of such a step, whose linearisation errs by more than this anyway.
+TRACKING_FORCING_TERM = 1e-3
 
 # --- Attempts from one start
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_dmpc.algorithms.tally import Tally
 from pyomo_dmpc.core.arrays import Indices
+from pyomo_dmpc.core.attempt import Termination
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import LIMITS, Status
 from pyomo_dmpc.modeling.algebra import Algebra
@@ -29,6 +30,8 @@ class NewtonSession(DistributedSession):
         self._given_split, self._slabs = self.split, self._narrower_slabs()
         #: It stays here, and not in the workers, so that losing one of them loses nothing.
         self._solution: Point | None = None
+        #: Whether that is the solution for the coming sample, from its predicted states.
+        self._is_prepared = False
 
     def protected_variables(self) -> Indices:
         if self._slabs is None:
@@ -67,15 +70,21 @@ class NewtonSession(DistributedSession):
     def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         earlier, self._solution = self._solution if config.warmstart else None, None
         earlier = earlier and earlier.shifted(self.whole_successors())
-        if earlier is not None and config.realtime:
+        is_prepared, self._is_prepared = self._is_prepared, self.is_ahead
+        if earlier is not None and config.realtime and not self.is_ahead:
             ended = self.members.track(numbers, earlier, config.realtime, tally)
-            if ended.status is Status.FAILED:
-                message = f"The real-time step failed: {ended.reason}."
-                return self.outcome(ended.status, message, None, tally)
-            message = "Took the real-time steps."
-        else:
-            ended = self.interior_point(numbers, earlier, config, tally)
-            message = self.explainer.interior_point(ended, tally, config)
-        if ended.status in (Status.SOLVED, Status.REAL_TIME, *LIMITS):
+            # A prepared step that stays far off has met other active bounds, and is solved in full.
+            if ended.status is Status.REAL_TIME or not is_prepared:
+                return self._real_time_outcome(ended, tally)
+        ended = self.interior_point(numbers, earlier, config, tally)
+        if ended.status in (Status.SOLVED, *LIMITS):
             self._solution = ended.report.point
+        message = self.explainer.interior_point(ended, tally, config)
         return self.outcome(ended.status, message, ended.report, tally)
+
+    def _real_time_outcome(self, ended: Termination, tally: Tally) -> Outcome:
+        if ended.status is Status.FAILED:
+            message = f"The real-time step failed: {ended.reason}."
+            return self.outcome(Status.FAILED, message, None, tally)
+        self._solution = ended.report.point
+        return self.outcome(Status.REAL_TIME, "Took the real-time steps.", ended.report, tally)

@@ -70,6 +70,8 @@ class Session:
         #: The time set and the sample time, if the horizon has moved on since the last solve.
         self.moved: tuple[Any, float] | None = None
         self._successors: dict[Any, Any] = {}
+        #: Whether the present solve is a controller's, ahead of the measurement.
+        self.is_ahead = False
 
     def successors(self, part: int) -> Indices | None:
         """For the variables and then the rows of one programme."""

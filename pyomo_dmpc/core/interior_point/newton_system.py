@@ -24,15 +24,18 @@ class NewtonSystem:
         #: How many steps in a row have left most of the linearised rows' violation.
         self._conflicts = 0
 
-    def direction(self, iterate: Iterate, mu: float, may_borrow: bool) -> Direction | None:
+    def direction(
+        self, iterate: Iterate, mu: float, may_borrow: bool, forcing: float = settings.FORCING_TERM
+    ) -> Direction | None:
         """None if no shift gives the right inertia, or if the linearised rows cannot be met.
 
-        ``may_borrow`` says that the latest factors stand a chance of fitting this matrix too.
+        ``may_borrow`` says that the latest factors stand a chance of fitting this matrix too. A step
+        with those may leave the share ``forcing`` of its right side.
         """
         matrix, right = self._matrix(iterate), self._aim(iterate, mu)
         may_borrow &= not (self.hessian_shift or self._row_shift)
         if may_borrow and self._kkt.borrow_factors(matrix) == (self._problem.rows, False):
-            borrowed = self._kkt.solve(right)
+            borrowed = self._kkt.solve(right, forcing=forcing)
             if borrowed.error <= 1:
                 return self._problem.direction(iterate, borrowed.step, mu)
         step = self._factorise_and_solve(iterate.point, matrix, right, mu)

@@ -14,10 +14,10 @@ def track(method: InteriorPoint, steps: int) -> str | None:
     descent, problem, most = method.regular, method.problem, settings.TAU_MIN
     for _ in range(steps):
         iterate = descent.iterate
-        direction = (
-            descent.system.direction(iterate, descent.mu, may_borrow=True)
-            if method.can_start
-            else None
+        if not method.can_start:
+            return "the model cannot be evaluated at its start"
+        direction = descent.system.direction(
+            iterate, descent.mu, may_borrow=True, forcing=settings.TRACKING_FORCING_TERM
         )
         if direction is None:
             return "it has no Newton step at its start"
@@ -32,6 +32,10 @@ def track(method: InteriorPoint, steps: int) -> str | None:
         if not method.can_start:
             return "the model cannot be evaluated after a whole step"
         limit = problem.team.proceed(method.progress())
-        if limit is not None or descent.iterate.error(0) <= settings.TRACKED:
+        if limit is not None or is_tracked(method):
             break
     return None
+
+
+def is_tracked(method: InteriorPoint) -> bool:
+    return method.regular.iterate.error(0) <= settings.TRACKED

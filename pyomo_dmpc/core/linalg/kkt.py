@@ -113,12 +113,13 @@ class KktSystem:
         measure: ErrorMeasure | None = None,
         regularised: bool = True,
         start: Solution | None = None,
+        forcing: float = settings.FORCING_TERM,
     ) -> Solution:
         """Refine until the error is at most 1, or no longer falls fast enough.
 
-        The default measure is Ipopt's ratio of residual to solution, or for borrowed factors that
-        of an inexact Newton method. If not ``regularised``, the refinement
-        works against the matrix without its compliance.
+        The default measure is Ipopt's ratio of residual to solution. With borrowed factors, the
+        share ``forcing`` of the right side may be left, as in an inexact Newton method. If not
+        ``regularised``, the refinement works against the matrix without its compliance.
         """
         right = self._without_held(right)
         largest = max_norm(right)
@@ -135,9 +136,7 @@ class KktSystem:
             )
             residual = -(coupled + surplus)
             if self._conversion is not None:
-                return Solution(
-                    step, residual, left / (settings.FORCING_TERM * given) if left else 0.0
-                )
+                return Solution(step, residual, left / (forcing * given) if left else 0.0)
             allowed = settings.REFINED * (min(size, settings.LARGEST_CONDITION * given) + given)
             return Solution(step, residual, left / allowed if left else 0.0)
 
