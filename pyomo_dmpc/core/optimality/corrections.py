@@ -143,12 +143,20 @@ class Corrections:
         in_cost = max(in_cost, gap / (abs(model.cost) + settings.LEAST_COST * model.cost_unit))
         trusted = correction.is_consistent and correction.is_settled
         report.distance = max(in_variables, in_cost, 0.0 if trusted else 1.0)
-        report.is_saddle = correction.has_negative_curvature and report.distance <= self._tolerance
+        report.is_saddle = correction.has_negative_curvature and (
+            report.distance <= self._tolerance or (trusted and self._is_nothing(model, correction))
+        )
         if report.error <= self._tolerance:
             report.point.y = form.y_of(correction.y)
         forces = np.where(free, 0, correction.gradient) * form.scaling.cost / form.units
         report.point.z = -forces[:n]
         return report, is_excused
+
+    def _is_nothing(self, model: LocalModel, correction: Correction) -> bool:
+        """Next to a saddle at zero, the move is as large as the variables and yet negligible."""
+        length = np.abs(model.form.x_of(correction.move))
+        sizes = np.abs(model.x) + settings.NEGLIGIBLE_START
+        return not self._team.any(length > self._tolerance * sizes)
 
     def _errors(self, model: LocalModel, move: Array, rounding: Rounding | None = None) -> Array:
         """Of all the user's variables, the eliminated ones too.

@@ -1,0 +1,110 @@
+"""``Controller.prepare``, and edits of the model between steps."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from dynamic_models import GAIN, A, B, double_integrator
+from support import snapshot
+
+import pyomo_dmpc as dmpc
+from dmpc_flowsheets import quadruple_tank
+
+CONTROLLERS = {
+    "real time": {"realtime": True},
+    "newton": {"solver": "dmpc.newton"},
+    "ellada": {"solver": "dmpc.ellada"},
+    "ipopt": {"solver": "dmpc.ipopt"},
+}
+LEVELS = {"unit[0].lo": 12.3, "unit[1].lo": 13.2, "unit[0].up": 4.9, "unit[1].up": 4.8}
+
+
+def tanks():
+    return quadruple_tank(horizon=100, elements=10)
+
+
+def moves_of(controller, measurements):
+    moves = controller.step(measurements)
+    assert not moves.flags
+    return list(moves.values())
+
+
+def outside_moves(m, measurements):
+    """By a solver that shares no code with ours, and that keeps nothing."""
+    return moves_of(dmpc.Controller(m, solver="pounce", tol=1e-9), measurements)
+
+
+@pytest.mark.parametrize("kind", [*CONTROLLERS, "pounce"])
+def test_prepared_steps_follow_the_lqr_law_under_disturbances(kind):
+    m = double_integrator()
+    controller = dmpc.Controller(m, [m.motor.u], **CONTROLLERS.get(kind, {"solver": kind}))
+    x, random = np.array([1.0, 0.0]), np.random.default_rng(0)
+    for _ in range(5):
+        controller.prepare()
+        (move,) = moves_of(controller, {"mass.x": x[0], "motor.x": x[1]})
+        assert move == pytest.approx(-GAIN @ x, abs=1e-5)
+        x = A @ x + B[:, 0] * move + random.normal(size=2)
+
+
+def test_it_leaves_the_model_and_the_results_alone():
+    m = tanks()
+    controller = dmpc.Controller(m, realtime=True)
+    controller.step(LEVELS)
+    before, results = snapshot(m), controller.results
+    controller.prepare()
+    controller.prepare()
+    assert snapshot(m) == before
+    assert controller.results is results
+
+
+@pytest.mark.parametrize("kind", CONTROLLERS)
+@pytest.mark.parametrize("first, second", [(-5, 5), (5, 0), (0, -5)])
+def test_a_disturbance_that_changes_the_active_bounds(kind, first, second):
+    def levels(offset):
+        return LEVELS | {name: LEVELS[name] + offset for name in ("unit[0].lo", "unit[1].lo")}
+
+    controller = dmpc.Controller(tanks(), **CONTROLLERS[kind])
+    before = moves_of(controller, levels(first))
+    controller.prepare()
+    expected = outside_moves(tanks(), levels(second))
+    assert np.abs(np.subtract(before, expected)).max() > 0.1
+    assert moves_of(controller, levels(second)) == pytest.approx(expected, abs=2e-3)
+
+
+def raise_target(m):
+    m.unit[0].lo_target = 13.0
+
+
+def cap_level(m):
+    m.unit[0].lo[10].setub(12.25)
+
+
+def fix_pump(m):
+    for t in m.time:
+        if t > 10:
+            m.unit[1].v[t].fix(2.6)
+
+
+def add_row(m):
+    m.supply = pyo.Constraint(expr=m.unit[0].v[10] + m.unit[1].v[10] <= 5.6)
+
+
+def reweight(m):
+    m.objective.expr = 20 * m.unit[0].cost + m.unit[1].cost
+
+
+@pytest.mark.parametrize("edit", [raise_target, cap_level, fix_pump, add_row, reweight])
+@pytest.mark.parametrize(
+    "kind, prepares", [("real time", True), ("newton", True), ("newton", False)]
+)
+def test_an_edit_counts_from_the_next_step(edit, kind, prepares):
+    m, twin = tanks(), tanks()
+    controller = dmpc.Controller(m, **CONTROLLERS[kind])
+    for _ in range(2):
+        before = moves_of(controller, LEVELS)
+    if prepares:
+        controller.prepare()
+    edit(m)
+    edit(twin)
+    expected = outside_moves(twin, LEVELS)
+    assert np.abs(np.subtract(before, expected)).max() > 0.02
+    assert moves_of(controller, LEVELS) == pytest.approx(expected, abs=2e-3)
