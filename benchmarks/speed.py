@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from measure import Compiled, Loop, medians, optimum, run_sections, seconds, table
 
+import pyomo_dmpc as dmpc
 from dmpc_flowsheets import cstr_train, quadruple_tank, tank_ring
 
 Build = Callable[[], Any]
@@ -27,52 +28,94 @@ def row(work: str, ours: float, against: str, theirs: float) -> list[Any]:
     return [work, ours, against, theirs, theirs / ours]
 
 
-def real_time(build: Build, steps: int) -> Iterator[list[Any]]:
-    loops = [
-        Loop(build(), steps, solver="dmpc.ipopt"),
-        Loop(build(), steps, realtime=True),
-        Loop(split(build(), n_subsystems=1), steps, realtime=True),
-    ]
-    central, *times = medians(*loops, repeats=3)
-    for name, loop, time in zip(("split", "undivided"), loops[1:], times, strict=True):
-        excess = f"cost {100 * (loop.cost / loops[0].cost - 1):+.2g} %"
-        yield row(f"Real-time step, {name}; {excess}", time, "A warm `dmpc.ipopt` step", central)
+def real_time(build: Build, steps: int) -> list[Any]:
+    loops = [Loop(split(build()), steps, realtime=True), Loop(build(), steps, solver="dmpc.ipopt")]
+    ours, central = medians(*loops, repeats=1)
+    excess = f"cost {100 * (loops[0].cost / loops[1].cost - 1):+.2g} %"
+    return row(f"Real-time step; {excess}", ours, "A warm `dmpc.ipopt` step", central)
 
 
-def converged(build: Build) -> list[Any]:
-    ours, theirs = medians(Compiled(build(), "dmpc.newton"), Compiled(build(), "dmpc.ipopt"))
-    return row("`dmpc.newton`, compiled", ours, "`dmpc.ipopt`, compiled", theirs)
+def compiled(build: Build) -> Iterator[list[Any]]:
+    runs = {
+        "`dmpc.newton`, split by units": Compiled(split(build()), "dmpc.newton"),
+        "`dmpc.newton`, undivided": Compiled(split(build(), n_subsystems=1), "dmpc.newton"),
+        "`dmpc.newton`, two workers": Compiled(build(), "dmpc.newton", workers=2),
+        "`dmpc.ellada`, one worker": Compiled(build(), "dmpc.ellada", workers=1),
+        "`dmpc.ellada`, two workers": Compiled(build(), "dmpc.ellada", workers=2),
+    }
+    central, *times = medians(Compiled(build(), "dmpc.ipopt"), *runs.values(), repeats=3)
+    for work, time in zip(runs, times, strict=True):
+        yield row(f"Compiled {work}", time, "Compiled `dmpc.ipopt`", central)
 
 
-def first_solves(build: Build) -> Iterator[list[Any]]:
+def first_solve(build: Build) -> list[Any]:
     def trial(solver: str) -> float:
         model, prepare = build(), split if solver != "pounce" else lambda model: model
         return seconds(lambda: optimum(pyo.SolverFactory(solver), prepare(model)))
 
-    solvers = ("pounce", "dmpc.newton", "dmpc.ellada")
-    pounce, *times = medians(*(partial(trial, solver) for solver in solvers), repeats=3)
-    for solver, time in zip(solvers[1:], times, strict=True):
-        yield row(f"Decompose, compile and `{solver}`", time, "`pounce`", pounce)
-
-
-def two_workers(build: Build) -> list[Any]:
-    runs = [Compiled(build(), "dmpc.ellada", workers=workers) for workers in (2, 1)]
-    two, one = medians(*runs)
-    return row("`dmpc.ellada`, two workers", two, "One worker", one)
-
-
-def ring_workers() -> None:
-    table(["`tank_ring(64)`", *TITLES[1:]], [two_workers(partial(tank_ring, 64)) for _ in range(3)])
+    ours, pounce = medians(partial(trial, "dmpc.newton"), partial(trial, "pounce"), repeats=3)
+    return row("Decompose, compile and `dmpc.newton`", ours, "`pounce`", pounce)
 
 
 def plant(name: str, build: Build, steps: int) -> None:
     def rows() -> Iterator[list[Any]]:
-        yield from real_time(build, steps)
-        yield converged(build)
-        yield from first_solves(build)
-        yield two_workers(build)
+        yield from compiled(build)
+        yield first_solve(build)
+        yield real_time(build, steps)
 
     table([name, *TITLES[1:]], rows())
+
+
+def second_worker() -> None:
+    two, one = medians(*(Compiled(tank_ring(640), "dmpc.newton", workers=w) for w in (2, 1)))
+    work = "Compiled `dmpc.newton`, two workers"
+    table(["`tank_ring(640)`", *TITLES[1:]], [row(work, two, "One worker", one)])
+
+
+def with_hard_bounds() -> tuple[Any, dict[str, Any]]:
+    """The first tank's target lies above its limit."""
+    model = tank_ring(4)
+    model.unit[0].lo_target = 14
+    model.unit[0].lo.setub(13)
+    return model, {}
+
+
+def with_soft_bounds() -> tuple[Any, dict[str, Any]]:
+    """The second tank starts beyond its limit, which must give way at first."""
+    model = tank_ring(4)
+    model.unit[0].lo_target = 14
+    return model, {"soft_bounds": {"unit[*].lo": (None, 12.5)}}
+
+
+def with_economic_cost() -> tuple[Any, dict[str, Any]]:
+    """Pump as cheaply as the levels' limits allow, at a price that swings."""
+    model = tank_ring(4)
+    model.price = pyo.Param(model.time, initialize=1.0, mutable=True)
+    for unit in model.unit.values():
+        unit.lo.setlb(11.5)
+    pumping = {t: sum(unit.v[t] for unit in model.unit.values()) for t in model.time}
+    model.objective.expr = dmpc.quadrature(model.time, lambda t: model.price[t] * pumping[t])
+    return model, {"schedule": {"price": lambda t: 1 + 0.5 * np.sin(t / 25)}}
+
+
+def worst_steps() -> None:
+    def cell(build: Callable[[], tuple[Any, dict[str, Any]]], **solver: Any) -> str:
+        model, options = build()
+        run = dmpc.simulate(dmpc.Controller(model, **options, **solver), 30)
+        times, flagged = run.step_times[1:], int(run.to_frame()["flags"].astype(bool).sum())
+        median = float(np.median(times))
+        return f"{1e3 * median:.2g} / {times.max() / median:.2g} / {flagged}"
+
+    solvers = [{"solver": "dmpc.newton"}, {"realtime": True}, {"solver": "dmpc.ellada"}]
+    plants = {
+        "Hard bounds": with_hard_bounds,
+        "Soft bounds": with_soft_bounds,
+        "An economic cost": with_economic_cost,
+    }
+    table(
+        ["Median ms / worst over median / flagged", "`dmpc.newton`", "Real time", "`dmpc.ellada`"],
+        ([name, *(cell(build, **solver) for solver in solvers)] for name, build in plants.items()),
+    )
 
 
 def small_plant() -> None:
@@ -118,7 +161,7 @@ def growth() -> None:
 
     def rows() -> Iterator[list[Any]]:
         for solver in ("dmpc.newton", "dmpc.ellada"):
-            small, large = np.median([measured(solver) for _ in range(3)], axis=0).tolist()
+            small, large = measured(solver)
             for quantity, a, b in zip(("seconds", "peak GB"), small, large, strict=True):
                 yield [f"`{solver}`, {quantity}", a, b, b / a]
 
@@ -129,7 +172,8 @@ SECTIONS = {
     "ring": partial(plant, "`tank_ring(64)`", partial(tank_ring, 64), 30),
     "train": partial(plant, "`cstr_train(16)`", partial(cstr_train, 16, True), 10),
     "tank": small_plant,
-    "workers": ring_workers,
+    "workers": second_worker,
+    "worst": worst_steps,
     "crossover": crossover,
     "growth": growth,
 }

@@ -154,7 +154,8 @@ class Controller(BaseController):
 
         It solves the coming sample's problem from the predicted states. The next ``step`` then only
         corrects that solution for the measurement, and for whatever else has changed meanwhile.
-        The model's values and ``results`` stay those of the last step. It is optional.
+        A real-time step that meets other active bounds on the way is solved to the end. The
+        model's values and ``results`` stay those of the last step. It is optional.
 
         Source: V. M. Zavala and L. T. Biegler, Automatica 45, 2009.
         """
