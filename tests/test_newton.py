@@ -197,6 +197,26 @@ def test_real_time_moves_stay_in_their_bounds_under_large_disturbances():
     assert 3.4 < np.max(moves) <= 3.5
 
 
+def test_real_time_steps_that_lose_track_are_not_applied():
+    """Under a linear cost, whole Newton steps jump between the bounds."""
+
+    def closed_loop(**options):
+        m = quadruple_tank(horizon=200, elements=20)
+        m.price = pyo.Param(m.time, initialize=1.0, mutable=True)
+        for unit in m.unit.values():
+            unit.lo.setlb(11.5)
+        m.objective.expr = dmpc.quadrature(
+            m.time, lambda t: m.price[t] * (m.unit[0].v[t] + m.unit[1].v[t])
+        )
+        schedule = {"price": lambda t: 1 + 0.5 * np.sin(t / 25)}
+        return dmpc.simulate(dmpc.Controller(m, schedule=schedule, **options), 15)
+
+    run = closed_loop(realtime=True)
+    assert not run.to_frame()["flags"].any()
+    assert run.to_frame()["unit[0].lo[*]"].min() > 11.49
+    assert run.cost == pytest.approx(closed_loop(solver="pounce").cost, rel=5e-4)
+
+
 def test_real_time_steps_follow_the_lqr_law():
     m = double_integrator()
     controller = dmpc.Controller(m, [m.motor.u], realtime=True)

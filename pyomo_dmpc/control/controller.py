@@ -58,7 +58,8 @@ class Controller(BaseController):
     solver : str or solver object
     realtime : bool or int
         Take at most that many steps of ``dmpc.newton`` in each sample (``True``: two), from the
-        shifted plan, instead of solving to the end. The first sample is solved to the end.
+        shifted plan, instead of solving to the end. The first sample is solved to the end, and so
+        is one whose steps lose track.
     move_penalty, rate_limit : float, or dict by input, optional
         ``w``, and ``rate`` per sample.
     soft_bounds : dict, optional

@@ -8,7 +8,7 @@ from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
 from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint, Opening
-from pyomo_dmpc.core.interior_point.realtime import is_tracked, track
+from pyomo_dmpc.core.interior_point.realtime import track
 from pyomo_dmpc.core.optimality.check import check_presolved
 from pyomo_dmpc.core.optimality.evidence import has_feasible_ray, is_on_plateau
 from pyomo_dmpc.core.optimality.residuals import KktReport, measure
@@ -89,15 +89,9 @@ class Attempt:
         return None
 
     def track(self, steps: int) -> Termination:
-        """Take real-time steps, which are not checked. ``UNSETTLED`` says that more would help."""
-        reason = track(self._method, steps)
-        cost = self._method.progress().cost
-        report = KktReport(self.point(), cost)
-        if reason is not None:
-            return Termination(Status.FAILED, report, reason)
-        return Termination(
-            Status.REAL_TIME if is_tracked(self._method) else Status.UNSETTLED, report
-        )
+        """Take real-time steps, which are not checked."""
+        status, reason = track(self._method, steps)
+        return Termination(status, KktReport(self.point(), self._method.progress().cost), reason)
 
     def ended(self, status: Status, reason: str = "") -> Termination:
         return Termination(status, measure(self._model, self.point()), reason)

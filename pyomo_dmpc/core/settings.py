@@ -212,6 +212,9 @@ OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 SADDLE_PUSH = 1e-2
 #: A real-time step that leaves a smaller error is not followed by another.
 TRACKED = 1e-3
+#: Steps that leave a row so far off, in its scale, have lost track. On the bundled plants those
+#: that still recover by themselves leave at most 0.2.
+OFF_TRACK = 0.25
 #: The ``FORCING_TERM`` of such a step, whose linearisation errs by more than this anyway.
 TRACKING_FORCING_TERM = 1e-3
 

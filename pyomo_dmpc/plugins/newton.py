@@ -70,11 +70,14 @@ class NewtonSession(DistributedSession):
     def coordinate(self, numbers: Numbers, config: Any, tally: Tally) -> Outcome:
         earlier, self._solution = self._solution if config.warmstart else None, None
         earlier = earlier and earlier.shifted(self.whole_successors())
-        is_prepared, self._is_prepared = self._is_prepared, self.is_ahead
-        if earlier is not None and config.realtime and not self.is_ahead:
+        is_ahead = self.loop is not None and self.loop.is_preparing
+        is_prepared, self._is_prepared = self._is_prepared, is_ahead
+        if earlier is not None and config.realtime and not is_ahead:
             ended = self.members.track(numbers, earlier, config.realtime, tally)
-            # A prepared step that stays far off has met other active bounds, and is solved in full.
-            if ended.status is Status.REAL_TIME or not is_prepared:
+            # A controller's steps that go astray are dropped, and the sample is solved in full. A
+            # prepared step that does not settle has met other active bounds.
+            usable = [Status.REAL_TIME] if is_prepared else [Status.REAL_TIME, Status.UNSETTLED]
+            if self.loop is None or ended.status in usable:
                 return self._real_time_outcome(ended, tally)
         ended = self.interior_point(numbers, earlier, config, tally)
         if ended.status in (Status.SOLVED, *LIMITS):

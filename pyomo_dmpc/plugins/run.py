@@ -48,7 +48,7 @@ def run(
                     session.close()
                 session = new_session(algebra, numbers)
                 session.reader = reader
-            session.is_ahead = loop is not None and loop.is_preparing
+            session.loop = loop
             if loop is not None:
                 session.expect_moves(loop.horizon.time, loop.horizon.sample_time)
         compiled = time.monotonic()

@@ -20,6 +20,7 @@ from pyomo_dmpc.modeling.terms import additive_terms
 from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.nlp.instance import Instance
 from pyomo_dmpc.nlp.program import Program, cut_programs
+from pyomo_dmpc.plugins.loop import Loop
 
 
 @dataclass
@@ -70,8 +71,8 @@ class Session:
         #: The time set and the sample time, if the horizon has moved on since the last solve.
         self.moved: tuple[Any, float] | None = None
         self._successors: dict[Any, Any] = {}
-        #: Whether the present solve is a controller's, ahead of the measurement.
-        self.is_ahead = False
+        #: That of the controller whose solve this is.
+        self.loop: Loop | None = None
 
     def successors(self, part: int) -> Indices | None:
         """For the variables and then the rows of one programme."""

@@ -29,8 +29,8 @@ class NewtonSystem:
     ) -> Direction | None:
         """None if no shift gives the right inertia, or if the linearised rows cannot be met.
 
-        ``may_borrow`` says that the latest factors stand a chance of fitting this matrix too. A step
-        with those may leave the share ``forcing`` of its right side.
+        ``may_borrow`` says that the latest factors stand a chance of fitting this matrix too.
+        A step with those may leave the share ``forcing`` of its right side.
         """
         matrix, right = self._matrix(iterate), self._aim(iterate, mu)
         may_borrow &= not (self.hessian_shift or self._row_shift)
