@@ -321,3 +321,16 @@ def test_the_same_in_discrete_time(solver, most):
     m.objective = pyo.Objective(expr=sum(terms) + m.a.x[0] ** 2)
     solve(m, solver)
     assert cost(m) == close(10)
+
+
+@pytest.mark.parametrize("max_iter", [3000, 60])
+def test_an_answer_that_errs_only_in_a_trace_says_so(max_iter):
+    """No salt content meets its row, but the gap is too small for Ipopt to notice."""
+    m = pyo.ConcreteModel()
+    m.level, m.salt = pyo.Var(initialize=1), pyo.Var(initialize=1e-9)
+    m.water = pyo.Constraint(expr=m.level**2 == 4)
+    m.uptake = pyo.Constraint(expr=m.salt**2 == -1e-10 * m.level)
+    results = pyo.SolverFactory("dmpc.ipopt").solve(m, max_iter=max_iter)
+    assert results.solver.termination_condition == Condition.other
+    assert "only rows on trace quantities fail, most 'uptake'" in results.solver.message
+    assert m.level.value == close(2)

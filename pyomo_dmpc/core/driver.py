@@ -51,7 +51,7 @@ class _Entry:
     from_guesses: bool
     #: Whether it starts where another one ended.
     follows_up: bool = False
-    has_had_turn: bool = False
+    turns: int = 0
 
     @team_property
     def attempt(self) -> Attempt:
@@ -93,13 +93,15 @@ def _take_turns(entries: list[_Entry], attempts: "Attempts", goal: Goal) -> Term
     queue, failures = deque(entries), Failures(goal.tolerance, len(entries))
     while queue:
         entry = queue.popleft()
-        if entry.has_had_turn and failures.show_infeasibility:
+        if entry.turns and failures.show_infeasibility:
             continue
-        ended, entry.has_had_turn = entry.attempt.run(settings.TURN), True
-        if ended is None:
+        ended, entry.turns = entry.attempt.run(settings.TURN), entry.turns + 1
+        if ended is None and (entry.turns - 1) % settings.TURNS_IN_A_ROW:
+            queue.appendleft(entry)
+        elif ended is None:
             queue.append(entry)
         elif ended.status in CONCLUSIVE:
-            return ended
+            return failures.concluded_by(ended)
         elif entry.follows_up or ended.status in (Status.EVALUATION_ERROR, Status.DIVERGED):
             failures.add(ended, entry.from_guesses)
         else:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.attempt import Termination
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import LIMITS, Status
 
 
 class Failures:
@@ -49,8 +49,22 @@ class Failures:
             return next(ended for ended in self._final if ended.status is Status.INFEASIBLE)
         if feasible := list(filter(self._is_feasible, self._all)):
             return min(feasible, key=lambda ended: ended.report.error)
+        if (ended := self._converged_but_for_traces()) is not None:
+            return ended
         ended = min(self._all, key=lambda ended: ended.report.feasibility)
         return replace(ended, status=Status.FAILED) if ended.status is Status.INFEASIBLE else ended
+
+    def concluded_by(self, last: Termination) -> Termination:
+        """At a limit, a point that has converged is worth more than the one that was cut short."""
+        converged = self._converged_but_for_traces()
+        if converged is None or last.status not in LIMITS:
+            return last
+        is_spent = last.status is Status.ITERATION_LIMIT
+        return converged if is_spent else replace(last, report=converged.report)
+
+    def _converged_but_for_traces(self) -> Termination | None:
+        converged = (ended for ended in self._all if ended.status is Status.INACCURATE)
+        return next((e for e in converged if e.report.fails_only_traces(self._tolerance)), None)
 
     def _is_feasible(self, ended: Termination) -> bool:
         return ended.report.feasibility <= self._tolerance

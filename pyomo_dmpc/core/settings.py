@@ -20,6 +20,8 @@ LARGEST_ROW_SCALE = 1e8
 LARGEST_SCALED_VALUE = 100.0
 #: A start this far below its scale is a stand-in for zero, as IDAES's 1e-8 is, and no size.
 NEGLIGIBLE_START = 1e-7
+#: Ipopt's default tolerance, which a row in the user's units can meet and still be wholly wrong.
+TRACE_VIOLATION = 1e-8
 #: A variable counts as at least this large, so that one at zero can have a relative error.
 ZERO_SIZE = 1e-14
 #: In a model that is fed a trace, it counts as this share of that, unless the feed is mere noise.
@@ -222,6 +224,9 @@ TRACKING_FORCING_TERM = 1e-3
 
 #: The iterations after which an attempt makes way for the next. It goes on when its turn comes.
 TURN = 150
+#: After its first turn, an attempt gets so many at once. A model that no way solves in one turn
+#: tends to need 500 to 700 iterations in any, which equal shares of max_iter would give to none.
+TURNS_IN_A_ROW = 4
 #: The same for a start that is mere guesses, which a simulation will probably beat.
 TURN_FROM_GUESSES = 30
 #: A row is rough if it is violated by this share of its terms, and so many of them make guesses.

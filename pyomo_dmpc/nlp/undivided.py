@@ -106,7 +106,7 @@ class UndividedIpopt:
                 failures.note(ended)
                 ended = self._run(self._after(ended))
             if ended.status in CONCLUSIVE:
-                return ended
+                return failures.concluded_by(ended)
             # A short turn that merely runs out is no finding.
             if way.iterations >= _TURN or ended.status is not Status.FAILED:
                 failures.add(ended, is_guessed(self._model, way.start.x))

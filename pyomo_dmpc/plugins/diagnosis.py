@@ -56,7 +56,12 @@ def explain_error(algebra: Algebra, report: KktReport, tolerance: float) -> str:
         return "The last point was not checked."
     text = f"The KKT error is {report.error:.1e}, above tol={tolerance:g}"
     telling = max(tolerance, min(report.error / 2, _TELLING_VIOLATION))
-    if not report.feasibility <= telling and report.worst_row >= 0:
+    if report.fails_only_traces(tolerance):
+        text += (
+            f": only rows on trace quantities fail, most '{algebra.row_name(report.worst_row)}'. "
+            "None is off by over 1e-8, but do not trust the traces"
+        )
+    elif not report.feasibility <= telling and report.worst_row >= 0:
         text += f": '{algebra.row_name(report.worst_row)}' is the most violated constraint"
     elif report.is_saddle:
         text += ": the point is a saddle or a maximum of the cost"

@@ -18,6 +18,8 @@ class KktReport:
     point: Point
     cost: float
     feasibility: float = np.inf
+    #: The same without the rows that are only off by a trace.
+    bulk_feasibility: float = np.inf
     stationarity: float = np.inf
     #: The relative size of the Newton correction, in the variables or in the cost.
     distance: float = np.inf
@@ -33,6 +35,10 @@ class KktReport:
     @classmethod
     def unchecked(cls, x: Array, rows: int, cost: float) -> "KktReport":
         return cls(Point(x, np.zeros(rows), np.full(len(x), np.nan)), cost)
+
+    def fails_only_traces(self, tolerance: float) -> bool:
+        """Whether rows fail against their terms, but by too little for Ipopt to notice."""
+        return self.bulk_feasibility <= tolerance < self.feasibility
 
     @property
     def error(self) -> float:
@@ -59,7 +65,10 @@ def feasibility_report(model: LocalModel, leeway: Array | None = None) -> KktRep
     point = Point(model.x, model.form.y_of(model.y), np.zeros(len(model.x)))
     report = KktReport(point, model.cost * model.form.scaling.cost)
     if model.is_evaluable:
-        report.feasibility, report.worst_row = worst(model.team, row_errors(model, leeway))
+        errors = row_errors(model, leeway)
+        report.feasibility, report.worst_row = worst(model.team, errors)
+        is_bulk = model.violations() * model.form.scaling.rows > settings.TRACE_VIOLATION
+        (report.bulk_feasibility,) = model.team.max(errors[is_bulk].max(initial=0))
     elif model.unevaluable.any():
         report.worst_row = int(np.argmax(model.unevaluable))
     return report
