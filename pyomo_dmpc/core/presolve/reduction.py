@@ -7,6 +7,7 @@ the conflict in the user's own rows, and can name them.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,21 @@ class Reduction:
         return reduced, sparse.csr_array((weights, (reduced.position, source)), shape=size)
 
 
+class _Evaluated:
+    """The rows that stay, at the model's point ``x``. A point is often looked at again."""
+
+    def __init__(self, model: Model, reduction: Reduction, x: Array) -> None:
+        self._model, self._reduction, self.x = model, reduction, x
+
+    @cached_property
+    def values(self) -> Array:
+        return self._model.values(self.x)[self._reduction.rows]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return np.asarray(self._reduction.jacobian_map @ self._model.jacobian(self.x))
+
+
 class Presolved:
     """Follows ``Measurable``, in the variables that stay. Each takes on its aliases' bounds."""
 
@@ -93,6 +109,7 @@ class Presolved:
         self.hessian_pattern = reduction.hessian_pattern
         self.labels, self.derived = model.labels[self.kept], reduction.derived
         self.least_size = model.least_size
+        self._latest: tuple[bytes, _Evaluated] | None = None
 
         # A linear row at zero is its constant, whatever the other rows give there.
         linear = reduction.candidates.rows
@@ -161,18 +178,24 @@ class Presolved:
         return not np.any((violations > settings.NOISE_IN_DATA * terms) & reduction.is_eliminated)
 
     def terms(self, u: Array, sizes: Array) -> Array:
-        return self.model.terms(self.expand(u), self.expand_sizes(sizes))[self.reduction.rows]
+        return self.model.terms(self._at(u).x, self.expand_sizes(sizes))[self.reduction.rows]
 
     def values(self, u: Array) -> Array:
-        return self.model.values(self.expand(u))[self.reduction.rows]
+        return self._at(u).values
 
     def jacobian(self, u: Array) -> Array:
-        return np.asarray(self.reduction.jacobian_map @ self.model.jacobian(self.expand(u)))
+        return self._at(u).jacobian
 
     def hessian(self, u: Array, weights: Array) -> Array:
         whole = np.zeros(len(self.model.row_lower) + 1)
         whole[self.reduction.rows] = weights
-        return np.asarray(self.reduction.hessian_map @ self.model.hessian(self.expand(u), whole))
+        return np.asarray(self.reduction.hessian_map @ self.model.hessian(self._at(u).x, whole))
+
+    def _at(self, u: Array) -> _Evaluated:
+        key = u.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, _Evaluated(self.model, self.reduction, self.expand(u))
+        return self._latest[1]
 
     def apply(self, point: Point) -> Point:
         z = self.reduction.transposed @ (point.z * self.model.team.counted(len(point.z)))
