@@ -82,6 +82,8 @@ class Network:
         self._progress: ProgressWatch | None = None
         #: Whether the start is mere guesses, which a start-up should replace.
         self.is_guessed = False
+        #: Whether it is an earlier solution, with its prices.
+        self.is_warm = False
         self.failures: Counter[int] = Counter()
         #: The tolerance of an exact subproblem solve.
         self.exact = min(tally.tolerance / 1e3, 1e-8)
@@ -258,7 +260,7 @@ class Network:
     def expect_progress(self) -> None:
         """From now on, the run ends as stalled once the interior point would do better."""
         if self._progress is None:
-            self._progress = ProgressWatch(self.tally)
+            self._progress = ProgressWatch(self.tally, self.is_warm)
 
     def _check_for_divergence(self, answers: Round) -> None:
         growth = (

@@ -13,10 +13,13 @@ _PATIENCE = 20
 _AGREED, _CHEAPER = 1e-3, 1e-3
 #: Each iteration solves every subproblem, so by now the interior point is cheaper in any case.
 _MOST_ITERATIONS = 150
+#: A warm solve usually takes three, and a controller should not wait ten times as long as usual.
+_MOST_WARM_ITERATIONS = 12
 
 
 class ProgressWatch:
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: Tally, is_warm: bool) -> None:
+        self._is_warm = is_warm
         self._tally, self._iterations, self._waited = tally, 0, 0
         self._least_error = self._least_cost = np.inf
 
@@ -27,6 +30,8 @@ class ProgressWatch:
             self._least_error, self._waited = error, 0
         if mismatch < _AGREED and cost + _CHEAPER * abs(cost) < self._least_cost:
             self._least_cost, self._waited = cost, 0
+        if self._is_warm and self._iterations >= _MOST_WARM_ITERATIONS:
+            return True
         if self._iterations < _PATIENCE:
             return False
         tally = self._tally
