@@ -192,7 +192,7 @@ CORRECTION_PATIENCE, CORRECTION_GAIN = 3, 0.9
 #: A term below this share of its row's violation has no say in it.
 PLATEAU = 1e-3
 #: The iterations in which the interior point may test another solver's finding.
-SECOND_OPINION = 1000
+SECOND_OPINION = 2000
 #: A least violation depends on the scale, so this many ways must find one.
 WAYS_TO_INFEASIBLE = 2
 

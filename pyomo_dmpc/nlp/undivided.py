@@ -102,7 +102,8 @@ class UndividedIpopt:
             if way.is_scaled and self._is_nearly_optimal(ended):
                 sharper = self._run(self._sharpened(way))
                 ended = sharper if sharper.status in CONCLUSIVE else ended
-            if ended.status in (Status.INACCURATE, Status.INFEASIBLE) or ended.reason in _TRAPPED:
+            is_trapped = ended.status is Status.FAILED and ended.reason in _TRAPPED
+            if ended.status in (Status.INACCURATE, Status.INFEASIBLE) or is_trapped:
                 failures.note(ended)
                 ended = self._run(self._after(ended))
             if ended.status in CONCLUSIVE:
@@ -111,15 +112,23 @@ class UndividedIpopt:
             if way.iterations >= _TURN or ended.status is not Status.FAILED:
                 failures.add(ended, is_guessed(self._model, way.start.x))
         ended = failures.most_telling()
-        if ended.status is Status.INFEASIBLE and is_guessed(self._model, self._x):
+        is_stuck = ended.status in (Status.INFEASIBLE, Status.FAILED)
+        is_claimed = any(run.status is Status.INFEASIBLE for run in self.runs)
+        is_violated = ended.report.feasibility > self._goal.tolerance
+        if is_stuck and is_claimed and is_violated and is_guessed(self._model, self._x):
             return self._second_opinion(ended)
         return ended
 
     def _second_opinion(self, ended: Termination) -> Termination:
-        """Guesses can trap Ipopt in every way. If our own method gets out, Ipopt goes on there."""
+        """Guesses can trap Ipopt in every way, so our own method must confirm the finding.
+
+        If that gets out instead, Ipopt goes on from there.
+        """
         other = second_opinion(self._instance, ended.report.point.x, self._goal, self._deadline)
+        if other.status is Status.INFEASIBLE:
+            return ended if ended.status is Status.INFEASIBLE else other
         if other.report.feasibility > self._goal.tolerance:
-            return ended
+            return replace(ended, status=Status.TIME_LIMIT if self._is_late() else Status.FAILED)
         again = self._run(self._after(other))
         return replace(again, status=Status.FAILED) if again.status is Status.INFEASIBLE else again
 

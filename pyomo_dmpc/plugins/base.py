@@ -1,6 +1,5 @@
 """What every solver plugin shares: options, the cached session, and Pyomo's two interfaces."""
 
-import weakref
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from operator import is_
@@ -101,11 +100,6 @@ class Plugin(SolverBase):
         """Shift the multipliers that the next solve starts from by one sample."""
         if self._session is not None:
             self._session.moved = (time, sample_time)
-
-    def _asking_loop(self) -> Callable[[], Any]:
-        # A session must not keep its solver alive, or freeing that would not end the workers.
-        solver = weakref.proxy(self)
-        return lambda: solver._loop and solver._loop.horizon
 
     def _restart(self) -> None:
         if self._session is not None:

@@ -44,7 +44,7 @@ class CooperativeSession(PlanningSession):
         self._cycle = None
 
     def play(self, numbers: Numbers, config: Any, tally: Tally) -> NoReturn:
-        horizon = self.loop()
+        horizon = None if self.loop is None else self.loop.horizon
         hierarchy = Hierarchy(self.names, self.owners, config, horizon)
         if horizon is not None and self.moved is not None:
             self._append_law(numbers, horizon, hierarchy.period)
@@ -144,9 +144,8 @@ class CooperativeSession(PlanningSession):
 
     @cached_property
     def _timeline(self) -> tuple[Indices, Array]:
-        horizon = self.loop()
-        assert horizon is not None
-        return timeline(self.algebra.variables, horizon.catalogue.trajectories)
+        assert self.loop is not None
+        return timeline(self.algebra.variables, self.loop.horizon.catalogue.trajectories)
 
     def _append_law(self, numbers: Numbers, horizon: Horizon, samples: int) -> None:
         """The shifted plan ends with the terminal control law, on which stability rests."""

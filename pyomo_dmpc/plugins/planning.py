@@ -15,7 +15,7 @@ from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.horizon import Horizon, as_list
+from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.numbers import Numbers
 from pyomo_dmpc.modeling.weights import time_weights
 from pyomo_dmpc.nlp.instance import Instance, Pull, View
@@ -40,18 +40,12 @@ class NoStart(Ending):
 
 
 class PlanningSession(DistributedSession):
-    """The coordinator holds the whole plant, and the subsystems split its inputs.
-
-    ``loop`` gives the horizon of the controller that asks for the solve, if one does.
-    """
+    """The coordinator holds the whole plant, and the subsystems split its inputs."""
 
     processes_pay_from = 10_000
 
-    def __init__(
-        self, algebra: Algebra, numbers: Numbers, loop: Callable[[], Horizon | None]
-    ) -> None:
+    def __init__(self, algebra: Algebra, numbers: Numbers) -> None:
         super().__init__(algebra, numbers, None)
-        self.loop = loop
         self.whole = Instance(self.program_of(numbers.free, np.ones(algebra.n_rows, bool)))
         self._asked: Any = ()
 
@@ -82,7 +76,7 @@ class PlanningSession(DistributedSession):
             return self.outcome(ending.status, ending.message, None, tally)
         except Ending as ending:
             status, verdict = ending.status, ending.verdict
-            if self.loop() is not None and status in (Status.ITERATION_LIMIT, Status.INACCURATE):
+            if self.loop is not None and status in (Status.ITERATION_LIMIT, Status.INACCURATE):
                 # A controller can apply any iterate.
                 status = Status.UNSETTLED
                 message = (

@@ -100,7 +100,7 @@ class Cooperative(Plugin):
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
         from pyomo_dmpc.plugins.cooperative import CooperativeSession
 
-        return CooperativeSession(algebra, numbers, self._asking_loop())
+        return CooperativeSession(algebra, numbers)
 
 
 @register("dmpc.interaction_prediction", "Interaction prediction, plain and proximal")
@@ -118,7 +118,7 @@ class InteractionPrediction(Plugin):
     def _new_session(self, algebra: Any, numbers: Any) -> Any:
         from pyomo_dmpc.plugins.prediction import PredictionSession
 
-        return PredictionSession(algebra, numbers, self._asking_loop())
+        return PredictionSession(algebra, numbers)
 
 
 @register("dmpc.ellada", "Two-layer augmented Lagrangian method for nonconvex subsystems")
