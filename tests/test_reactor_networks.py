@@ -68,6 +68,8 @@ def test_a_seed_gives_the_same_network_and_seeds_differ_in_structure():
         pytest.param(768, "dmpc.ipopt", id="a trace whose rounding is overestimated"),
         pytest.param(995, "dmpc.ipopt", id="a large flow that starts at zero"),
         pytest.param(356, "dmpc.ellada", id="a trap that the subsystems lead into"),
+        pytest.param(89, "dmpc.ellada", id="a trap that no run from the start confirms"),
+        pytest.param(721, "dmpc.ellada", id="a balance of flows that stand for large pressures"),
         pytest.param(943, "dmpc.newton", id="an optimum at which the plant is shut down"),
         pytest.param(235, "dmpc.ipopt", id="a last way that uses up all iterations"),
         pytest.param(275, "dmpc.ipopt", id="guesses that trap Ipopt in every way"),

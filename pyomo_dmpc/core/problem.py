@@ -50,6 +50,9 @@ class Measurable(Nlp, Protocol):
         The variables count with these ``sizes``. Params, fixed values and numbers count too.
         """
 
+    def inherited_terms(self, x: Array) -> Array:
+        """The part of those that is not in the user's row, but in what a presolve has put there."""
+
 
 class Model(Measurable, Protocol):
     """A programme as the user wrote it, with what the presolve needs to know."""

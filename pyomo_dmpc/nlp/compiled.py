@@ -60,6 +60,9 @@ class CompiledNlp:
     def hessian(self, x: Array, weights: Array) -> Array:
         return self._functions.hessian(x, self._parameters, weights)[0]
 
+    def inherited_terms(self, x: Array) -> Array:
+        return np.zeros(len(self.row_lower) + 1)
+
     def terms(self, x: Array, sizes: Array) -> Array:
         """Nothing is differentiated in the constants, so random changes show their terms."""
         values = self.values(x)

@@ -172,15 +172,19 @@ class DistributedSession(Session):
         self._memory = None
         if not network.is_guessed or ending.status is Status.UNBOUNDED:
             return self.interior_point(numbers, None, config, tally)
-        # The subsystems' latest solutions serve as the simulation.
-        is_suspect = ending.status is Status.INFEASIBLE or config.tol < network.mismatch < _CLOSE
+        # The subsystems' latest solutions can serve as the simulation. But the method may have led
+        # them into a trap, so only the user's own start can show infeasibility.
         latest = self._latest_values(network, numbers)
-        ended = self.members.solve(numbers, None, tally, latest, is_suspect)
-        if ended.status is not Status.INFEASIBLE:
-            return ended
-        # The method may have led the subsystems into a trap that the start itself is not in.
-        afresh = self.interior_point(numbers, None, config, tally)
-        return afresh if afresh.report.feasibility <= config.tol else ended
+        if ending.status is Status.INFEASIBLE or config.tol < network.mismatch < _CLOSE:
+            afresh = self.interior_point(numbers, None, config, tally)
+            if afresh.status is not Status.FAILED:
+                return afresh
+            ended = self.members.solve(numbers, None, tally, latest)
+            return afresh if ended.status is Status.INFEASIBLE else ended
+        ended = self.members.solve(numbers, None, tally, latest)
+        if ended.status is Status.INFEASIBLE:
+            return self.interior_point(numbers, None, config, tally)
+        return ended
 
     @property
     def explainer(self) -> Explainer:

@@ -68,14 +68,12 @@ class Members:
         earlier: Point | None,
         tally: Tally,
         simulated: Array | None = None,
-        is_suspect: bool = False,
     ) -> Termination:
         """``earlier`` has the multipliers of a solution nearby."""
         goal = Goal(tally.tolerance, self._priced)
         tasks = [Solve(data, start, goal) for data, start in self._starts(numbers, earlier)]
         for task, program in zip(tasks, self._programs, strict=True):
             task.start.simulated = None if simulated is None else simulated[program.variables]
-            task.start.is_suspect = is_suspect
         return self._run(tasks, numbers, tally)
 
     def track(self, numbers: Numbers, earlier: Point, steps: int, tally: Tally) -> Termination:

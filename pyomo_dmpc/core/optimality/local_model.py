@@ -45,6 +45,8 @@ class LocalModel:
         self.sizes = magnitude + self.least_sizes
         #: The sum of the magnitudes of each row's terms, to first order.
         self.row_terms = terms[:-1] / form.scaling.rows
+        #: The same as the user wrote the row. A flow in it may stand for two large pressures.
+        self.own_terms = (terms - self._nlp.inherited_terms(self.x))[:-1] / form.scaling.rows
         self.row_rounding = settings.EPSILON * self.row_terms
         #: A change in cost far below this matters to nobody. A steep penalty cannot inflate it.
         self.cost_unit = min(1.0, 1 / form.scaling.cost)

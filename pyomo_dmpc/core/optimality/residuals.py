@@ -85,5 +85,5 @@ def row_errors(model: LocalModel, leeway: Array | None = None) -> Array:
     """Each row's violation, beyond rounding, against its terms or else in the user's units."""
     moved = 0.0 if leeway is None else model.row_sums(leeway)
     beyond = model.violations() - settings.ROUNDING_MARGIN * model.row_rounding - moved
-    sizes = np.minimum(model.row_terms, 1 / model.form.scaling.rows)
+    sizes = np.minimum(model.own_terms, 1 / model.form.scaling.rows)
     return np.maximum(beyond, 0) / np.maximum(sizes, settings.EPSILON * settings.ZERO_SIZE)

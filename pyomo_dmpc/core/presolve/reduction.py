@@ -180,6 +180,12 @@ class Presolved:
     def terms(self, u: Array, sizes: Array) -> Array:
         return self.model.terms(self._at(u).x, self.expand_sizes(sizes))[self.reduction.rows]
 
+    def inherited_terms(self, u: Array) -> Array:
+        model, x = self.model, self._at(u).x
+        cancelled = self.expand_sizes(np.abs(u)) - np.abs(x)
+        terms = model.jacobian_pattern.times(np.abs(model.jacobian(x)), cancelled)
+        return terms[self.reduction.rows]
+
     def values(self, u: Array) -> Array:
         return self._at(u).values
 
