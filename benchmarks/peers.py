@@ -20,6 +20,7 @@ from dmpc_flowsheets import tank_ring
 from dmpc_flowsheets.tanks import INPUT_WEIGHT, NOMINAL_VOLTAGE, PAIRS, SAMPLE_TIME
 
 SAMPLES, VOLTAGE_RANGE = 40, (2.5, 3.5)
+REPEATS = 3
 #: How far the closed loops' costs may differ.
 AGREEMENT = 1e-3
 #: The weights of Radau's quadrature with two points.
@@ -191,7 +192,12 @@ def closed_loop(ring: Ring, peer: Peer, steps: int, noise: float) -> tuple[float
 def rows(sizes: list[int], steps: int, noise: float) -> Iterator[list[Any]]:
     for units in sizes:
         ring = Ring(units)
-        runs = {name: closed_loop(ring, make(ring), steps, noise) for name, make in PEERS.items()}
+        # The controllers take turns, so that a slow spell of the machine hits them alike.
+        trials = [
+            [closed_loop(ring, make(ring), steps, noise) for make in PEERS.values()]
+            for _ in range(REPEATS)
+        ]
+        runs = dict(zip(PEERS, np.median(trials, axis=0).tolist(), strict=True))
         (do_mpc, reference), (fatrop, _) = runs["do-mpc"], runs["fatrop"]
         for name, (seconds, cost) in runs.items():
             excess = cost / reference - 1
@@ -206,5 +212,6 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=30)
     parser.add_argument("--noise", type=float, default=0.0, help="cm added to the levels a step")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", FutureWarning)
     titles = ["Units", "Controller", "ms", "Against do-mpc", "Against fatrop", "Extra cost, %"]
     table(titles, rows(arguments.units, arguments.steps, arguments.noise))
