@@ -80,6 +80,13 @@ def check_presolved(
     noise = settings.NOISE_IN_DATA * correct
     lenient = Corrections(nlp, tolerance, guards | outside | at_zero, at_zero, noise)
     second = _on_model(nlp, lenient.run(point, correct))
+    if second.error > tolerance and nlp.team.any(outside & ~at_zero):
+        # States that ride their limits at more points than there are inputs cannot all be held
+        # exactly. They then keep the places and forces that the relaxed bounds gave them.
+        at_rest = outside | at_zero
+        resting = Corrections(nlp, tolerance, guards | at_rest, at_rest, noise)
+        third = _on_model(nlp, resting.run(point, correct))
+        second = third if third.error <= tolerance else second
     return second if second.error < first.error else first
 
 

@@ -102,9 +102,9 @@ class Corrector:
             self._gap + form.ipopt_relaxation(bound), settings.EPSILON * model.sizes
         )
         self._springs = np.abs(side * gradient) / self._distance
-        self._resting = (
-            resting & (side != 0) & (np.abs(bound * form.units) <= settings.BOUND_RELAXATION)
-        )
+        is_zero = np.abs(bound * form.units) <= settings.BOUND_RELAXATION
+        is_touched = np.abs(self._gap) <= form.ipopt_relaxation(bound)
+        self._resting = resting & (side != 0) & (is_zero | is_touched)
         self._gradient = gradient
         self._rows = int(self._team.sum(model.form.m)[0])
 
