@@ -1,5 +1,6 @@
 """A compiled programme with its numbers, and what can be read off it at a point."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,10 @@ from pyomo_dmpc.nlp.scaling import History, Scaler
 
 #: A row that holds to this share of its terms has been solved by somebody.
 _MET = 1e-6
+
+#: Units with the same equations but other coefficients need a reduction each, with its own Ipopt
+#: of several MB. So many are kept for sharing.
+_KINDS_OF_UNIT = 8
 
 
 @dataclass
@@ -65,11 +70,12 @@ class Instance:
     def presolved(self, x: Array, protected: Mask) -> Presolved:
         """The loaded programme, reduced. Identical units share their reduction."""
         if self._presolved is None:
-            model, shared = self.model(), self.functions.derived
+            model = self.model()
+            shared = self.functions.derived.setdefault(presolve, deque(maxlen=_KINDS_OF_UNIT))
             model.labels = np.arange(len(x))
-            self._derived.setdefault(presolve, shared.get(presolve))
-            self._presolved = presolve(model, x, protected)
-            shared[presolve] = self._derived[presolve]
+            self._presolved = presolve(model, x, protected, shared)
+            if self._derived[presolve] not in shared:
+                shared.append(self._derived[presolve])
         return self._presolved
 
     def remember(self, view: "View") -> None:

@@ -6,6 +6,7 @@ numbers, as when a fixed variable would leave its bounds, is not applied: the so
 the conflict in the user's own rows, and can name them.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -232,18 +233,25 @@ class Presolved:
         return self.model.team.add_shared(z)
 
 
-def presolve(model: Model, x: Array, protected: Mask) -> Presolved:
-    """The reduced programme. The ``protected`` variables stay."""
+def presolve(
+    model: Model, x: Array, protected: Mask, others: Iterable[Reduction] = ()
+) -> Presolved:
+    """The reduced programme. The ``protected`` variables stay.
+
+    The model's last reduction is used again if it fits, or else one of the ``others``.
+    """
     slopes = finite_or_zero(model.jacobian(x))
     is_candidate = model.linear_rows & (model.row_lower == model.row_upper)
     bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
-    reduction = model.derived.get(presolve)
-    if reduction is None or not reduction.candidates.match(
-        slopes, is_candidate, protected, bounded
-    ):
-        bounded |= reduction is not None and reduction.candidates.bounded
+    last = model.derived.get(presolve)
+    for reduction in filter(None, [last, *others]):
+        if reduction.candidates.match(slopes, is_candidate, protected, bounded):
+            break
+    else:
+        bounded |= last is not None and last.candidates.bounded
         candidates = Candidates(model.jacobian_pattern, slopes, is_candidate, protected, bounded)
-        reduction = model.derived[presolve] = Reduction(model, candidates)
+        reduction = Reduction(model, candidates)
+    model.derived[presolve] = reduction
     presolved = Presolved(model, reduction, x)
     return presolved if presolved.holds else as_written(model, x)
 
