@@ -12,6 +12,7 @@ from idaes.core.util.scaling import calculate_scaling_factors
 from support import assert_separated, close, cost, decompose, reference, solve
 
 from dmpc_flowsheets import cstr_train, flash_recycle, reactor_separator
+from pyomo_dmpc import Controller, simulate
 
 CASES = {
     build.__name__: build for build in [flash_recycle, reactor_separator, *idaes_flowsheets.ALL]
@@ -160,3 +161,15 @@ def test_an_impossible_specification_is_named():
     assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
     assert "coupling is infeasible" in results.solver.message
     assert "'fs.cstr'" in results.solver.message
+
+
+def test_a_train_that_rides_more_limits_than_it_has_inputs():
+    """From the fifth sample on, no set of active temperature limits can be held exactly."""
+    m, hottest = cstr_train(16, True), []
+    controller = Controller(m, solver="dmpc.newton", max_iter=60)
+
+    def note_plan(_):
+        hottest.append(max(m.fs.cstr[:].outlet.temperature[:].value))
+
+    assert simulate(controller, 6, callback=note_plan).to_frame()["optimal"].all()
+    assert hottest == pytest.approx([323.15] * 6, rel=2e-8)
