@@ -169,7 +169,8 @@ def test_a_train_that_rides_more_limits_than_it_has_inputs():
     controller = Controller(m, solver="dmpc.newton", max_iter=60)
 
     def note_plan(_):
-        hottest.append(max(m.fs.cstr[:].outlet.temperature[:].value))
+        temperatures = [reactor.outlet.temperature for reactor in m.fs.cstr.values()]
+        hottest.append(max(series[t].value for series in temperatures for t in m.fs.time if t > 0))
 
     assert simulate(controller, 6, callback=note_plan).to_frame()["optimal"].all()
     assert hottest == pytest.approx([323.15] * 6, rel=2e-8)
