@@ -70,6 +70,7 @@ def test_a_seed_gives_the_same_network_and_seeds_differ_in_structure():
         pytest.param(356, "dmpc.ellada", id="a trap that the subsystems lead into"),
         pytest.param(89, "dmpc.ellada", id="a trap that no run from the start confirms"),
         pytest.param(721, "dmpc.ellada", id="a balance of flows that stand for large pressures"),
+        pytest.param(833, "dmpc.ipopt", id="a trap that catches the second opinion too"),
         pytest.param(943, "dmpc.newton", id="an optimum at which the plant is shut down"),
         pytest.param(235, "dmpc.ipopt", id="a last way that uses up all iterations"),
         pytest.param(275, "dmpc.ipopt", id="guesses that trap Ipopt in every way"),

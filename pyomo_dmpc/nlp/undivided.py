@@ -122,11 +122,12 @@ class UndividedIpopt:
     def _second_opinion(self, ended: Termination) -> Termination:
         """Guesses can trap Ipopt in every way, so our own method must confirm the finding.
 
-        If that gets out instead, Ipopt goes on from there.
+        If that gets out instead, Ipopt goes on from there. It starts in Ipopt's trap, so its word
+        alone shows no infeasibility.
         """
         other = second_opinion(self._instance, ended.report.point.x, self._goal, self._deadline)
         if other.status is Status.INFEASIBLE:
-            return ended if ended.status is Status.INFEASIBLE else other
+            return ended
         if other.report.feasibility > self._goal.tolerance:
             return replace(ended, status=Status.TIME_LIMIT if self._is_late() else Status.FAILED)
         again = self._run(self._after(other))
