@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from operator import is_
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, joined,
 from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.bounds import RowBounds, VariableBounds
 from pyomo_dmpc.modeling.feeds import Feeds
-from pyomo_dmpc.modeling.values import Quantities, read_parameters, read_values
+from pyomo_dmpc.modeling.values import Quantities, are_identical, read_parameters, read_values
 
 
 @dataclass
@@ -86,12 +85,7 @@ class NumberReader:
         contents = [part for suffix in ours for part in (suffix, *suffix, *suffix.values())]
         if len(contents) == len(ours):
             return np.full(len(self._scalable), np.nan)
-        earlier = [] if self._scaling is None else self._scaling[0]
-        if (
-            self._scaling is None
-            or len(contents) != len(earlier)
-            or not all(map(is_, contents, earlier))
-        ):
+        if self._scaling is None or not are_identical(contents, self._scaling[0]):
             finder = SuffixFinder("scaling_factor", context=self._algebra.problem.model)
             found = [None if c is None else finder.find(c) for c in self._scalable]
             self._scaling = contents, Quantities(found, np.nan)

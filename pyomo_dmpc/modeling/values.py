@@ -6,6 +6,7 @@ plant. Solver results need no validation, so these use the variables' slots dire
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,11 @@ def are_same(first: list[Any], second: list[Any]) -> bool:
         return first == second
     except (PyomoException, TypeError, ValueError):
         return False
+
+
+def are_identical(first: list[Any], second: list[Any]) -> bool:
+    """Whether two lists hold the very same objects. It never asks ``==`` of them."""
+    return len(first) == len(second) and all(map(is_, first, second))
 
 
 def number_of(expression: Any) -> Any:

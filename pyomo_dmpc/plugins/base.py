@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
-from operator import is_
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
@@ -12,6 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_dmpc.modeling.options import configure
 from pyomo_dmpc.modeling.problem import require_concrete
+from pyomo_dmpc.modeling.values import are_identical
 
 # Pyomo's file-based solvers take these, so scripts pass them. There are no files here.
 _FILE_KEYWORDS = {"keepfiles", "logfile", "solnfile", "solver_io", "report_timing", "suffixes"}
@@ -77,7 +77,7 @@ class Plugin(SolverBase):
         """The same, but without validating again what a control loop has given before."""
         given = self._given(options)
         settings = [*given, *given.values(), *_settings(self.config)]
-        if self._loop_config is None or not _are_identical(settings, self._loop_config[0]):
+        if self._loop_config is None or not are_identical(settings, self._loop_config[0]):
             self._loop_config = settings, self._configuration(options)
         return self._loop_config[1]
 
@@ -119,10 +119,6 @@ def _settings(config: Any) -> list[Any]:
         for value in config.values()
         for setting in (_settings(value) if isinstance(value, ConfigDict) else [value])
     ]
-
-
-def _are_identical(first: list[Any], second: list[Any]) -> bool:
-    return len(first) == len(second) and all(map(is_, first, second))
 
 
 def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -115,7 +115,8 @@ class DistributedSession(Session):
             network.load([(own, subsolver, seconds, warm, guessed) for own in data])
 
         network = Network(self.placement, self.layout, check, self.priced, tally)
-        network.is_warm, subsolver = warm, subsolver_of(config)
+        network.is_warm = warm
+        subsolver = subsolver_of(config)
         data = [
             replace(program.data(numbers), successors=self.successors(i))
             for i, program in enumerate(self.programs)

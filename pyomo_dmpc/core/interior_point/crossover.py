@@ -23,7 +23,7 @@ def cross_over(problem: BarrierProblem, kkt: KktSystem, iterate: Iterate) -> Poi
     form, team, size = problem.form, problem.team, len(iterate.point.v)
     # Tapia's indicators: an active bound is one that a step towards no barrier would close.
     step = kkt.back_solve(-joined(iterate.gradient, iterate.point.residual))
-    is_active = -problem.sign * step[problem.at] > iterate.point.distance / 2
+    is_active = -problem.opening(step) > iterate.point.distance / 2
     side = -problem.spread(problem.sign * is_active)
     held = (side != 0) | form.pinned
     v = np.where(held, np.where(side > 0, form.upper, form.lower), iterate.point.v + step[:size])

@@ -35,7 +35,7 @@ def _allowance(bound: Array, outwards: float) -> Array:
 class Corrections:
     """Newton's method from a converged point.
 
-    The ``lenient`` variables may cross their bounds, and the ``resting`` ones stay short of them.
+    The ``lenient`` variables may cross their bounds, and the ``resting`` ones keep their places.
     A row that holds to the share ``noise`` of its terms counts as met.
     """
 
