@@ -16,7 +16,7 @@ from dmpc_flowsheets import (
     two_phase_reactor,
 )
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "models"))
 from learning_models import SMALL_EXAMPLES, observer_errors
 
 

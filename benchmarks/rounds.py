@@ -11,7 +11,7 @@ from measure import optimum, table
 
 from dmpc_flowsheets import cstr_train, flash_recycle, reactor_separator
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "models"))
 from idaes_flowsheets import ALL
 
 CASES = {f"cstr_train({n}, {s})": partial(cstr_train, n, s) for n in (3, 6) for s in (False, True)}

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 import pyomo_dmpc  # noqa: F401
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "models"))
 from reactor_networks import TOLERANCE, Network, converges
 
 SOLVERS = ["dmpc.ipopt", "dmpc.newton", "dmpc.ellada", "dmpc.admm"]

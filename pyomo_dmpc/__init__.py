@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pyomo.environ  # noqa: F401  (loads the dae and network transformations)
 
 import pyomo_dmpc.lyapunov.plugins
-import pyomo_dmpc.plugins.solvers
-import pyomo_dmpc.transform.plugin  # noqa: F401
+import pyomo_dmpc.partition.decompose.plugin
+import pyomo_dmpc.plugins.solvers  # noqa: F401
 from pyomo_dmpc.modeling.collocation import hold_input, quadrature
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyomo_dmpc.control.feedback import FeedbackController
     from pyomo_dmpc.control.laws import PID, LinearizingLaw
     from pyomo_dmpc.control.simulation import compare, simulate
+    from pyomo_dmpc.dynamics.linear_plant import linear_plant
     from pyomo_dmpc.dynamics.terminal import add_terminal_cost
     from pyomo_dmpc.estimation.estimators import (
         ExtendedKalmanFilter,
@@ -39,11 +40,10 @@ if TYPE_CHECKING:
     from pyomo_dmpc.learning.records import estimate
     from pyomo_dmpc.learning.regression import sobolev_regression
     from pyomo_dmpc.lyapunov.function import Lyapunov
-    from pyomo_dmpc.modeling.linear_plant import linear_plant
     from pyomo_dmpc.partition.linear import Linearization
     from pyomo_dmpc.partition.linearize import linearize
-    from pyomo_dmpc.plugins.aliases import use_as_ipopt
-    from pyomo_dmpc.plugins.splits import compare_splits
+    from pyomo_dmpc.plugins.compare_splits import compare_splits
+    from pyomo_dmpc.plugins.ipopt_alias.registration import use_as_ipopt
 
 __all__ = [
     "PID",
@@ -96,14 +96,14 @@ _DEFERRED = {
     "PID": "control.laws",
     "add_terminal_cost": "dynamics.terminal",
     "compare": "control.simulation",
-    "compare_splits": "plugins.splits",
+    "compare_splits": "plugins.compare_splits",
     "design_network": "feedback.topology",
     "differentiate": "learning.derivatives",
     "estimate": "learning.records",
     "excite": "learning.experiments",
     "learn_pid": "learning.dissipativity.design",
     "learn_policy": "learning.adp.design",
-    "linear_plant": "modeling.linear_plant",
+    "linear_plant": "dynamics.linear_plant",
     "linearize": "partition.linearize",
     "modular_graph": "feedback.generator",
     "relative_degrees": "learning.derivatives",
@@ -112,7 +112,7 @@ _DEFERRED = {
     "sparse_gain": "feedback.gains",
     "structured_gain": "feedback.gains",
     "train_lstm": "learning.lstm.training",
-    "use_as_ipopt": "plugins.aliases",
+    "use_as_ipopt": "plugins.ipopt_alias.registration",
 }
 
 

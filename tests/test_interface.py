@@ -14,8 +14,8 @@ from pyomo.contrib.solver.common.config import SolverConfig
 
 import dmpc_flowsheets
 import pyomo_dmpc as dmpc
+from pyomo_dmpc.agents.transports.mpi import communicator
 from pyomo_dmpc.cli import main
-from pyomo_dmpc.runtime.mpi import communicator
 
 RELEASED = Path(__file__).parent / "data" / "interface.txt"
 #: Users get these back from public functions, but never import or construct them.
@@ -28,8 +28,8 @@ RESULTS = {
     "lyapunov.reports": ["Certificate", "Design"],
     "partition.linear": ["Grouping"],
     "plugins.results": ["Report"],
-    "plugins.splits": ["SplitComparison"],
-    "transform.block": ["Decomposition"],
+    "plugins.compare_splits": ["SplitComparison"],
+    "partition.decompose.block": ["Decomposition"],
 }
 
 

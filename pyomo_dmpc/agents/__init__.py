@@ -1,1 +1,1 @@
-"""One worker's side of the methods that all workers run together."""
+"""One subsystem's side of a solve: its model, its messages, and the workers that hold it."""

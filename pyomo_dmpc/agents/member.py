@@ -6,16 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.agents.host import Message
 from pyomo_dmpc.agents.relay import Relay
-from pyomo_dmpc.agents.tasks import Check, Seat, Task, Track
-from pyomo_dmpc.core import driver
+from pyomo_dmpc.agents.tasks import (
+    BeginTask,
+    CheckTask,
+    RealTimeTask,
+    ResumeTask,
+    RunTask,
+    Seat,
+    Task,
+)
+from pyomo_dmpc.core import multistart
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.core.attempt import Termination
+from pyomo_dmpc.core.driver import Termination
 from pyomo_dmpc.core.optimality.check import check
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.core.team import HubRequest, Team
-from pyomo_dmpc.nlp.compiled import CompiledNlp
+from pyomo_dmpc.nlp.evaluator import NlpEvaluator
 from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.merge import merge, outline, positions_in
 from pyomo_dmpc.nlp.program import Program
@@ -36,14 +45,23 @@ class Member:
         self._derived: dict[Any, Any] = {}
         self._relay = Relay()
 
-    def run(self, task: Task, seat: Seat, ask: Callable[[HubRequest], Any]) -> Termination:
-        """For a member that can call its hub."""
+    def answer(self, message: Message[Any]) -> HubRequest | Termination:
+        match message:
+            case RunTask(task, seat, ask_hub):
+                return self._run(task, seat, ask_hub)
+            case BeginTask(task, seat):
+                return self._relay.begin(lambda ask_hub: self._run(task, seat, ask_hub))
+            case ResumeTask(answer):
+                return self._relay.resume(answer)
+        raise TypeError(f"A member of a team cannot answer {type(message).__name__}.")
+
+    def _run(self, task: Task, seat: Seat, ask: Callable[[HubRequest], Any]) -> Termination:
         team = Team(ask, seat.size, seat.shared, seat.owned)
         self._functions.forget_errors()
-        model = CompiledNlp(
+        model = NlpEvaluator(
             self._functions, task.data, self._program.variables, team, self._derived
         )
-        if isinstance(task, Check):
+        if isinstance(task, CheckTask):
             point = self._merged_point(self._solutions(task.consensus))
             point.y *= task.goal.priced
             report = check(model, point, task.goal.tolerance, task.correct, is_final=False)
@@ -52,19 +70,12 @@ class Member:
             # The method goes on, so only the measures need to leave this member.
             report = replace(report, point=Point.nowhere()) if task.correct else report
             return Termination(Status.INACCURATE, report)
-        if isinstance(task, Track):
-            return driver.track(model, task.start, task.goal, task.steps)
-        ended = driver.solve(model, task.start, task.goal)
+        if isinstance(task, RealTimeTask):
+            return multistart.track(model, task.start, task.goal, task.steps)
+        ended = multistart.solve(model, task.start, task.goal)
         if ended.status is Status.EVALUATION_ERROR:
             ended.reason = self._functions.with_errors(ended.reason)
         return ended
-
-    def begin(self, task: Task, seat: Seat) -> HubRequest | Termination:
-        """For a member that can only answer calls. ``resume`` brings the answer to a request."""
-        return self._relay.begin(lambda ask: self.run(task, seat, ask))
-
-    def resume(self, answer: Any) -> HubRequest | Termination:
-        return self._relay.resume(answer)
 
     def _merged_point(self, points: Sequence[Point]) -> Point:
         whole = self._program

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
 
-from pyomo_dmpc.core.attempt import Termination
+from pyomo_dmpc.core.driver import Termination
 from pyomo_dmpc.core.team import HubRequest
 
 

@@ -1,10 +1,15 @@
 """What a coordinator asks of each member of a team. Arrays follow the member's own programme."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+from pyomo_dmpc.agents.host import Message
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Goal
-from pyomo_dmpc.core.driver import StartingPoint
+from pyomo_dmpc.core.driver import Termination
+from pyomo_dmpc.core.multistart import StartingPoint
+from pyomo_dmpc.core.team import HubRequest
 from pyomo_dmpc.nlp.program import ProgramValues
 
 
@@ -18,7 +23,7 @@ class Seat:
 
 
 @dataclass
-class Solve:
+class SolveTask:
     """Run the interior point to its end."""
 
     data: ProgramValues
@@ -27,7 +32,7 @@ class Solve:
 
 
 @dataclass
-class Track:
+class RealTimeTask:
     """Take at most ``steps`` real-time steps."""
 
     data: ProgramValues
@@ -37,7 +42,7 @@ class Track:
 
 
 @dataclass
-class Check:
+class CheckTask:
     """Check the subproblems' latest solutions, with the shared variables at their agreed values."""
 
     data: ProgramValues
@@ -48,4 +53,28 @@ class Check:
     correct: bool
 
 
-Task = Solve | Track | Check
+Task = SolveTask | RealTimeTask | CheckTask
+
+
+@dataclass
+class RunTask(Message[Termination]):
+    """For a member in the coordinator's process, which can call the hub itself."""
+
+    task: Task
+    seat: Seat
+    ask_hub: Callable[[HubRequest], Any]
+
+
+@dataclass
+class BeginTask(Message[HubRequest | Termination]):
+    """For a member elsewhere. It works until it needs the hub, and answers with its request."""
+
+    task: Task
+    seat: Seat
+
+
+@dataclass
+class ResumeTask(Message[HubRequest | Termination]):
+    """Brings the hub's answer to the member's last request."""
+
+    answer: Any

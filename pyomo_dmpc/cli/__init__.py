@@ -51,8 +51,8 @@ def inspect(
     model: str, splits: bool, measure: bool, plot: Path | None, save: Path | None, as_json: bool
 ) -> None:
     """Show each subsystem's size, freedom and scaling, and compare other splits."""
-    from pyomo_dmpc.plugins.inspection import inspect_subsystems
-    from pyomo_dmpc.plugins.splits import compare_splits
+    from pyomo_dmpc.coordination.inspection import inspect_subsystems
+    from pyomo_dmpc.plugins.compare_splits import compare_splits
     from pyomo_dmpc.report.page import check_destination
     from pyomo_dmpc.report.terminal import show_splits, show_subsystems
 

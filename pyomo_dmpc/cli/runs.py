@@ -14,9 +14,9 @@ from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.runs import INTERRUPTED, Run
 from pyomo_dmpc.control.simulation import compare
 from pyomo_dmpc.control.solving import report_of
+from pyomo_dmpc.coordination.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.modeling.collocation import held_inputs
-from pyomo_dmpc.nlp.outside import named_solver
-from pyomo_dmpc.plugins.inspection import inspect_subsystems, subsystem_graph
+from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver
 from pyomo_dmpc.report.terminal import show_subsystems, show_table
 
 #: Smaller costs are rounding errors as a rule, and their ratio means nothing.

@@ -12,13 +12,13 @@ from pyomo.common.modeling import unique_component_name
 
 from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.record import NO_UNIT
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import write_values
-from pyomo_dmpc.nlp.instance import View
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import write_values
+from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 
 
 class Additions:
@@ -45,9 +45,9 @@ class Additions:
         terms = self._add_moves(self._per_input(move_penalty, "move_penalty", 0.0))
         terms += self._add_soft_bounds(soft_bounds)
         terms += self._add_tilt() if tilted else []
-        self._objective = horizon.algebra.problem.objective if terms else None
+        self._objective = horizon.expressions.problem.objective if terms else None
         if terms:
-            sign, own = horizon.algebra.problem.sign, self._objective
+            sign, own = horizon.expressions.problem.sign, self._objective
             block.cost = pyo.Objective(
                 expr=(0 if own is None else own) + sign * pyo.quicksum(terms),
                 sense=pyo.minimize if sign == 1 else pyo.maximize,
@@ -69,8 +69,8 @@ class Additions:
         cost, values = self._cost, self._cost.read()
         known = np.flatnonzero(~np.isnan(targets[cost.origin]))
         values[known] = targets[cost.origin[known]]
-        view, variables = self._cost_at(values), self._cost_instance.program.variables
-        slopes = np.where(np.isin(variables, known), -view.cost_gradient, 0)
+        evaluated, variables = self._cost_at(values), self._cost_instance.program.variables
+        slopes = np.where(np.isin(variables, known), -evaluated.cost_gradient, 0)
         for parameter, slope in zip(self._block.slope.values(), slopes.tolist(), strict=True):
             parameter._value = slope
 
@@ -78,7 +78,7 @@ class Additions:
     def attached(self, previous: Array, start: Array) -> Iterator[None]:
         """Pose the control problem in the model, and afterwards take it out again."""
         horizon, block, model = self._horizon, self._block, self._horizon.model
-        variables = horizon.algebra.variables
+        variables = horizon.expressions.variables
         switched = [*horizon.released, *horizon.state_of[horizon.released]]
         flags = [(variables[i], variables[i].fixed) for i in switched]
         try:
@@ -113,7 +113,7 @@ class Additions:
     @cached_property
     def _slacks(self) -> tuple[list[Any], Indices, Array, Array]:
         """With each one's variable in the horizon, and its two limits or NaN."""
-        soft, position = list(self.soft.items()), self._horizon.algebra.position
+        soft, position = list(self.soft.items()), self._horizon.expressions.position
         slacks = self._block.slack
         positions = np.array([position[id(soft[i][0].at[t])] for i, t in slacks], np.intp)
         limits = np.array([soft[i][1] for i, _ in slacks], float).reshape(-1, 2)
@@ -163,7 +163,7 @@ class Additions:
         block.above, block.below = (pyo.Constraint(indices, horizon.time) for _ in range(2))
         for i, (series, (lower, upper)) in enumerate(self.soft.items()):
             for t, variable in series.at.items():
-                if t > horizon.start and id(variable) in horizon.algebra.position:
+                if t > horizon.start and id(variable) in horizon.expressions.position:
                     terms.append(weights[series] * block.slack[i, t])
                     if lower is not None:
                         block.above[i, t] = variable + block.slack[i, t] >= lower
@@ -185,19 +185,19 @@ class Additions:
             )
         variables = self._cost_instance.program.variables
         self._block.slope = slope = pyo.Param(range(len(variables)), initialize=0.0, mutable=True)
-        return [slope[i] * self._cost.algebra.variables[j] for i, j in enumerate(variables)]
+        return [slope[i] * self._cost.expressions.variables[j] for i, j in enumerate(variables)]
 
     @cached_property
     def _cost(self) -> Excerpt:
-        algebra = self._horizon.algebra
-        rows = np.arange(algebra.n_constraints, algebra.n_rows)
+        expressions = self._horizon.expressions
+        rows = np.arange(expressions.n_constraints, expressions.n_rows)
         return Excerpt(self._horizon, rows, self._horizon.free())
 
     @cached_property
     def _cost_instance(self) -> Any:
         return self._cost.compile(constraints=False, cost=True)
 
-    def _cost_at(self, values: Array) -> View:
+    def _cost_at(self, values: Array) -> EvaluatedPoint:
         return self._cost.load(self._cost_instance, values, bounded=False)
 
 

@@ -16,15 +16,15 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import resting_inputs
 from pyomo_dmpc.estimation.choose import Filter
-from pyomo_dmpc.modeling.algebra import algebra_of
 from pyomo_dmpc.modeling.arcs import expand_arcs
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.named import Moves, Named
+from pyomo_dmpc.modeling.expressions.table import expressions_of
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import Settings, overridden
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.named_values import Moves, Named
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import Assignments, overridden
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -87,7 +87,9 @@ class BaseController:
         # Expanded for good: otherwise every step would make new rows, and compile them again.
         expansion = expand_arcs(model)
         try:
-            self._horizon = horizon = Horizon(algebra_of(read_problem(model)), inputs, sample_time)
+            self._horizon = horizon = Horizon(
+                expressions_of(read_problem(model)), inputs, sample_time
+            )
             self._schedule = Schedule.read(horizon, schedule, "schedule")
             self._measured = horizon.states
             with overridden(self._schedule.settings(horizon.start, preview)):
@@ -113,7 +115,7 @@ class BaseController:
 
     def _estimate(
         self, expected: Array, measured: Array, previous: Array, flags: list[str]
-    ) -> tuple[Array, Settings, dict[Series, float]]:
+    ) -> tuple[Array, Assignments, dict[Series, float]]:
         """The states, parameters and biases. ``expected`` stands in for missing states."""
         horizon, estimator = self._horizon, self._filter
         quantities, biases = horizon.states, {}
@@ -133,7 +135,7 @@ class BaseController:
         parameters = [pair for item in found[len(horizon.states) :] for pair in throughout(*item)]
         return estimate[: len(horizon.states)], parameters, biases
 
-    def _data(self) -> Settings:
+    def _data(self) -> Assignments:
         held = [
             pair for series, number in self._held.items() for pair in throughout(series, number)
         ]

@@ -9,12 +9,12 @@ from pyomo_dmpc.control.laws import Law, Loop
 from pyomo_dmpc.control.references import References
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import resting_inputs
-from pyomo_dmpc.modeling.horizon import Horizon, as_list
-from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.data.tables import plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.tables import plain
+from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
+from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.series import Series
 
 
 def series_named(horizon: Horizon, name: str) -> Series:

@@ -10,25 +10,25 @@ import numpy as np
 
 from pyomo_dmpc.control.additions import Additions
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.present import Present
+from pyomo_dmpc.control.initial_limits import InitialPointLimits
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import starting_point
 from pyomo_dmpc.estimation.choose import start_filter
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import terminal_laws
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import (
-    Settings,
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import (
+    Assignments,
     overridden,
     read_values,
     write_free_values,
     write_values,
 )
-from pyomo_dmpc.plugins.loop import StepResults
+from pyomo_dmpc.plugins.results import StepResults
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.decay import Decay
@@ -96,7 +96,7 @@ class Controller(BaseController):
     #: What ``prepare`` has made of ``_coming``.
     _prepared: tuple[Array, Array] | None
     #: The estimator's latest.
-    _parameters: Settings
+    _parameters: Assignments
     _biases: dict[Series, float]
 
     def __init__(
@@ -133,7 +133,7 @@ class Controller(BaseController):
         self._label = self._solving.name
         self._deadline = None if deadline is None else positive(deadline, "deadline")
         with self._reading(model, inputs, sample_time, schedule, preview) as horizon:
-            self._present, tracking = Present(horizon), setpoints is not None
+            self._present, tracking = InitialPointLimits(horizon), setpoints is not None
             self._targets = Targets(horizon, setpoints, preview) if tracking else None
             self._setpoints = {} if self._targets is None else self._targets.signals
             self._decay = _decay_of(horizon, lyapunov, decay, tracking)
@@ -141,7 +141,7 @@ class Controller(BaseController):
                 horizon, move_penalty, rate_limit, soft_bounds, tracking, self._decay
             )
             self._soft = self._additions.soft
-            self._states = [horizon.algebra.variables[i] for i in horizon.initial]
+            self._states = [horizon.expressions.variables[i] for i in horizon.initial]
             if estimator is not None:
                 self._filter = start_filter(horizon, estimator, tracking)
 
@@ -184,7 +184,7 @@ class Controller(BaseController):
             if self._decay is not None:
                 self._decay.safeguard(self._plan, flags)
             if not is_loaded or "sontag" in flags:
-                write_free_values(horizon.algebra.variables, self._plan)
+                write_free_values(horizon.expressions.variables, self._plan)
                 write_values(self._states, self._plan[horizon.initial])
             planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
             planned = np.where(np.isfinite(planned), planned, previous)
@@ -213,11 +213,11 @@ class Controller(BaseController):
 
     def _first_guess(self) -> Array:
         horizon = self._horizon
-        values = read_values(horizon.algebra.variables)
+        values = read_values(horizon.expressions.variables)
         if len(horizon.released):
             # A steady state, held over the horizon, satisfies every equation.
             steady = starting_point(horizon)[horizon.trajectory]
-            known = horizon.algebra.free() & ~np.isnan(steady)
+            known = horizon.expressions.free() & ~np.isnan(steady)
             values[known] = steady[known]
         return values
 
@@ -226,7 +226,7 @@ class Controller(BaseController):
         if self._plan is None:
             plan = self._first_guess()
             return plan, plan
-        self._solving.move_on(self._horizon)
+        self._solving.move_on()
         plan, draft = self._plan[self._horizon.successor], self._draft
         return plan, plan if draft is None else draft[self._horizon.successor]
 

@@ -15,10 +15,10 @@ from pyomo_dmpc.lyapunov.analysis.region import level_around
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.lyapunov.sontag import Sontag
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import positive
-from pyomo_dmpc.symbolic.template import Template
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.nlp.template import Template
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -159,7 +159,7 @@ class Decay:
         return np.asarray((values - self._frame.center) / self._frame.scale)
 
     def _deviation(self, plan: Array, members: list[Any]) -> Array:
-        values = plan[[self._horizon.algebra.position[id(member)] for member in members]]
+        values = plan[[self._horizon.expressions.position[id(member)] for member in members]]
         return np.asarray((values - self._frame.center) / self._frame.scale)
 
 

@@ -14,10 +14,10 @@ from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
 from pyomo_dmpc.estimation.choose import start_filter
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.modeling.collocation import held_inputs
-from pyomo_dmpc.modeling.horizon import as_list
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.problem import require_concrete
-from pyomo_dmpc.modeling.values import overridden
+from pyomo_dmpc.modeling.time.horizon import as_list
+from pyomo_dmpc.modeling.value_access import overridden
 
 
 class DecentralizedLyapunovMPC(BaseController):

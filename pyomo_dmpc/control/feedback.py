@@ -11,7 +11,7 @@ from pyomo_dmpc.control.schedule import read_setpoints
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import starting_point
 from pyomo_dmpc.estimation.choose import start_filter
-from pyomo_dmpc.modeling.values import Settings, overridden
+from pyomo_dmpc.modeling.value_access import Assignments, overridden
 
 
 class FeedbackController(BaseController):
@@ -72,7 +72,7 @@ class FeedbackController(BaseController):
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         horizon = self._horizon
         found = list(zip(self._measured, measured.tolist(), strict=True))
-        parameters: Settings = []
+        parameters: Assignments = []
         if self._filter is not None:
             states, parameters, _ = self._estimate(measured, measured, previous, flags)
             found += zip(horizon.states, states.tolist(), strict=True)

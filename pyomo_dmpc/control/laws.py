@@ -10,13 +10,13 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.matrices import matrix_of
+from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.modeling.data.matrices import matrix_of
+from pyomo_dmpc.modeling.data.tables import by_name, names_of
 from pyomo_dmpc.modeling.options import positive
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.tables import by_name, names_of
-from pyomo_dmpc.symbolic.flow import Flow
-from pyomo_dmpc.symbolic.graph import column
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.casadi_graph import column
 
 #: (measurements, the outputs' set points, the inputs' set points) -> moves; a row for each run.
 Moving = Callable[[Array, Array, Array], Array]

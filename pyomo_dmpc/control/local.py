@@ -14,9 +14,9 @@ from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
 from pyomo_dmpc.dynamics.neighborhood import Neighborhood, neighborhood
 from pyomo_dmpc.lyapunov.function import Lyapunov
 from pyomo_dmpc.lyapunov.sontag import universal_formula
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.values import overridden, read_values, write_values
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.value_access import overridden, read_values, write_values
 
 #: Where Sontag's move is at its bounds, it is the only feasible one. This leaves an interior.
 _LEEWAY = 1e-7
@@ -58,10 +58,12 @@ class LocalController:
         frozen = np.isin(horizon.trajectory, horizon.trajectory[horizon.initial]) & ~own
         part = neighborhood(horizon, own, moved, frozen)
         is_free = part.unknown | (moved & horizon.free())
-        used = horizon.algebra.incidence(np.ones(len(own), bool))[np.r_[part.dynamics, part.wishes]]
+        used = horizon.expressions.incidence(np.ones(len(own), bool))[
+            np.r_[part.dynamics, part.wishes]
+        ]
         self._free = np.flatnonzero(is_free)
         self._others = np.setdiff1d(used.indices, self._free)
-        first = np.isin(np.arange(horizon.algebra.n_rows), part.dynamics)
+        first = np.isin(np.arange(horizon.expressions.n_rows), part.dynamics)
         self._sample = Equations(
             horizon,
             first & (horizon.row_times[1] <= horizon.next),
@@ -123,13 +125,13 @@ class LocalController:
         model.target.store_values(dict(enumerate(predicted[self._after].tolist())))
         model.leeway.set_value(1.0 if inside else _LEEWAY)
         model.inside.set_value(inside / self._level)
-        free = [horizon.algebra.variables[i] for i in self._free]
-        with self._at(states, steady, horizon.algebra.variables):
+        free = [horizon.expressions.variables[i] for i in self._free]
+        with self._at(states, steady, horizon.expressions.variables):
             if self._plan is not None:
                 write_values(free, self._plan[horizon.successor[self._free]])
             solved = self._solving.solve_model(model, first=self._plan is None)
             if solved or self._plan is None:
-                self._plan = read_values(horizon.algebra.variables)
+                self._plan = read_values(horizon.expressions.variables)
             if solved:
                 ends = self._paths[self._times.index(horizon.next)]
                 return read_values(self._moves), read_values(ends)
@@ -138,14 +140,14 @@ class LocalController:
 
     def _problem(self, part: Neighborhood) -> Any:
         """A model of its own, whose rows are the plant's."""
-        algebra, m = self._horizon.algebra, pyo.ConcreteModel(name=self._name)
-        rows, count = np.r_[part.dynamics, part.wishes].tolist(), algebra.n_constraints
-        relations = [algebra.problem.relations[row] for row in rows if row < count]
-        own = {id(algebra.variables[i]) for i in self._free}
+        expressions, m = self._horizon.expressions, pyo.ConcreteModel(name=self._name)
+        rows, count = np.r_[part.dynamics, part.wishes].tolist(), expressions.n_constraints
+        relations = [expressions.problem.relations[row] for row in rows if row < count]
+        own = {id(expressions.variables[i]) for i in self._free}
         relations += [a == b for a, b in self._horizon.missing_ties() if id(a) in own]
         m.rows = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))
-        terms = [algebra.cost_terms[row - count] for row in rows if row >= count]
-        m.cost = pyo.Objective(expr=algebra.problem.sign * sum(terms))
+        terms = [expressions.cost_terms[row - count] for row in rows if row >= count]
+        m.cost = pyo.Objective(expr=expressions.problem.sign * sum(terms))
         each = range(len(self.states))
         m.weight, m.target = (pyo.Param(each, initialize=0.0, mutable=True) for _ in range(2))
         m.leeway, m.inside = (pyo.Param(initialize=0.0, mutable=True) for _ in range(2))
@@ -168,7 +170,7 @@ class LocalController:
         levels = np.full(horizon.trajectory.max() + 1, np.nan)
         levels[horizon.trajectory[horizon.initial]] = states
         levels[[horizon.number(series) for series in horizon.inputs]] = inputs
-        positions = [horizon.algebra.position[id(variable)] for variable in variables]
+        positions = [horizon.expressions.position[id(variable)] for variable in variables]
         found = zip(variables, levels[horizon.trajectory[positions]].tolist(), strict=True)
         return [(v, level if level == level else v.value) for v, level in found]
 
@@ -191,7 +193,7 @@ class LocalController:
                     variable.fixed = True
 
     def _predict(self, states: Array, inputs: Array) -> Array:
-        with overridden(self._settings(states, inputs, self._sample.algebra.variables)):
+        with overridden(self._settings(states, inputs, self._sample.expressions.variables)):
             return self._sample.solve(self._sample.read())
 
     def _rates(self, states: Array, inputs: Array) -> tuple[Array, Array]:

@@ -11,12 +11,12 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.integrator import Integrator, NotDifferential
 from pyomo_dmpc.dynamics.sample import Sample, resting_inputs, starting_point
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import Settings, number_of, overridden
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.named_values import Moves, Named
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import Assignments, number_of, overridden
 
 _DESCRIPTIONS = {"idas": "SUNDIALS IDAS", "collocation": "finer Radau collocation"}
 
@@ -60,7 +60,7 @@ class ModelPlant:
         except NotDifferential as reason:
             self.description = f"the model's own discretisation, because {reason}"
 
-    def data(self, now: float) -> Settings:
+    def data(self, now: float) -> Assignments:
         return [pair for schedule in self._schedules for pair in schedule.settings(now, True)]
 
     def true_data(self, now: float, data: Sequence[Series]) -> dict[str, float]:

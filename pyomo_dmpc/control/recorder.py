@@ -9,10 +9,10 @@ from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.references import References
 from pyomo_dmpc.control.runs import Run
-from pyomo_dmpc.modeling.horizon import as_list
-from pyomo_dmpc.modeling.named import Moves
-from pyomo_dmpc.modeling.series import Series, unit_of
-from pyomo_dmpc.modeling.values import number_of, overridden
+from pyomo_dmpc.modeling.time.horizon import as_list
+from pyomo_dmpc.modeling.time.named_values import Moves
+from pyomo_dmpc.modeling.time.series import Series, unit_of
+from pyomo_dmpc.modeling.value_access import number_of, overridden
 from pyomo_dmpc.report.trace import Panel, Trace
 
 

@@ -7,25 +7,25 @@ import numpy as np
 from pyomo.core import value
 from pyomo.repn import generate_standard_repn
 
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
 
 
 class References:
     """A term ``w (y - r)^2`` of the first sample makes ``r`` the set point of ``y``."""
 
     def __init__(self, horizon: Horizon) -> None:
-        algebra, rows = horizon.algebra, horizon.first_terms()
-        varying = np.bincount(horizon.trajectory, algebra.free())[horizon.trajectory] > 0
-        incidence = algebra.incidence(varying & ~np.isnan(horizon.times))
+        expressions, rows = horizon.expressions, horizon.first_terms()
+        varying = np.bincount(horizon.trajectory, expressions.free())[horizon.trajectory] > 0
+        incidence = expressions.incidence(varying & ~np.isnan(horizon.times))
         self._squares: dict[Series, tuple[Any, Any]] = {}
         seen = set()
         for row in rows[np.diff(incidence.indptr)[rows] == 1]:
             position = incidence.indices[incidence.indptr[row]]
             if horizon.is_input[position] or horizon.trajectory[position] in seen:
                 continue
-            variable = algebra.variables[position]
-            square = _square(algebra.cost_terms[row - algebra.n_constraints], variable)
+            variable = expressions.variables[position]
+            square = _square(expressions.cost_terms[row - expressions.n_constraints], variable)
             if square is not None:
                 seen.add(horizon.trajectory[position])
                 self._squares[horizon.catalogue.distinct([variable])[0]] = square

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_dmpc.coordination.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.data.tables import names_of
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.tables import names_of
-from pyomo_dmpc.plugins.inspection import inspect_subsystems, subsystem_graph
+from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.report.trace import Trace, summary
 
 INTERRUPTED = "Interrupted."

@@ -9,10 +9,10 @@ import numpy as np
 from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.schedule import Schedule
-from pyomo_dmpc.modeling.horizon import Horizon, horizon_of
-from pyomo_dmpc.modeling.named import Moves, Named
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
+from pyomo_dmpc.modeling.time.horizon import Horizon, horizon_of
+from pyomo_dmpc.modeling.time.named_values import Moves, Named
 
 
 class Process:
@@ -41,7 +41,7 @@ class Process:
                 except ValueError as error:
                     raise ValueError(f"plant= does not suit the controller. {error}") from None
                 self.plant = _model_plant(controller, own, mismatch, start)
-            if own.algebra.problem.objective is None:
+            if own.expressions.problem.objective is None:
                 self._pricing = ModelPlant(horizon, [controller._schedule], {})
         self._state_names = [name for name in self._state_names if self.plant.has(name)]
         for name in measured:

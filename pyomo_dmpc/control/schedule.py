@@ -8,10 +8,10 @@ import pandas as pd
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.collocation import ROUNDING
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.options import pairs
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.values import Settings
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import Assignments
 
 
 class Signal:
@@ -88,7 +88,7 @@ class Schedule:
         entries = signals(given, option)
         return cls(horizon, ((s, v) for k, v in entries for s in horizon.catalogue.data(k, option)))
 
-    def settings(self, now: float, preview: bool) -> Settings:
+    def settings(self, now: float, preview: bool) -> Assignments:
         """Like an input, a value that starts at a sample's edge belongs to the sample after it."""
         horizon, settings = self._horizon, []
         for series, signal in self.entries:
@@ -101,5 +101,5 @@ class Schedule:
         return settings
 
 
-def throughout(series: Series, number: float) -> Settings:
+def throughout(series: Series, number: float) -> Assignments:
     return [(member, number) for member in series.at.values()]

@@ -5,12 +5,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_dmpc.coordination.control_loop import ControlLoop
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.values import read_values, write_free_values
-from pyomo_dmpc.nlp.outside import named_solver
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.value_access import read_values, write_free_values
+from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver
 from pyomo_dmpc.plugins.base import Plugin
-from pyomo_dmpc.plugins.loop import Loop, StepResults
+from pyomo_dmpc.plugins.results import StepResults
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -34,23 +35,26 @@ class Solving:
         self.name += " in real time" if realtime else ""
         self._is_ours = isinstance(self.solver, Plugin)
         self._options = dict(options) if self._is_ours else _legacy_keywords(options)
-        self._time_limit = self.solver._configuration(options).time_limit if self._is_ours else None
+        self._time_limit = self.solver._checked(options)[1].time_limit if self._is_ours else None
         #: Whether a solve ahead of the measurement helps the next. It would upset a method that
         #: counts its samples, and another package's solver keeps nothing.
         self.can_prepare = self._is_ours and self.solver._can_prepare
         self._results: Any = None
-        self._loop: Loop | None = None
+        self._loop: ControlLoop | None = None
 
     @property
     def results(self) -> Any:
         found = self._results
         return found.results if isinstance(found, StepResults) else found
 
-    def move_on(self, horizon: Horizon) -> None:
-        if self._is_ours:
-            self.solver._move_horizon(horizon.time, horizon.sample_time)
+    def move_on(self) -> None:
+        """A sample has passed, so the multipliers that the next solve starts from are shifted."""
+        if self._loop is not None:
+            self._loop.has_moved = True
 
     def restart(self) -> None:
+        if self._loop is not None:
+            self._loop.has_moved = False
         if self._is_ours:
             self.solver._restart()
 
@@ -61,13 +65,13 @@ class Solving:
 
         A solve ``ahead`` of the measurement leaves ``results`` and the model's values alone.
         """
-        variables, earlier = horizon.algebra.variables, self._results
+        variables, earlier = horizon.expressions.variables, self._results
         if not self._is_ours:
             write_free_values(variables, start)
             solved = self.solve_model(horizon.model, first)
             return StepResults(solved, read_values(variables), True, lambda: self.results)
         if self._loop is None:
-            self._loop = Loop(horizon)
+            self._loop = ControlLoop(horizon)
             if "inputs" in self.solver.config:
                 self._options.setdefault("inputs", [series.name for series in horizon.inputs])
         options: dict[str, Any] = {}
@@ -80,7 +84,7 @@ class Solving:
             self._call(horizon.model, first, options)
             return self._results or StepResults(False, start, False, lambda: None)
         finally:
-            self.solver._loop = None
+            self.solver._loop, self._loop.has_moved = None, False
             self._results = earlier if ahead else self._results
 
     def solve_model(self, model: Any, first: bool) -> bool:

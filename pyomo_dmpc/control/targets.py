@@ -9,8 +9,8 @@ from pyomo_dmpc.control.schedule import read_setpoints
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.steady import SteadyState
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
 
 logger = logging.getLogger("pyomo.dmpc")
 

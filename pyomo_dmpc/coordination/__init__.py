@@ -1,1 +1,1 @@
-"""The coordinator's side of the methods that all workers run together."""
+"""The methods that bring subsystems to an agreement, one in each file or folder."""

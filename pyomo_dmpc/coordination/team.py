@@ -1,80 +1,146 @@
-"""Run one task on all members of a team, and put their results together."""
+"""A session's workers as a team, which checks points and runs the interior point."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.algorithms.tally import Tally
-from pyomo_dmpc.core.arrays import Indices
-from pyomo_dmpc.core.attempt import Termination
+from pyomo_dmpc.agents.placement import Placement
+from pyomo_dmpc.agents.tasks import (
+    BeginTask,
+    CheckTask,
+    RealTimeTask,
+    ResumeTask,
+    RunTask,
+    Seat,
+    SolveTask,
+    Task,
+)
+from pyomo_dmpc.coordination.options import NlpOptions
+from pyomo_dmpc.coordination.session import SolveCall
+from pyomo_dmpc.coordination.whole_problem import WholeProblem
+from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.attempt import Goal
+from pyomo_dmpc.core.driver import Termination
 from pyomo_dmpc.core.hub import Hub
+from pyomo_dmpc.core.iteration_log import IterationLog, IterationSummary
+from pyomo_dmpc.core.multistart import StartingPoint
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.core.team import IterationSummary
-from pyomo_dmpc.exchange.messages import Subsystems
+from pyomo_dmpc.modeling.values.model_values import ModelValues
+from pyomo_dmpc.nlp.merge import outline
+from pyomo_dmpc.nlp.program import Program, ProgramValues
+
+Call = SolveCall[NlpOptions]
 
 
-def run_team(
-    subsystems: Subsystems,
-    tasks: Sequence[tuple[Any, ...]],
-    shared: Sequence[Indices],
-    tally: Tally,
-) -> list[Termination]:
-    """``shared`` numbers each member's shared variables, as the hub takes them."""
+class Members:
+    """Each worker is one member. Points and reports are those of the undivided problem.
 
-    def proceed(step: IterationSummary | None) -> Status | None:
-        if step is not None:
-            tally.rounds += subsystems.is_local
-            tally.record(
-                step.cost,
-                (step.primal_residual, step.dual_residual),
-                step.regularisation,
-                "interior",
-                barrier=step.barrier,
-                length=step.length,
-                phase=step.phase,
-            )
-        return tally.limit()
-
-    def call(method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        with tally.round():
-            return subsystems.call_groups(f"member.{method}", arguments)
-
-    hub = Hub(shared, proceed)
-    if subsystems.is_local:
-        return call("run", [(*tasks[0], lambda request: hub.answer([request])[0])])
-    messages = call("begin", tasks)
-    while not isinstance(messages[0], Termination):
-        messages = call("resume", [(answer,) for answer in hub.answer(messages)])
-    return messages
-
-
-def whole_report(
-    reports: Sequence[KktReport],
-    variables: Sequence[Indices],
-    rows: Sequence[Indices],
-    shape: tuple[int, int],
-) -> KktReport:
-    """The members' reports as one. ``variables`` and ``rows`` give their places in the whole.
-
-    The measures are the team's already. ``shape`` counts the rows and variables of the whole.
+    The presolve leaves the ``protected`` variables alone. They include all that workers share.
     """
-    point = Point.without_multipliers(np.zeros(shape[1]), shape[0])
-    whole = replace(reports[0], point=point, worst_row=-1, worst_variable=-1)
-    relaxed = []
-    for report, own_variables, own_rows in zip(reports, variables, rows, strict=True):
-        if len(report.point.x):
-            point.x[own_variables], point.z[own_variables] = report.point.x, report.point.z
-            point.y[own_rows] = report.point.y
+
+    def __init__(
+        self,
+        problem: WholeProblem,
+        placement: Placement,
+        programs: Sequence[Program],
+        protected: Indices,
+    ) -> None:
+        self._problem, self.placement = problem, placement
+        self._programs = [outline([programs[i] for i in group]) for group in placement.groups]
+        held = [program.variables for program in self._programs]
+        variables, first, holders = np.unique(
+            np.concatenate(held), return_index=True, return_counts=True
+        )
+        shared, start = variables[holders > 1], 0
+        self._seats, self._shared_numbers = [], []
+        for own in held:
+            positions = np.flatnonzero(np.isin(own, shared))
+            owned = np.isin(start + positions, first)
+            self._seats.append(Seat(len(held), positions, owned))
+            self._shared_numbers.append(np.searchsorted(shared, own[positions]))
+            start += len(own)
+        self._protected = [np.isin(own, protected) for own in held]
+
+    def check(self, call: Call, consensus: Sequence[Array], correct: bool) -> KktReport:
+        """Of the subproblems' solutions. ``consensus`` has the values for each one's copies."""
+        goal = self._goal(call)
+        tasks = [
+            CheckTask(program.values(call.numbers), [consensus[i] for i in group], goal, correct)
+            for program, group in zip(self._programs, self.placement.groups, strict=True)
+        ]
+        rounds = call.log.rounds
+        report = self._run(tasks, call.log).report
+        # It counts as one round, so that a method's rounds do not depend on the number of workers.
+        call.log.rounds = rounds + 1
+        return report
+
+    def solve(
+        self, call: Call, earlier: Point | None = None, simulated: Array | None = None
+    ) -> Termination:
+        """``earlier`` has the multipliers of a solution nearby."""
+        starts = self._starts(call.numbers, earlier, simulated)
+        return self._run([SolveTask(*start, self._goal(call)) for start in starts], call.log)
+
+    def track(self, call: Call, earlier: Point, steps: int) -> Termination:
+        starts, goal = self._starts(call.numbers, earlier, None), self._goal(call)
+        return self._run([RealTimeTask(*start, goal, steps) for start in starts], call.log)
+
+    def _goal(self, call: Call) -> Goal:
+        return Goal(call.options.tol, self._problem.priced)
+
+    def _starts(
+        self, numbers: ModelValues, earlier: Point | None, simulated: Array | None
+    ) -> list[tuple[ProgramValues, StartingPoint]]:
+        x = numbers.values[: len(numbers.free)]
+        if earlier is None:
+            point = Point.without_multipliers(x, len(numbers.row_lower))
         else:
-            point.x[own_variables] = np.nan
-        relaxed.append(own_variables[report.relaxed])
-        if report.worst_row >= 0:
-            whole.worst_row = int(np.append(own_rows, shape[0])[report.worst_row])
-        if report.worst_variable >= 0:
-            whole.worst_variable = int(own_variables[report.worst_variable])
-    whole.relaxed = np.unique(np.concatenate(relaxed))
-    return whole
+            point = replace(earlier, x=x)
+        starts = []
+        for program, protected in zip(self._programs, self._protected, strict=True):
+            data, variables = program.values(numbers), program.variables
+            start = StartingPoint(
+                point.restricted(variables, program.constraints),
+                data.factors,
+                protected,
+                warm=earlier is not None,
+                stated=numbers.stated[variables],
+                simulated=None if simulated is None else simulated[variables],
+            )
+            starts.append((data, start))
+        return starts
+
+    def _run(self, tasks: Sequence[Task], log: IterationLog) -> Termination:
+        if self.placement.transport.is_local:
+            endings = self._run_here(tasks[0], log)
+        else:
+            endings = self._run_elsewhere(tasks, log)
+        report = self._problem.merged_report(self._programs, [ended.report for ended in endings])
+        # Only the member that holds an external function knows what that raised.
+        reason = max((ended.reason for ended in endings), key=len)
+        return Termination(endings[0].status, report, reason)
+
+    def _run_here(self, task: Task, log: IterationLog) -> list[Termination]:
+        def proceed(iteration: IterationSummary | None) -> Status | None:
+            """No message marks an iteration here, so each is counted as a round."""
+            log.rounds += iteration is not None
+            return log.proceed(iteration)
+
+        hub = Hub(self._shared_numbers, proceed)
+        message = RunTask(task, self._seats[0], lambda request: hub.answer([request])[0])
+        with log.round():
+            return self.placement.ask_workers([message])
+
+    def _run_elsewhere(self, tasks: Sequence[Task], log: IterationLog) -> list[Termination]:
+        """All members take the same decisions, so they all ask the hub or all end."""
+        hub = Hub(self._shared_numbers, log.proceed)
+        messages: Sequence[BeginTask | ResumeTask] = list(map(BeginTask, tasks, self._seats))
+        while True:
+            with log.round():
+                answers = self.placement.ask_workers(messages)
+            if endings := [answer for answer in answers if isinstance(answer, Termination)]:
+                return endings
+            messages = [ResumeTask(answer) for answer in hub.answer(answers)]

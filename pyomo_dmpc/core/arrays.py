@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+#: Added to a divisor that may be zero. It changes no number that means anything.
+TINY = 1e-300
 
 
 class Pattern:

@@ -1,4 +1,4 @@
-"""One run of the interior point, in one scale: start, step, check, and stop at the limits."""
+"""One run of the interior point, in one scale, and when its points are checked."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.driver import Termination, drive
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
 from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint, Opening
-from pyomo_dmpc.core.interior_point.realtime import track
+from pyomo_dmpc.core.interior_point.realtime import RealTimeIteration
+from pyomo_dmpc.core.iteration_log import IterationSummary
 from pyomo_dmpc.core.optimality.check import check_presolved
 from pyomo_dmpc.core.optimality.evidence import has_feasible_ray, is_on_plateau
 from pyomo_dmpc.core.optimality.residuals import KktReport, measure
@@ -24,14 +26,6 @@ class Goal:
     tolerance: float
     #: Whether the cost depends on any variable. If not, every feasible point is optimal.
     priced: bool
-
-
-@dataclass
-class Termination:
-    status: Status
-    report: KktReport
-    #: Why there is no optimum, as the end of a sentence.
-    reason: str = ""
 
 
 class Attempt:
@@ -54,44 +48,55 @@ class Attempt:
         self._acceptable = 0
         #: At the end of the last turn, and whether one has failed to lower it.
         self._violation, self._was_restoring = np.inf, False
+        #: Of the present turn.
+        self._steps_left, self._has_stepped = 0, False
+        self._halt: Halt | None = None
 
     def expect_infeasibility(self) -> None:
         self._method.expect_infeasibility()
 
-    def run(self, iterations: int) -> Termination | None:
-        """None if it has not ended after that many further iterations, or is hemmed in."""
-        method, team = self._method, self._model.team
-        if not method.can_start:
+    def run(self, iterations: int) -> Termination:
+        """One turn. ``Status.PAUSED`` says that it has not ended within so many iterations."""
+        if not self._method.is_evaluable:
             return self.ended(Status.EVALUATION_ERROR, "at its start")
-        limit = team.proceed()
-        for _ in range(iterations):
-            if limit is not None:
-                break
-            halt = method.step()
-            limit = team.proceed(method.progress())
-            if (termination := self._halted(halt) if halt else self._converged()) is not None:
-                return termination
-            if method.is_hemmed_in and limit is None:
-                return None
-        return self._after_turn() if limit is None else self.ended(limit)
+        self._steps_left, self._has_stepped = iterations, False
+        return drive(self, self._model.team.proceed)
 
-    def _after_turn(self) -> Termination | None:
+    def step(self) -> IterationSummary | Termination:
+        if self._method.is_hemmed_in:
+            return Termination(Status.PAUSED)
+        if self._steps_left == 0:
+            return self._after_turn()
+        self._halt = self._method.step()
+        self._steps_left, self._has_stepped = self._steps_left - 1, True
+        return self._method.progress()
+
+    def check(self) -> Termination | None:
+        if not self._has_stepped:
+            return None
+        return self._converged() if self._halt is None else self._halted(self._halt)
+
+    def stop(self, limit: Status) -> Termination:
+        return self.ended(limit)
+
+    def _after_turn(self) -> Termination:
         """A whole turn that leaves the violation as it was calls for restoration, or ends that."""
         method, before = self._method, self._violation
         self._violation = method.violation
         if self._violation <= max(settings.KAPPA_RESTORATION * before, settings.THETA_MIN):
-            return None
+            return Termination(Status.PAUSED)
         if method.restoration is not None and self._was_restoring:
             return self.ended(Status.FAILED, Halt.STALLED.value)
         if method.restoration is None:
             method.expect_infeasibility()
         self._was_restoring = True
-        return None
+        return Termination(Status.PAUSED)
 
     def track(self, steps: int) -> Termination:
         """Take real-time steps, which are not checked."""
-        status, reason = track(self._method, steps)
-        return Termination(status, KktReport(self.point(), self._method.progress().cost), reason)
+        ended = drive(RealTimeIteration(self._method, steps), self._model.team.proceed)
+        ended.report = KktReport(self.point(), self._method.progress().cost)
+        return ended
 
     def ended(self, status: Status, reason: str = "") -> Termination:
         return Termination(status, measure(self._model, self.point()), reason)

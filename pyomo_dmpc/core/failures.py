@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.attempt import Termination
+from pyomo_dmpc.core.driver import Termination
 from pyomo_dmpc.core.status import LIMITS, Status
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, max_norm
+from pyomo_dmpc.core.iteration_log import IterationSummary
 from pyomo_dmpc.core.linalg.interface import InterfaceSystem
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.core.team import (
     CombineShared,
     CompleteAndReduce,
     FactoriseInterface,
-    IterationSummary,
     Reduce,
     SolveInterface,
 )

@@ -1,7 +1,7 @@
 """The one scale: variables by their values, and rows and cost by their slopes.
 
 It serves the interior point, ``dmpc.ipopt`` and the optimality check. Subproblems also need sizes
-for variables that are zero, which ``nlp/scaling.py`` finds.
+for variables that are zero, which ``nlp/local_scales.py`` finds.
 """
 
 from dataclasses import dataclass

@@ -82,6 +82,10 @@ S_THETA, S_PHI, GAMMA_ALPHA = 1.1, 2.3, 0.05
 SHORTEST_LENGTH = 1e-20
 #: Ipopt's obj_max_inc: the barrier cost may not rise by more than this factor.
 LARGEST_MERIT_RISE = 1e5
+#: In that test, Ipopt counts a smaller cost as this large.
+LEAST_MERIT_SIZE = 10.0
+#: WB, section 3.10: numbers that differ by this share count as equal.
+COMPARISON_MARGIN = 10 * EPSILON
 #: WB, section 2.4.
 MOST_SECOND_ORDER_CORRECTIONS, KAPPA_SOC = 4, 0.99
 #: WB, section 3.2, with Ipopt's filter_reset_trigger and max_filter_resets.
@@ -206,6 +210,8 @@ SETTLED = 1e-8
 ACCEPTABLE_ITERATIONS = 15
 #: Ipopt's diverging_iterates_tol.
 DIVERGED = 1e20
+#: A coordinated iterate that has grown by this factor has lost its start to rounding.
+UNBOUNDED_GROWTH = 1e15
 #: From here on rounding may halt the iterates, so their ray is followed instead.
 DIVERGING = 1e14
 #: In scales, how far a variable is moved off a bound, and off zero, where its rows fail there.

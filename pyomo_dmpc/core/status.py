@@ -12,6 +12,8 @@ class Status(Enum):
     REAL_TIME = "took its fixed number of steps"
     BASELINE = "finished a method that seeks no optimum"
     UNSETTLED = "took all the iterations of such a method"
+    PAUSED = "made way for another attempt from the same start"
+    NEEDS_SIMULATION = "got nowhere from mere guesses"
     ITERATION_LIMIT = "iteration limit"
     TIME_LIMIT = "time limit"
     STOPPED = "stopped by the callback"

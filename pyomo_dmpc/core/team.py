@@ -12,7 +12,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.core.linalg.ldl import Inertia
+from pyomo_dmpc.core.inertia import Inertia
+from pyomo_dmpc.core.iteration_log import IterationSummary
 from pyomo_dmpc.core.status import Status
 
 Value = TypeVar("Value")
@@ -60,19 +61,6 @@ class SolveInterface:
     """Where a member's copies would move alone. The answer is their forces and the agreed move."""
 
     moves: Array
-
-
-@dataclass
-class IterationSummary:
-    """One iteration, in the user's units. The cost is minimised."""
-
-    cost: float
-    primal_residual: float
-    dual_residual: float
-    barrier: float
-    length: float
-    regularisation: float
-    phase: str
 
 
 @dataclass

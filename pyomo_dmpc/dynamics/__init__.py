@@ -1,1 +1,1 @@
-"""A dynamic model over one sample or at one instant: simulation and sensitivities."""
+"""The differential-algebraic equations of a model: simulation, steady states and slopes."""

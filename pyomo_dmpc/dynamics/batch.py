@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.flow import Flow, Stiff
 from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
-from pyomo_dmpc.symbolic.flow import Flow, Stiff
-from pyomo_dmpc.symbolic.graph import column, numeric, substituted
 
 _TOLERANCE = 1e-9
 _MOST_STEPS = 128

@@ -13,11 +13,12 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.structure import square_system
-from pyomo_dmpc.nlp.functions import Buffered, sparsity
+from pyomo_dmpc.modeling.expressions.structure import square_system
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.nlp.functions import BufferedFunction, sparsity
 from pyomo_dmpc.nlp.simulated_start import simulated_start
-from pyomo_dmpc.nlp.strategy import Ipopt, Task
+from pyomo_dmpc.nlp.subsolvers.ipopt import IpoptSubsolver
+from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
 _NEWTON_STEPS = 12
 #: Newton's error is about the square of its last step.
@@ -32,7 +33,7 @@ def with_timeless(horizon: Horizon, rows: Mask, candidates: Mask) -> tuple[Mask,
     """Add the equations that hold at no particular time, and the variables that they determine."""
     timeless = np.flatnonzero(horizon.is_equation & np.isnan(horizon.row_times[0]))
     used, unknown = square_system(
-        horizon.algebra, timeless, horizon.free() & np.isnan(horizon.times)
+        horizon.expressions, timeless, horizon.free() & np.isnan(horizon.times)
     )
     rows = rows.copy()
     rows[used] = True
@@ -50,7 +51,7 @@ class Equations(Excerpt):
         self, horizon: Horizon, rows: Mask, candidates: Mask, terms: Indices | None = None
     ) -> None:
         rows, candidates = with_timeless(horizon, rows & horizon.is_equation, candidates)
-        chosen, unknown = square_system(horizon.algebra, np.flatnonzero(rows), candidates)
+        chosen, unknown = square_system(horizon.expressions, np.flatnonzero(rows), candidates)
         #: The candidates, among the horizon's variables, that the equations leave open.
         self.undetermined = candidates & ~unknown
         super().__init__(horizon, chosen if terms is None else np.append(chosen, terms), unknown)
@@ -79,8 +80,8 @@ class Equations(Excerpt):
     def scales(self, values: Array) -> Array:
         """The size of each unknown, by trajectory; NaN for the others."""
         scales = np.full(self.horizon.trajectory.max() + 1, np.nan)
-        view = self.load(self._instance, values, bounded=False)
-        scales[self.trajectory[self._program.variables]] = view.scales
+        evaluated = self.load(self._instance, values, bounded=False)
+        scales[self.trajectory[self._program.variables]] = evaluated.scales
         return scales
 
     def differentiator(self, causes: Sequence[Indices]) -> Callable[[Array, Indices], Array]:
@@ -99,7 +100,7 @@ class Equations(Excerpt):
         pattern = Pattern(rows, columns, (p.numel(), count))
         moved = p + ca.mtimes(ca.DM(sparsity(pattern), 1), change)
         slopes = ca.densify(ca.jacobian(self._functions.values.function(x, moved), change))
-        row_slopes = Buffered(ca.Function("slopes", [x, p, change], [slopes]))
+        row_slopes = BufferedFunction(ca.Function("slopes", [x, p, change], [slopes]))
 
         def differentiate(values: Array, effects: Indices) -> Array:
             total: Array = direct[effects].toarray()
@@ -141,12 +142,14 @@ class Equations(Excerpt):
         """The bounds guide a rough guess to the physical root, but the root may lie beyond them."""
         for bounded in (True, False):
             guess = self.load(self._instance, values, bounded, warm=self._last is not None)
-            view = simulated_start(guess, np.zeros(len(guess.x), bool))
-            attempt = Ipopt().solve(Task(view, None, 1.0, 1e-9, guess=guess, max_iter=400))[-1]
-            view = self._instance.at(attempt.point.x)
+            evaluated = simulated_start(guess, np.zeros(len(guess.x), bool))
+            attempt = IpoptSubsolver().solve(
+                SubsolverTask(evaluated, None, 1.0, 1e-9, guess=guess, max_iter=400)
+            )[-1]
+            evaluated = guess.instance.at(attempt.point.x)
             if attempt.status is Status.SOLVED:
-                self._scaling = view.scaling(by_user=False)
-                return view.x
-        row = self._program.constraints[min(view.worst_violation[1], len(view.x) - 1)]
+                self._scaling = evaluated.scaling(by_user=False)
+                return evaluated.x
+        row = self._program.constraints[min(evaluated.worst_violation[1], len(evaluated.x) - 1)]
         detail = self._instance.functions.with_errors(attempt.message)
-        raise Unsolvable(f"'{self.algebra.row_name(row)}' cannot be met ({detail})")
+        raise Unsolvable(f"'{self.expressions.row_name(row)}' cannot be met ({detail})")

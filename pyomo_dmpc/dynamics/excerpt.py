@@ -10,12 +10,12 @@ from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
 from pyomo.core.expr.relational_expr import EqualityExpression
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.bounds import row_bounds, variable_bounds
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.numbers import read_numbers
-from pyomo_dmpc.modeling.values import read_parameters, read_values
-from pyomo_dmpc.nlp.instance import Instance, View
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.value_access import read_parameters, read_values
+from pyomo_dmpc.modeling.values.bounds import row_bounds, variable_bounds
+from pyomo_dmpc.modeling.values.model_values import read_model_values
+from pyomo_dmpc.nlp.compiled import CompiledNlp, EvaluatedPoint
 from pyomo_dmpc.nlp.program import cut_programs
 
 
@@ -27,7 +27,7 @@ class Excerpt:
     """
 
     def __init__(self, horizon: Horizon, rows: Indices, unknown: Mask) -> None:
-        whole, count = horizon.algebra, horizon.algebra.n_constraints
+        whole, count = horizon.expressions, horizon.expressions.n_constraints
         self.horizon, self.rows = horizon, rows[rows < count]
         objective = None
         if terms := [whole.cost_terms[row - count] for row in rows[rows >= count]]:
@@ -36,23 +36,25 @@ class Excerpt:
         constraints = [whole.problem.constraints[row] for row in self.rows]
         problem = replace(whole.problem, constraints=constraints, stated=[], objective=objective)
         problem.relations = [_homogeneous(horizon, row) for row in self.rows]
-        self.algebra = algebra = Algebra(problem)
+        self.expressions = expressions = ExpressionTable(problem)
         #: For each variable, its position in the horizon.
-        self.origin = np.array([whole.position[id(v)] for v in algebra.variables], np.intp)
+        self.origin = np.array([whole.position[id(v)] for v in expressions.variables], np.intp)
         self.trajectory, self.times = horizon.trajectory[self.origin], horizon.times[self.origin]
         self.unknown = unknown[self.origin]
-        self._numbers = read_numbers(algebra)
+        self._numbers = read_model_values(expressions)
 
     def read(self) -> Array:
         """The model's current numbers. A variable that has none keeps its first guess."""
-        algebra, first = self.algebra, self._numbers.values
-        parameters = read_parameters(algebra.parameters)
-        values = np.concatenate([read_values(algebra.variables), parameters, algebra.constants])
+        expressions, first = self.expressions, self._numbers.values
+        parameters = read_parameters(expressions.parameters)
+        values = np.concatenate(
+            [read_values(expressions.variables), parameters, expressions.constants]
+        )
         return np.where(np.isnan(values), first, values)
 
     def where(self, components: Iterable[Any]) -> Indices:
         """The positions of those of the variables and Params that the rows use."""
-        found = (self.algebra.position.get(id(component)) for component in components)
+        found = (self.expressions.position.get(id(component)) for component in components)
         return np.array([position for position in found if position is not None], np.intp)
 
     def spread(self, values: Array, snapshot: Array, chosen: Mask) -> None:
@@ -69,27 +71,29 @@ class Excerpt:
 
     def compile(
         self, constraints: Mask | bool, cost: bool, unknown: Mask | None = None
-    ) -> Instance:
-        part = np.full(self.algebra.n_rows, 0 if cost else -1)
-        part[: self.algebra.n_constraints] = np.where(constraints, 0, -1)
+    ) -> CompiledNlp:
+        part = np.full(self.expressions.n_rows, 0 if cost else -1)
+        part[: self.expressions.n_constraints] = np.where(constraints, 0, -1)
         unknown = self.unknown if unknown is None else unknown
-        return Instance(cut_programs(self.algebra, unknown, part, 1)[0])
+        return CompiledNlp(cut_programs(self.expressions, unknown, part, 1)[0])
 
-    def load(self, instance: Instance, values: Array, bounded: bool, warm: bool = True) -> View:
+    def load(
+        self, instance: CompiledNlp, values: Array, bounded: bool, warm: bool = True
+    ) -> EvaluatedPoint:
         """``bounded`` adds the variables' bounds. If not ``warm``, defaults give way to feeds."""
         numbers = replace(self._numbers, values=values)
         numbers.lower, numbers.upper = np.full((2, len(self.unknown)), [[-np.inf], [np.inf]])
         if bounded:
-            numbers.lower, numbers.upper = variable_bounds(self.algebra.variables, self.unknown)
-            numbers.row_lower, numbers.row_upper = row_bounds(self.algebra)
+            numbers.lower, numbers.upper = variable_bounds(self.expressions.variables, self.unknown)
+            numbers.row_lower, numbers.row_upper = row_bounds(self.expressions)
         data = instance.program.data(numbers)
         data.start = np.clip(data.start, data.lower, data.upper)
-        return instance.load(data, warm)
+        return instance.load(data, replace_defaults=not warm)
 
 
 def _homogeneous(horizon: Horizon, row: int) -> Any:
-    algebra = horizon.algebra
+    expressions = horizon.expressions
     if not horizon.is_equation[row]:
-        return algebra.problem.relations[row]
-    body = SumExpression([algebra.body(row), NegationExpression((algebra.bounds[0][row],))])
+        return expressions.problem.relations[row]
+    body = SumExpression([expressions.body(row), NegationExpression((expressions.bounds[0][row],))])
     return EqualityExpression((body, 0))

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import structural_rank
 from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import Sample
-from pyomo_dmpc.nlp.instance import Instance
+from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 
 _QUIET = {"show_eval_warnings": False}
@@ -109,11 +109,11 @@ class Integrator:
         forward = self._sample.horizon.forward
         return [t for t in self._instances if (start <= t < end if forward else start < t <= end)]
 
-    def _point_equations(self) -> dict[float, Instance]:
+    def _point_equations(self) -> dict[float, CompiledNlp]:
         sample, horizon = self._sample, self._sample.horizon
         earliest, latest = (times[sample.rows] for times in horizon.row_times)
         for row in np.flatnonzero(earliest < latest):
-            component = sample.algebra.problem.constraints[row].parent_component()
+            component = sample.expressions.problem.constraints[row].parent_component()
             if not component.local_name.endswith(("_disc_eq", "_cont_eq")):
                 raise NotDifferential(f"'{component.name}' links different times")
         points = [t for t in horizon.points if t > horizon.start or horizon.forward]
@@ -131,7 +131,7 @@ class Integrator:
             raise NotDifferential("it uses central differences")
         return instances
 
-    def _scaled_dae(self, instance: Instance, solved: Array) -> dict[str, Any]:
+    def _scaled_dae(self, instance: CompiledNlp, solved: Array) -> dict[str, Any]:
         functions, scales, count = instance.functions, self._scales, len(self._to_coefficients)
         x, z = ca.SX.sym("x", len(self._states)), ca.SX.sym("z", len(self._others))
         t, length = ca.SX.sym("t"), ca.SX.sym("length")
@@ -140,8 +140,10 @@ class Integrator:
         both = ca.vertcat(x, z) * ca.DM(scales[order])
         unknowns = both[_positions(self._unknowns, order)]
         data = ca.mtimes(coefficients, ca.vertcat(*(t**k for k in range(count))))
-        view = self._sample.load(instance, solved, bounded=False)
-        sizes = instance.scaler.for_solver(scales[self._unknowns], view.slopes, None).rows
+        evaluated = self._sample.load(instance, solved, bounded=False)
+        sizes = instance.scale_estimator.for_solver(
+            scales[self._unknowns], evaluated.slopes, None
+        ).rows
         return {
             "t": t,
             "x": x,

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_dmpc.core.arrays import Indices, Mask
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.structure import preferred_matching
+from pyomo_dmpc.modeling.expressions.structure import preferred_matching
+from pyomo_dmpc.modeling.time.horizon import Horizon
 
 
 @dataclass
@@ -22,10 +22,10 @@ class Neighborhood:
 
 def neighborhood(horizon: Horizon, states: Mask, inputs: Mask, frozen: Mask) -> Neighborhood:
     """The masks are over the variables. Freezing leaves other states' own equations over."""
-    algebra, size = horizon.algebra, len(frozen)
+    expressions, size = horizon.expressions, len(frozen)
     candidates = horizon.free() & ~horizon.is_input & ~frozen
-    incidence = algebra.incidence(horizon.free() & ~frozen)
-    is_foreign = np.diff(algebra.incidence(frozen).indptr) > 0
+    incidence = expressions.incidence(horizon.free() & ~frozen)
+    is_foreign = np.diff(expressions.incidence(frozen).indptr) > 0
     equations, (earliest, latest) = np.flatnonzero(horizon.is_equation), horizon.row_times
     columns = np.flatnonzero(candidates)
     unwanted = (is_foreign * (1 + (earliest < latest)))[equations].astype(np.intp)

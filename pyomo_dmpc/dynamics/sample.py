@@ -4,9 +4,9 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.values import read_values
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.value_access import read_values
 
 
 class Driven(Equations):
@@ -42,7 +42,7 @@ class Sample(Driven):
                 f"its states. Perhaps {listed(_likely_inputs(horizon, self.undetermined), 3)} "
                 "should be in inputs=, or fixed."
             )
-        self.ends = self.where(horizon.algebra.variables[i] for i in ends)
+        self.ends = self.where(horizon.expressions.variables[i] for i in ends)
 
 
 def instant(horizon: Horizon, point: float) -> Driven:
@@ -52,12 +52,12 @@ def instant(horizon: Horizon, point: float) -> Driven:
 
 def starting_point(horizon: Horizon) -> Array:
     """The model's initial states, by trajectory. A steady start is solved for, and is complete."""
-    variables, at_start = horizon.algebra.variables, horizon.times == horizon.start
+    variables, at_start = horizon.expressions.variables, horizon.times == horizon.start
     snapshot = np.full(horizon.trajectory.max() + 1, np.nan)
     inputs = np.array([horizon.number(series) for series in horizon.inputs])
     snapshot[inputs] = resting_inputs(horizon)
     if len(horizon.released):
-        unknown = horizon.algebra.free() & at_start & ~horizon.is_input
+        unknown = horizon.expressions.free() & at_start & ~horizon.is_input
         steady = Equations(horizon, horizon.rows_at(horizon.start), unknown)
         values = steady.read()
         steady.spread(values, snapshot, horizon.is_input[steady.origin])
@@ -84,9 +84,9 @@ def resting_inputs(horizon: Horizon) -> Array:
 
 def _likely_inputs(horizon: Horizon, undetermined: Mask) -> list[str]:
     """A forgotten input is in few equations, and is no derivative."""
-    algebra = horizon.algebra
-    uses = algebra.incidence(undetermined)[np.flatnonzero(horizon.is_equation)].sum(axis=0)
+    expressions = horizon.expressions
+    uses = expressions.incidence(undetermined)[np.flatnonzero(horizon.is_equation)].sum(axis=0)
     suspects = np.flatnonzero(undetermined & (horizon.state_of == -1) & (uses > 0))
     suspects = suspects[~np.isin(horizon.trajectory[suspects], horizon.trajectory[horizon.initial])]
-    ranked = sorted(suspects, key=lambda i: (algebra.variables[i].ub is None, uses[i]))
-    return [s.name for s in horizon.catalogue.distinct(algebra.variables[i] for i in ranked)]
+    ranked = sorted(suspects, key=lambda i: (expressions.variables[i].ub is None, uses[i]))
+    return [s.name for s in horizon.catalogue.distinct(expressions.variables[i] for i in ranked)]

@@ -9,11 +9,12 @@ from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
 from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.record import network_rows
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.nlp.instance import Pull
-from pyomo_dmpc.nlp.strategy import Ipopt, Task
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.compiled import ProximalTerm
+from pyomo_dmpc.nlp.subsolvers.ipopt import IpoptSubsolver
+from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
 #: The weight of the set points over the stage cost, which only settles the freedom left over.
 _PRIORITY = 1e8
@@ -32,10 +33,10 @@ class SteadyState(Excerpt):
         at_point = horizon.times == point
         unknown = (horizon.free() | states) & at_point & (horizon.state_of == -1)
         rows, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
-        rows &= np.diff(horizon.algebra.incidence(unknown).indptr) > 0
+        rows &= np.diff(horizon.expressions.incidence(unknown).indptr) > 0
         learned, step = _network_rows(horizon)
         rows, differences = rows & ~learned, (_difference_rows(horizon, point) & ~learned) | step
-        linked = horizon.algebra.incidence(horizon.free() | states)[np.flatnonzero(differences)]
+        linked = horizon.expressions.incidence(horizon.free() | states)[np.flatnonzero(differences)]
         unknown[linked.indices] = True
         super().__init__(horizon, np.flatnonzero(rows | differences), unknown)
         self._merge_times()
@@ -52,7 +53,7 @@ class SteadyState(Excerpt):
                 )
             self._outputs.append(variables.index(found[0]))
         equations = np.flatnonzero(horizon.is_equation[self.rows])
-        modelled = self.algebra.incidence(self.unknown)[equations].sum(axis=0) > 0
+        modelled = self.expressions.incidence(self.unknown)[equations].sum(axis=0) > 0
         #: The trajectories of the process itself, as opposed to slacks.
         self.physical = np.union1d(self.trajectory[modelled], horizon.trajectory[horizon.initial])
         self._last: Any = None
@@ -62,12 +63,14 @@ class SteadyState(Excerpt):
         values, instance = self._at_rest(), self._instance
         if self._last is not None:
             values[instance.program.variables] = self._last.x
-        view = self.load(instance, values, bounded=True)
-        scales = np.maximum(view.scales[self._outputs], np.abs(setpoints))
-        priority = _PRIORITY * view.cost.natural
-        pull = Pull(*np.zeros((2, len(view.x))))
+        evaluated = self.load(instance, values, bounded=True)
+        scales = np.maximum(evaluated.scales[self._outputs], np.abs(setpoints))
+        priority = _PRIORITY * evaluated.cost.natural
+        pull = ProximalTerm(*np.zeros((2, len(evaluated.x))))
         pull.weight[self._outputs], pull.target[self._outputs] = priority / scales**2, setpoints
-        attempt = Ipopt().solve(Task(view, self._last, priority / 1e4, 1e-10, pull))[-1]
+        attempt = IpoptSubsolver().solve(
+            SubsolverTask(evaluated, self._last, priority / 1e4, 1e-10, pull)
+        )[-1]
         if attempt.status is not Status.SOLVED:
             self._last = None
             raise Unsolvable(f"no steady state lies within the bounds ({attempt.message})")
@@ -89,7 +92,7 @@ class SteadyState(Excerpt):
         position = dict(zip(self.trajectory[here].tolist(), here.tolist(), strict=True))
         for i in np.flatnonzero(self.unknown).tolist():
             same[i] = position.setdefault(int(self.trajectory[i]), i)
-        for elements in self.algebra.elements:
+        for elements in self.expressions.elements:
             elements.slots = same[elements.slots]
         self._same = same[: len(self.unknown)]
 
@@ -108,8 +111,8 @@ def _network_rows(horizon: Horizon) -> tuple[Mask, Mask]:
     for constraints in network_rows(horizon.model):
         end = min(index[-1] for index in constraints[0])
         times |= {id(row): index[-1] == end for c in constraints for index, row in c.items()}
-    every, first = np.zeros((2, horizon.algebra.n_rows), bool)
-    for i, row in enumerate(horizon.algebra.problem.constraints if times else ()):
+    every, first = np.zeros((2, horizon.expressions.n_rows), bool)
+    for i, row in enumerate(horizon.expressions.problem.constraints if times else ()):
         every[i], first[i] = id(row) in times, times.get(id(row), False)
     return every, first
 
@@ -127,4 +130,4 @@ def _difference_rows(horizon: Horizon, point: float) -> Mask:
         & (earliest < latest)
         & ((earliest if horizon.forward else latest) == point)
     )
-    return np.asarray(steps & (np.diff(horizon.algebra.incidence(discrete).indptr) > 0))
+    return np.asarray(steps & (np.diff(horizon.expressions.incidence(discrete).indptr) > 0))

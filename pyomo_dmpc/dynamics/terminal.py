@@ -9,14 +9,14 @@ from scipy import linalg
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import Sample
-from pyomo_dmpc.modeling.algebra import Algebra, sides_of
+from pyomo_dmpc.dynamics.single_shooting import ShootingProblem, Simulation
 from pyomo_dmpc.modeling.arcs import arcs_expanded
-from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable, sides_of
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.record import NO_UNIT, SCOPE
-from pyomo_dmpc.modeling.values import overridden, read_values
-from pyomo_dmpc.nlp.reduced import Reduced
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.value_access import overridden, read_values
 
 
 @dataclass
@@ -69,7 +69,7 @@ def add_terminal_cost(
             "Add the terminal cost once, after the objective."
         )
     with arcs_expanded(model):
-        horizon = Horizon(Algebra(read_problem(model)), inputs, sample_time)
+        horizon = Horizon(ExpressionTable(read_problem(model)), inputs, sample_time)
         local = _at_the_best_steady_state(horizon)
         _require_limits(horizon, local.z)
     P, K, modes = _ingredients(local, not local.is_linear if feedback is None else feedback)
@@ -99,7 +99,7 @@ def add_terminal_cost(
     block.private_data(SCOPE)["laws"] = [
         (s.at, law) for s, law in zip(horizon.inputs, laws, strict=True)
     ]
-    objectives[0].expr = objectives[0].expr + horizon.algebra.problem.sign * block.cost
+    objectives[0].expr = objectives[0].expr + horizon.expressions.problem.sign * block.cost
     return block
 
 
@@ -110,20 +110,21 @@ def _at_the_best_steady_state(horizon: Horizon) -> _Local:
     given = np.isin(np.arange(len(sample.unknown)), np.concatenate(places))
     instance = sample.compile(True, True, sample.unknown | given)
     variables = instance.program.variables
-    plant = Reduced(
-        instance.program, np.flatnonzero(given[variables]), np.ones(len(sample.rows), bool)
-    )
-    basis = np.array([np.isin(variables[plant.moves], at) for at in places], float).T
+    moves = np.flatnonzero(given[variables])
+    basis = np.array([np.isin(variables[moves], at) for at in places], float).T
     ends = [np.flatnonzero(variables == end)[0] for end in sample.ends]
     last = [series.at[horizon.time.last()] for series in quantities]
     z = np.nan_to_num(read_values(last))
-    x = plant.load(sample.load(instance, sample.place(values, z[:n], z[n:]), False).instance.data).x
+    start = sample.load(instance, sample.place(values, z[:n], z[n:]), False)
+    plant, x = ShootingProblem(start, moves, np.ones(len(sample.rows), bool)), start.x
     for _ in range(50):
         x[plant.moves] = basis @ z
-        if (plan := plant.simulate(x)) is None:
+        if (point := plant.simulate(x)) is None:
             break
+        plan = Simulation(plant, point)
         x, effects = plan.x.copy(), plan.effects(basis)
-        H, slopes = effects.T @ (plan.hessian @ effects), effects[ends]
+        costates = plan.pulled_back(point.cost_gradient)[1]
+        H, slopes = effects.T @ (plan.hessian(costates) @ effects), effects[ends]
         rest = slopes - np.eye(n, len(z))
         step = np.linalg.lstsq(rest, z[:n] - x[ends])[0]
         free = linalg.null_space(rest)
@@ -151,17 +152,19 @@ def _require_within_bounds(z: Array, variables: list[Any], quantities: list[Any]
 
 def _require_limits(horizon: Horizon, z: Array) -> None:
     """Of the inequalities in the states and inputs alone."""
-    algebra, quantities = horizon.algebra, horizon.states + horizon.inputs
+    expressions, quantities = horizon.expressions, horizon.states + horizon.inputs
     known = np.isin(horizon.trajectory, [horizon.number(series) for series in quantities])
     has_known, has_other = (
-        np.diff(algebra.incidence(algebra.free() & k).indptr) > 0 for k in (known, ~known)
+        np.diff(expressions.incidence(expressions.free() & k).indptr) > 0 for k in (known, ~known)
     )
-    rows = np.flatnonzero((has_known & ~has_other & ~horizon.is_equation)[: algebra.n_constraints])
+    rows = np.flatnonzero(
+        (has_known & ~has_other & ~horizon.is_equation)[: expressions.n_constraints]
+    )
     levels = zip(quantities, z.tolist(), strict=True)
     with overridden([(v, level) for series, level in levels for v in series.at.values()]):
         for row in rows.tolist():
-            constraint = algebra.problem.constraints[row]
-            lower, body, upper = sides_of(algebra.problem.relations[row])
+            constraint = expressions.problem.constraints[row]
+            lower, body, upper = sides_of(expressions.problem.relations[row])
             pairs = [
                 (a, b) for a, b in ((lower, body), (body, upper)) if a is not None and b is not None
             ]

@@ -14,7 +14,7 @@ from pyomo_dmpc.estimation.estimators import (
 from pyomo_dmpc.estimation.filters import Kalman, MovingHorizon
 from pyomo_dmpc.estimation.observed import Observed
 from pyomo_dmpc.estimation.observers import Gradient, Luenberger, Observer
-from pyomo_dmpc.modeling.horizon import Horizon
+from pyomo_dmpc.modeling.time.horizon import Horizon
 
 Filter = Kalman | Observer
 

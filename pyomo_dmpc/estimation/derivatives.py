@@ -7,13 +7,13 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
+from pyomo_dmpc.dynamics.flow import Flow
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
-from pyomo_dmpc.modeling.horizon import Horizon
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.symbolic.flow import Flow
-from pyomo_dmpc.symbolic.graph import column
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.casadi_graph import column
 
 
 def primed(name: str, order: int) -> str:

@@ -11,10 +11,10 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.sample import Driven, Sample, instant, resting_inputs, starting_point
 from pyomo_dmpc.estimation.derivatives import Derivatives
 from pyomo_dmpc.estimation.estimators import ExtendedKalmanFilter
-from pyomo_dmpc.modeling.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
+from pyomo_dmpc.modeling.time.series import Series
 
 
 @dataclass

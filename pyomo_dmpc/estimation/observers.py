@@ -8,6 +8,7 @@ from scipy.linalg import solve_continuous_are
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.flow import Stiff
 from pyomo_dmpc.estimation.derivatives import Derivatives
 from pyomo_dmpc.estimation.estimators import (
     ExtendedKalmanFilter,
@@ -15,11 +16,10 @@ from pyomo_dmpc.estimation.estimators import (
     LuenbergerObserver,
 )
 from pyomo_dmpc.estimation.observed import Observed, by_series
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.matrices import definite
+from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.symbolic.flow import Stiff
-from pyomo_dmpc.symbolic.graph import column
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.nlp.casadi_graph import column
 
 
 class Observer:

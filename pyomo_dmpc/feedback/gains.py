@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.feedback.h2 import Loop, Plant, descend, on_pattern
-from pyomo_dmpc.modeling.matrices import definite, matrix_of, square
+from pyomo_dmpc.modeling.data.matrices import definite, matrix_of, square
 from pyomo_dmpc.modeling.options import positive
 
 #: The cost's curvature in each entry of the gain, in the units that ``_Problem`` chooses.

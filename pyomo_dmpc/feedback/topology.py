@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.feedback.gains import sparse_gain
 from pyomo_dmpc.feedback.h2 import Loop, Plant
-from pyomo_dmpc.modeling.matrices import square
+from pyomo_dmpc.modeling.data.matrices import square
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.partition.modularity import louvain, modularity
 

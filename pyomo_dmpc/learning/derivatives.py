@@ -8,13 +8,13 @@ import pandas as pd
 from pyomo_dmpc.control.binding import outputs_of
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
+from pyomo_dmpc.dynamics.flow import Flow
 from pyomo_dmpc.estimation.derivatives import Derivatives, primed
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
-from pyomo_dmpc.modeling.horizon import horizon_of
-from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.data.tables import Piece, Table
 from pyomo_dmpc.modeling.options import positive, whole
-from pyomo_dmpc.modeling.tables import Piece, Table
-from pyomo_dmpc.symbolic.flow import Flow
+from pyomo_dmpc.modeling.time.horizon import horizon_of
+from pyomo_dmpc.modeling.time.named_values import Named
 
 
 def relative_degrees(model: Any, outputs: Any, inputs: Any = None) -> dict[str, int | None]:

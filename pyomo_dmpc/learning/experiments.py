@@ -13,10 +13,10 @@ from pyomo_dmpc.estimation.derivatives import primed
 from pyomo_dmpc.learning.rig import Rig
 from pyomo_dmpc.learning.signals import SIGNALS
 from pyomo_dmpc.lyapunov.function import Lyapunov
-from pyomo_dmpc.modeling.horizon import Horizon, as_list, horizon_of
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, one_of, pairs, positive, whole
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.time.horizon import Horizon, as_list, horizon_of
+from pyomo_dmpc.modeling.time.series import Series
 
 logger = logging.getLogger("pyomo.dmpc")
 

@@ -14,10 +14,10 @@ from pyomo_dmpc.estimation.choose import Filter, start_filter
 from pyomo_dmpc.estimation.observers import Observer
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
-from pyomo_dmpc.modeling.horizon import horizon_of
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.tables import Piece, Table
-from pyomo_dmpc.modeling.values import overridden
+from pyomo_dmpc.modeling.data.tables import Piece, Table
+from pyomo_dmpc.modeling.time.horizon import horizon_of
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import overridden
 from pyomo_dmpc.nlp.threads import blas_threads
 
 logger = logging.getLogger("pyomo.dmpc")

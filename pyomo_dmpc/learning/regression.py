@@ -12,12 +12,12 @@ from pyomo_dmpc.estimation.derivatives import Derivatives
 from pyomo_dmpc.estimation.observed import by_series
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
-from pyomo_dmpc.modeling.horizon import horizon_of
-from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.data.tables import Table, plain
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.modeling.tables import Table, plain
-from pyomo_dmpc.symbolic.graph import column
+from pyomo_dmpc.modeling.time.horizon import horizon_of
+from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.casadi_graph import column
 
 logger = logging.getLogger("pyomo.dmpc")
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import Batch, first_point
-from pyomo_dmpc.modeling.horizon import Horizon
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.modeling.time.horizon import Horizon
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.casadi_graph import column
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
-from pyomo_dmpc.symbolic.flow import Flow
-from pyomo_dmpc.symbolic.graph import column
 
 
 class Rig:

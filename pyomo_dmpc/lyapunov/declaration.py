@@ -8,10 +8,10 @@ import numpy as np
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.horizon import as_list, time_set
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, pairs
-from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
+from pyomo_dmpc.modeling.time.horizon import as_list, time_set
+from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
 
 
 @dataclass

@@ -9,14 +9,14 @@ from pyomo.core.base.block import Block, ScalarBlock
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.declaration import Declaration, Frame, declared_members
-from pyomo_dmpc.modeling.matrices import definite
-from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.series import Series
+from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.series import Series
 
 if TYPE_CHECKING:
+    from pyomo_dmpc.dynamics.plant import Plant
     from pyomo_dmpc.lyapunov.system import System
-    from pyomo_dmpc.symbolic.plant import Plant
 
 
 class Lyapunov(ScalarBlock):
@@ -176,7 +176,7 @@ class Lyapunov(ScalarBlock):
         extras: Mapping[str, Any] | None = None,
         design: Sequence[Series] = (),
     ) -> "Plant":
-        from pyomo_dmpc.symbolic.plant import Plant
+        from pyomo_dmpc.dynamics.plant import Plant
 
         declared = self._declaration()
         extras = {**(extras or {}), **({"V": self._formula[0]} if self._formula else {})}

@@ -11,8 +11,8 @@ from pyomo_dmpc.lyapunov.analysis.region import Region
 from pyomo_dmpc.lyapunov.reports import Certificate
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.nlp.casadi_graph import column, numeric
 from pyomo_dmpc.report.plots import PANEL_SIZE, line_style, new_figure, styled
-from pyomo_dmpc.symbolic.graph import column, numeric
 
 _GRID = 161
 _RED = "#B2182B"

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from pyomo_dmpc.lyapunov.options import bilevel_options, stochastic_options
+from pyomo_dmpc.lyapunov.options import BilevelOptions, StochasticOptions
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.plugins.base import Plugin, register
 
 
-@register("dmpc.lyapunov_bilevel", "Certificates for a control-Lyapunov function")
-class Bilevel(Plugin):
+@register("dmpc.lyapunov_bilevel", "Certificates for a control-Lyapunov function", BilevelOptions)
+class BilevelPlugin(Plugin):
     """Worst-case analyses of the model's ``Lyapunov`` component.
 
     The decay rate is ``min_x max_u -(dV/dt) / V^alpha`` on a level set. The domain is the least
@@ -18,17 +18,22 @@ class Bilevel(Plugin):
     chapters 8 and 10.
     """
 
-    CONFIG = bilevel_options()
-
     def solve(self, model: Any, **options: Any) -> Any:
         from pyomo_dmpc.lyapunov.run import analyse, run
 
         require_concrete(model)
-        return run(self.name, analyse, model, self._configuration(options))
+        return run(self.name, analyse, model, *self._checked(options))
 
 
-@register("dmpc.lyapunov_stochastic", "Design of a quadratic control-Lyapunov function")
-class Stochastic(Plugin):
+# A global solver may never close its gap, so a proof has five minutes by default.
+BilevelPlugin.CONFIG.get("time_limit").set_default_value(300)
+BilevelPlugin.CONFIG.get("time_limit").reset()
+
+
+@register(
+    "dmpc.lyapunov_stochastic", "Design of a quadratic control-Lyapunov function", StochasticOptions
+)
+class StochasticPlugin(Plugin):
     """Choose ``P`` for the least mean cost of control that obeys ``dV/dt <= -rate V``.
 
     Offline, the cost is that of an optimal trajectory from each sample of a ball. Online, it is
@@ -37,10 +42,8 @@ class Stochastic(Plugin):
     Minnesota, 2020, Problems 9.1 and 9.2.
     """
 
-    CONFIG = stochastic_options()
-
     def solve(self, model: Any, **options: Any) -> Any:
         from pyomo_dmpc.lyapunov.run import design, run
 
         require_concrete(model)
-        return run(self.name, design, model, self._configuration(options))
+        return run(self.name, design, model, *self._checked(options))

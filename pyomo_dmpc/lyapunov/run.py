@@ -8,6 +8,7 @@ from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
+from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -17,7 +18,7 @@ from pyomo_dmpc.lyapunov.analysis import flexibility, rates
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.region import level_around
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
-from pyomo_dmpc.lyapunov.options import ANALYSES, METHODS, check_choice
+from pyomo_dmpc.lyapunov.options import BilevelOptions, LyapunovOptions, StochasticOptions
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.nlp.threads import blas_threads
 from pyomo_dmpc.plugins.results import CONDITION
@@ -25,11 +26,17 @@ from pyomo_dmpc.plugins.results import CONDITION
 logger = logging.getLogger("pyomo.dmpc")
 
 
-def run(name: str, work: Callable[[Lyapunov, Any], Any], model: Any, config: Any) -> Any:
+def run(
+    name: str,
+    work: Callable[[Lyapunov, Any], Any],
+    model: Any,
+    config: SolverConfig,
+    options: LyapunovOptions,
+) -> Any:
     results, start = Results(), time.monotonic()
     results.timing_info.start_timestamp = datetime.now(timezone.utc)
-    with blas_threads(config.threads or 1), np.errstate(all="ignore"):
-        report = work(function_of(model, config.lyapunov), config)
+    with blas_threads(options.threads or 1), np.errstate(all="ignore"):
+        report = work(function_of(model, options.lyapunov), options)
     results.solver_name, results.solver_config = name, config
     results.termination_condition = CONDITION[report._status]
     results.extra_info.message, results.extra_info.dmpc = report.message, report
@@ -37,63 +44,61 @@ def run(name: str, work: Callable[[Lyapunov, Any], Any], model: Any, config: Any
     results.timing_info.wall_time = time.monotonic() - start
     if report._status is Status.SOLVED:
         results.solution_status = SolutionStatus.optimal
-    elif config.raise_exception_on_nonoptimal_result:
+    elif options.raise_exception_on_nonoptimal_result:
         raise NoOptimalSolutionError(f"{name}: {report.message}")
     else:
         logger.warning("%s: %s", name, report.message)
-    for stream in config.tee:
+    for stream in options.tee:
         print(report.message, file=stream)
     return results
 
 
-def analyse(function: Lyapunov, config: Any) -> Certificate | Design:
-    check_choice(config, "analysis", ANALYSES)
-    analysis, level, rate = config.analysis, config.level, config.rate
+def analyse(function: Lyapunov, options: BilevelOptions) -> Certificate | Design:
+    analysis, level, rate = options.analysis, options.level, options.rate
     if analysis != "phases" and list in (type(level), type(rate)):
         raise ValueError("Give one level= or rate=, or pass several to analysis='phases'.")
-    if analysis == "decay_rate" and (level is None) == (config.radius is None):
+    if analysis == "decay_rate" and (level is None) == (options.radius is None):
         raise ValueError("analysis='decay_rate' needs its set: give either level= or radius=.")
     if analysis == "phases" and not (level or rate):
         raise ValueError("analysis='phases' needs a list in level= or in rate=.")
     if analysis == "flexible_design":
         from pyomo_dmpc.lyapunov.design.flexible import flexible_design
 
-        return flexible_design(function, config)
+        return flexible_design(function, options)
     system = function._system()
     system.require_autonomous()
-    exam = Examination(system, config)
+    exam = Examination(system, options)
     if analysis == "domain":
-        return rates.domain(exam, rate, config.alpha, level)
+        return rates.domain(exam, rate, options.alpha, level)
     if analysis == "boundary":
         return flexibility.boundary(exam)
     if analysis == "flexibility_test":
         return flexibility.flexibility_test(
-            exam, config.uncertainty, config.time_constant, config.correction, level
+            exam, options.uncertainty, options.time_constant, options.correction, level
         )
     if analysis == "flexibility_index":
-        return flexibility.flexibility_index(exam, config.time_constant, config.correction, level)
+        return flexibility.flexibility_index(exam, options.time_constant, options.correction, level)
     if analysis == "phases":
         levels, wanted = (
             None if given is None else np.ravel(given).tolist() for given in (level, rate)
         )
-        return _against_limits(exam, rates.phases(exam, levels, wanted, config.alpha))
-    level = level or level_around(system, config.radius)
-    return _against_limits(exam, rates.decay_rate(exam, level, config.alpha))
+        return _against_limits(exam, rates.phases(exam, levels, wanted, options.alpha))
+    level = level or level_around(system, options.radius)
+    return _against_limits(exam, rates.decay_rate(exam, level, options.alpha))
 
 
-def design(function: Lyapunov, config: Any) -> Design:
+def design(function: Lyapunov, options: StochasticOptions) -> Design:
     from pyomo_dmpc.lyapunov.design.offline import design_offline
     from pyomo_dmpc.lyapunov.design.online import design_online
 
-    check_choice(config, "method", METHODS)
     if function.P is None:
         raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
-    system = function._system({"stage_cost": config.stage_cost})
+    system = function._system({"stage_cost": options.stage_cost})
     system.require_autonomous()
     system.require_steady()
-    result = (design_online if config.method == "online" else design_offline)(system, config)
+    result = (design_online if options.method == "online" else design_offline)(system, options)
     failed = result._status in (Status.INFEASIBLE, Status.FAILED) or not np.isfinite(result.cost)
-    if config.load_solutions and not failed:
+    if options.load_solutions and not failed:
         function.P = result.P
     return result
 

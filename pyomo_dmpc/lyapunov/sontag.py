@@ -4,11 +4,11 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.batch_roots import root_finder
 from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive
-from pyomo_dmpc.symbolic.graph import column, numeric, substituted
-from pyomo_dmpc.symbolic.roots import root_finder
+from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 
 _SHARES = np.linspace(0, 1, 257)[:, None]
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lyapunov
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications, steady_point
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.modeling.matrices import definite
-from pyomo_dmpc.modeling.named import Named
+from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.options import positive
-from pyomo_dmpc.symbolic.steady import Specifications, steady_point
+from pyomo_dmpc.modeling.time.named_values import Named
 
 if TYPE_CHECKING:
     from pyomo_dmpc.lyapunov.function import Lyapunov

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.batch_roots import root_finder
+from pyomo_dmpc.dynamics.instant import Row
+from pyomo_dmpc.dynamics.plant import Plant
+from pyomo_dmpc.dynamics.symbolic_steady import total_slopes
 from pyomo_dmpc.lyapunov.declaration import Frame
-from pyomo_dmpc.modeling.named import Named
-from pyomo_dmpc.symbolic.graph import column, depends, entries, incidence, numeric, substituted
-from pyomo_dmpc.symbolic.instant import Row
-from pyomo_dmpc.symbolic.plant import Plant
-from pyomo_dmpc.symbolic.program import Program
-from pyomo_dmpc.symbolic.roots import root_finder
-from pyomo_dmpc.symbolic.steady import total_slopes
+from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, incidence, numeric, substituted
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: Some models are 0/0 at the centre itself, and continuous there.
 _BESIDE = 1e-11
@@ -91,7 +91,9 @@ class System:
             implicit[lost] = followed
         return np.hstack([states, implicit])
 
-    def place(self, program: Program, x: ca.SX, u: ca.SX, *expressions: ca.SX) -> list[ca.SX]:
+    def place(
+        self, program: SymbolicProgram, x: ca.SX, u: ca.SX, *expressions: ca.SX
+    ) -> list[ca.SX]:
         """Add the plant's equations and the limits on its inputs at (x, u) to a programme."""
         z = program.variables(-np.inf, np.inf, size=self.z.numel())
         old, new = column([self.x, self.u, self.z]), column([x, u, z])

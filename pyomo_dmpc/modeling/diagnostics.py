@@ -6,35 +6,38 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.expressions.structure import over_determined
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.numbers import Numbers
-from pyomo_dmpc.modeling.structure import over_determined
-from pyomo_dmpc.modeling.values import number_of
+from pyomo_dmpc.modeling.value_access import number_of
+from pyomo_dmpc.modeling.values.model_values import ModelValues
 
 logger = logging.getLogger("pyomo.dmpc")
 
 
-def check_structure(algebra: Algebra, numbers: Numbers, incidence: sparse.csr_array) -> None:
-    constraints = incidence[: algebra.n_constraints]
+def check_structure(
+    expressions: ExpressionTable, numbers: ModelValues, incidence: sparse.csr_array
+) -> None:
+    constraints = incidence[: expressions.n_constraints]
     is_equation = (numbers.row_lower == numbers.row_upper) & (np.diff(constraints.indptr) > 0)
     equations = np.flatnonzero(is_equation)
     n_variables = len(np.unique(incidence.indices))
     if len(equations) > n_variables:
         surplus = equations[over_determined(constraints[equations])]
+        names = listed(expressions.problem.constraints[i] for i in surplus)
         raise ValueError(
             f"The model has {len(equations)} equations but only {n_variables} free variables. "
-            f"These are over-determined: {listed(algebra.problem.constraints[i] for i in surplus)}."
+            f"These are over-determined: {names}."
             " Deactivate the surplus ones, or unfix variables in them."
         )
-    fixed = [algebra.variables[i] for i in np.flatnonzero(~numbers.free)]
+    fixed = [expressions.variables[i] for i in np.flatnonzero(~numbers.free)]
     outside = [variable for variable in fixed if _is_outside_bounds(variable)]
     if outside:
         logger.warning(
             "These variables are fixed outside their bounds, and are used as they are: %s.",
             listed(outside),
         )
-    fixed_at_ends = _fixed_at_both_ends(algebra, numbers)
+    fixed_at_ends = _fixed_at_both_ends(expressions, numbers)
     if fixed_at_ends:
         logger.warning(
             "%s fixed at the first and last time points only. If it should be fixed throughout, "
@@ -52,16 +55,16 @@ def _is_outside_bounds(variable: Any) -> bool:
     )
 
 
-def _fixed_at_both_ends(algebra: Algebra, numbers: Numbers) -> list[Any]:
-    trajectory = algebra.trajectory
+def _fixed_at_both_ends(expressions: ExpressionTable, numbers: ModelValues) -> list[Any]:
+    trajectory = expressions.trajectory
     n_fixed, n_free = np.bincount(trajectory, ~numbers.free), np.bincount(trajectory, numbers.free)
     found = []
     fixed = np.flatnonzero(~numbers.free)
     for position in fixed[np.unique(trajectory[fixed], return_index=True)[1]]:
-        number, member = trajectory[position], algebra.variables[position]
+        number, member = trajectory[position], expressions.variables[position]
         if n_fixed[number] > 2 or n_free[number] == 0:
             continue
-        points = algebra.trajectories.series(member)
+        points = expressions.trajectories.series(member)
         held = [point for point, variable in points.items() if variable.fixed]
         if len(points) > 2 and sorted(held) == [min(points), max(points)]:
             found.append(points[min(points)])

@@ -1,13 +1,55 @@
-"""Apply keyword options to a ConfigDict, with errors that say what to change."""
+"""Options, with errors that say what to change.
 
-from collections.abc import Iterable, Mapping
+Each plugin declares its options once, as the fields of a frozen dataclass. Pyomo's ``ConfigDict``
+is made from those fields and checks what users give. The code then gets the dataclass.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import field, fields
 from difflib import get_close_matches
 from math import isfinite
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
+
+from pyomo.common.config import ConfigDict, ConfigValue
+
+Options = TypeVar("Options")
 
 
-def configure(defaults: Any, options: Mapping[str, Any], owner: str) -> Any:
+def option(default: Any, domain: Callable[[Any], Any] | None, description: str) -> Any:
+    """A field of a class of options. ``domain`` converts a setting, or raises ``ValueError``."""
+    return field(default=default, metadata={"domain": domain, "description": description})
+
+
+def declare(options_class: Any, config: ConfigDict) -> ConfigDict:
+    """Add an entry for each ``option`` of that class. Its other fields must have one already."""
+    for declared in fields(options_class):
+        if declared.metadata:
+            config.declare(declared.name, ConfigValue(declared.default, **declared.metadata))
+    return config
+
+
+def typed(options_class: type[Options], config: ConfigDict) -> Options:
+    """The settings of ``config``. The class raises ``ValueError`` if they do not go together."""
+    names = (declared.name for declared in fields(options_class))  # type: ignore[arg-type]
+    return options_class(**{name: config.get(name).value() for name in names if name in config})
+
+
+def refuse_unused(options: Any, choice: str, takes: Mapping[str, Iterable[str]]) -> None:
+    """``takes`` has the options of each setting of ``choice``. Those of others would be ignored."""
+    chosen = getattr(options, choice)
+    for other, names in takes.items():
+        for name in names:
+            setting, default = getattr(options, name), getattr(type(options), name)
+            is_default = isinstance(setting, int | float | str) and setting == default
+            if not (name in takes[chosen] or setting is None or is_default):
+                raise ValueError(
+                    f"{choice}='{chosen}' has no use for {name}=. Leave it out, or choose "
+                    f"{choice}='{other}'."
+                )
+
+
+def configure(defaults: ConfigDict, options: Mapping[str, Any], owner: str) -> ConfigDict:
     """A copy of ``defaults`` with ``options`` set."""
     config = defaults(preserve_implicit=True)
     for name, setting in options.items():

@@ -13,10 +13,10 @@ from pyomo.mpec import Complementarity
 from pyomo.network import Arc
 
 from pyomo_dmpc.modeling.arcs import arcs_expanded
+from pyomo_dmpc.modeling.components import Components, active_components
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.record import Copy, find_decomposition, record_of
-from pyomo_dmpc.modeling.values import are_same
-from pyomo_dmpc.modeling.walk import Components, active_components
+from pyomo_dmpc.modeling.value_access import are_same
 
 _DISCRETE = "Fix the discrete choices and keep the chosen equations as plain Constraints."
 _UNSUPPORTED = {
@@ -29,7 +29,7 @@ _UNSUPPORTED = {
 
 
 @dataclass
-class Problem:
+class StatedProblem:
     """The undivided problem that a model states, whether or not it is decomposed."""
 
     model: Any
@@ -52,7 +52,7 @@ class Problem:
         before = {} if record is None else {id(new): old for old, new in record.rewritten.values()}
         return [before.get(id(row.expr), row.expr) for row in self.constraints]
 
-    def same_as(self, other: "Problem") -> bool:
+    def same_as(self, other: "StatedProblem") -> bool:
         return (
             self.model is other.model
             and self.objective is other.objective
@@ -64,7 +64,7 @@ class Problem:
 
 
 @contextmanager
-def stated_problem(model: Any) -> Iterator[Problem]:
+def stated_problem(model: Any) -> Iterator[StatedProblem]:
     """The problem, for as long as the model's Arcs are expanded."""
     components = active_components(model)
     if not components[Arc]:
@@ -86,7 +86,7 @@ def require_concrete(model: Any) -> None:
         )
 
 
-def read_problem(model: Any, components: Components | None = None) -> Problem:
+def read_problem(model: Any, components: Components | None = None) -> StatedProblem:
     """Collect the problem from the model's active ``components``. Arcs must be expanded."""
     decomposition = find_decomposition(model)
     record = record_of(decomposition)
@@ -116,7 +116,7 @@ def read_problem(model: Any, components: Components | None = None) -> Problem:
     if any(component.is_reference() for component in own):
         constraints = list({id(row): row for row in constraints}.values())
     objective = next(iter(objectives.values()), None)
-    return Problem(
+    return StatedProblem(
         model=model,
         constraints=constraints,
         stated=[row._expr for row in constraints],

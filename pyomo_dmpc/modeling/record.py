@@ -25,7 +25,7 @@ class Copy:
 
 
 @dataclass
-class Record:
+class DecompositionRecord:
     """Kept in the private data of ``model.dmpc``, so it is cloned and pickled with the model."""
 
     expansion: Expansion
@@ -38,7 +38,7 @@ class Record:
     groups: dict[str, tuple[list[str], list[str]]] | None = None
     time_scale: float | None = None
     #: The expressions as the transformation has read them, for a solver to go on with.
-    algebra: Any = field(default=None, repr=False)
+    expressions: Any = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """The algebra knows components by their identity, which a clone's do not have."""
@@ -55,11 +55,11 @@ class Record:
         return None
 
 
-def record_of(block: Any) -> Record | None:
+def record_of(block: Any) -> DecompositionRecord | None:
     """The record of ``block``, if it is the block that the transformation added."""
     if block is None or not getattr(type(block), "_holds_decomposition", False):
         return None
-    record: Record = block.private_data(SCOPE)["record"]
+    record: DecompositionRecord = block.private_data(SCOPE)["record"]
     return record
 
 

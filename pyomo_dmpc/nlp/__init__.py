@@ -1,1 +1,1 @@
-"""Compiled nonlinear programmes: derivatives, scaling, KKT systems and subsolvers."""
+"""From Pyomo expressions to compiled functions and back, and the solvers of one programme."""

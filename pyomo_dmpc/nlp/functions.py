@@ -11,13 +11,15 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array, Indices, Pattern
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 from pyomo_dmpc.nlp.kernels import Kernel, kernel
-from pyomo_dmpc.nlp.program import Group, Program
+from pyomo_dmpc.nlp.program import Program, ShapeGroup
 
-# From this many elements, operations on whole vectors beat a call for each element.
+#: From this many elements, operations on whole vectors beat a call for each element.
 _LONG = 16
+#: A longer kernel takes more time to unroll into such operations than they save.
+_MOST_INSTRUCTIONS = 2000
 
 
-class Buffered:
+class BufferedFunction:
     """Calls a CasADi function on fixed arrays, which avoids converting its arguments."""
 
     def __init__(self, function: ca.Function) -> None:
@@ -46,7 +48,7 @@ def gather(vector: ca.MX, positions: Indices) -> ca.MX:
     return ca.vec(vector.nz[positions.ravel().tolist()]) if positions.size else ca.MX(0, 1)
 
 
-class Functions:
+class CompiledFunctions:
     """``values(x, p)``, ``jacobian(x, p)`` and ``hessian(x, p, y)`` of ``[c(x); f(x)]``.
 
     Matrices come as their nonzeros. The Hessian is that of ``y'[c; f]``: its upper
@@ -95,9 +97,9 @@ class Functions:
         self.hessian_pattern, hessian = curvatures.total((n, n))
         self.diagonal = np.flatnonzero(self.hessian_pattern.rows == self.hessian_pattern.columns)
         self.cost_entries = np.flatnonzero(self.jacobian_pattern.rows == m)
-        self.values = Buffered(ca.Function("values", [x, p], [values.total((m + 1, 1))[1]]))
-        self.jacobian = Buffered(ca.Function("jacobian", [x, p], [jacobian]))
-        self.hessian = Buffered(ca.Function("hessian", [x, p, y], [hessian]))
+        self.values = BufferedFunction(ca.Function("values", [x, p], [values.total((m + 1, 1))[1]]))
+        self.jacobian = BufferedFunction(ca.Function("jacobian", [x, p], [jacobian]))
+        self.hessian = BufferedFunction(ca.Function("hessian", [x, p, y], [hessian]))
         #: What other modules derive from this structure, such as solver instances.
         self.derived: dict[Any, Any] = {}
 
@@ -111,12 +113,17 @@ class Functions:
         return "; ".join([message, *(f"'{e.name}' raised {e.error!r}" for e in raised)])
 
 
-def _is_long(group: Group, unit: Kernel) -> bool:
-    return len(group.rows) >= _LONG and not unit.callbacks and unit.value.n_instructions() < 2000
+def _is_long(group: ShapeGroup, unit: Kernel) -> bool:
+    is_short_kernel = unit.value.n_instructions() < _MOST_INSTRUCTIONS
+    return len(group.rows) >= _LONG and not unit.callbacks and is_short_kernel
 
 
 def _applied(
-    slots: list[ca.MX] | None, numbers: ca.MX, group: Group, function: ca.Function, *more: ca.MX
+    slots: list[ca.MX] | None,
+    numbers: ca.MX,
+    group: ShapeGroup,
+    function: ca.Function,
+    *more: ca.MX,
 ) -> ca.MX:
     """A row for each element. Long groups, whose ``slots`` are given, run each operation once."""
     count = len(group.rows)
@@ -163,13 +170,13 @@ class _Sum:
         return pattern, ca.densify(ca.mtimes(matrix, ca.vertcat(*self._results)))
 
 
-_compiled: WeakValueDictionary[tuple, Functions] = WeakValueDictionary()
+_compiled: WeakValueDictionary[tuple, CompiledFunctions] = WeakValueDictionary()
 
 
-def compile_program(program: Program) -> Functions:
+def compile_program(program: Program) -> CompiledFunctions:
     """Programmes of one structure share their functions, and so their buffers: per thread."""
     key = (threading.get_ident(), program.structure())
     functions = _compiled.get(key)
     if functions is None:
-        functions = _compiled[key] = Functions(program)
+        functions = _compiled[key] = CompiledFunctions(program)
     return functions

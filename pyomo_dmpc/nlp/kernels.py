@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Indices
-from pyomo_dmpc.modeling.external import External
-from pyomo_dmpc.modeling.shapes import Shape, rebuild
+from pyomo_dmpc.modeling.expressions.external import External
+from pyomo_dmpc.modeling.expressions.shapes import Shape, rebuild
 from pyomo_dmpc.nlp.interrupt import note_interrupt
-from pyomo_dmpc.symbolic.operations import OPERATIONS
+from pyomo_dmpc.nlp.operations import OPERATIONS
 
 
 @dataclass

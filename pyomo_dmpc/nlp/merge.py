@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Indices
-from pyomo_dmpc.nlp.program import Group, Program
+from pyomo_dmpc.nlp.program import Program, ShapeGroup
 
 
 def outline(programs: Sequence[Program]) -> Program:
@@ -43,7 +43,7 @@ def merge(programs: Sequence[Program]) -> Program:
             elements = alike.setdefault((group.shape, group.free), [])
             elements.append((rows[group.rows], slots[group.slots]))
     whole.groups = [
-        Group(shape, free, *map(np.concatenate, zip(*elements, strict=True)))
+        ShapeGroup(shape, free, *map(np.concatenate, zip(*elements, strict=True)))
         for (shape, free), elements in alike.items()
     ]
     return whole

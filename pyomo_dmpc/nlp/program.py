@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.numbers import Numbers
-from pyomo_dmpc.modeling.shapes import Shape
+from pyomo_dmpc.modeling.expressions.shapes import Shape
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.values.model_values import ModelValues
 
 
 @dataclass
-class Group:
+class ShapeGroup:
     """Elements with the same shape and the same free slots."""
 
     shape: Shape
@@ -38,7 +38,7 @@ class ProgramValues:
 
 
 @dataclass
-class Data(ProgramValues):
+class SubproblemValues(ProgramValues):
     """The same, and what a subproblem needs to guess a start and scales of its own."""
 
     #: The start to use if ``start`` is rough.
@@ -64,7 +64,7 @@ class Relaxation:
 class Program:
     """Minimise ``sign * f(x, p)`` subject to bounds on ``c(x, p)`` and on ``x``."""
 
-    groups: list[Group]
+    groups: list[ShapeGroup]
     sign: int
     #: The positions of x, c and p in the problem that the programme was cut from.
     variables: Indices
@@ -81,7 +81,7 @@ class Program:
         groups = tuple((g.shape, g.free, g.rows.tobytes(), g.slots.tobytes()) for g in self.groups)
         return self.sign, len(self.constraints), groups
 
-    def values(self, numbers: Numbers) -> ProgramValues:
+    def values(self, numbers: ModelValues) -> ProgramValues:
         variables, constraints = self.variables, self.constraints
         return ProgramValues(
             start=numbers.values[variables],
@@ -94,9 +94,9 @@ class Program:
             factors=numbers.factors[variables],
         )
 
-    def data(self, numbers: Numbers) -> Data:
+    def data(self, numbers: ModelValues) -> SubproblemValues:
         variables, feeds = self.variables, numbers.feeds
-        return Data(
+        return SubproblemValues(
             **vars(self.values(numbers)),
             like_feeds=feeds.like_feeds[variables],
             has_feed=feeds.has_feed[variables],
@@ -105,12 +105,14 @@ class Program:
         )
 
 
-def cut_programs(algebra: Algebra, free: Mask, row_part: Indices, count: int) -> list[Program]:
+def cut_programs(
+    expressions: ExpressionTable, free: Mask, row_part: Indices, count: int
+) -> list[Program]:
     """One programme for each part. Rows in part -1 are left out."""
-    is_free = np.zeros(len(free) + len(algebra.parameters) + len(algebra.constants), bool)
+    is_free = np.zeros(len(free) + len(expressions.parameters) + len(expressions.constants), bool)
     is_free[: len(free)] = free
-    pieces: list[list[Group]] = [[] for _ in range(count)]
-    for elements in algebra.elements:
+    pieces: list[list[ShapeGroup]] = [[] for _ in range(count)]
+    for elements in expressions.elements:
         masks = is_free[elements.slots]
         patterns = np.column_stack([row_part[elements.rows], np.packbits(masks, axis=1)])
         order = np.lexsort(patterns.T)
@@ -120,14 +122,14 @@ def cut_programs(algebra: Algebra, free: Mask, row_part: Indices, count: int) ->
             if part >= 0:
                 mask = tuple(masks[members[0]].tolist())
                 rows, slots = elements.rows[members], elements.slots[members]
-                pieces[part].append(Group(elements.shape, mask, rows, slots))
-    return [_renumbered(groups, algebra, is_free) for groups in pieces]
+                pieces[part].append(ShapeGroup(elements.shape, mask, rows, slots))
+    return [_renumbered(groups, expressions, is_free) for groups in pieces]
 
 
-def _renumbered(groups: list[Group], algebra: Algebra, is_free: Mask) -> Program:
+def _renumbered(groups: list[ShapeGroup], expressions: ExpressionTable, is_free: Mask) -> Program:
     nothing = [np.zeros(0, np.intp)]
     rows = np.unique(np.concatenate(nothing + [group.rows for group in groups]))
-    constraints = rows[rows < algebra.n_constraints]
+    constraints = rows[rows < expressions.n_constraints]
     slots = np.concatenate(nothing + [group.slots.ravel() for group in groups])
     holds_variable = is_free[slots]
     # Numbered by first use, identical units get identical arrays and are compiled once.
@@ -146,10 +148,10 @@ def _renumbered(groups: list[Group], algebra: Algebra, is_free: Mask) -> Program
     variables = variables[order]
     return Program(
         groups=groups,
-        sign=algebra.problem.sign,
+        sign=expressions.problem.sign,
         variables=variables,
         constraints=constraints,
         parameters=slots[~holds_variable],
-        trajectory=np.unique(algebra.trajectory[variables], return_inverse=True)[1],
-        weightless=algebra.weightless[variables],
+        trajectory=np.unique(expressions.trajectory[variables], return_inverse=True)[1],
+        weightless=expressions.weightless[variables],
     )

@@ -9,9 +9,9 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.units import arc_destinations, find_units
+from pyomo_dmpc.modeling.plant_units import arc_destinations, find_units
 from pyomo_dmpc.partition.split import NOWHERE, Split
 
 
@@ -35,29 +35,31 @@ class Homes:
         return self._home[id(block)]
 
 
-def place(algebra: Algebra, members: Mapping[str, list[Any]]) -> Split:
+def place(expressions: ExpressionTable, members: Mapping[str, list[Any]]) -> Split:
     """The partial split in which everything inside a member belongs to the member's subsystem."""
-    homes = Homes(algebra.problem.model, members)
-    rows = [homes.of(row) for row in algebra.problem.constraints]
+    homes = Homes(expressions.problem.model, members)
+    rows = [homes.of(row) for row in expressions.problem.constraints]
     return Split(
         list(members),
-        np.array(rows + [NOWHERE] * len(algebra.cost_terms), dtype=np.intp),
-        np.array([homes.of(variable) for variable in algebra.variables], dtype=np.intp),
+        np.array(rows + [NOWHERE] * len(expressions.cost_terms), dtype=np.intp),
+        np.array([homes.of(variable) for variable in expressions.variables], dtype=np.intp),
     )
 
 
-def model_units(algebra: Algebra, incidence: sparse.csr_array) -> dict[str, list[Any]]:
-    constraints = algebra.problem.constraints
+def model_units(expressions: ExpressionTable, incidence: sparse.csr_array) -> dict[str, list[Any]]:
+    constraints = expressions.problem.constraints
     rows = np.flatnonzero(np.diff(incidence.indptr)[: len(constraints)])
     content = [constraints[i] for i in rows]
-    content += [algebra.variables[i] for i in np.unique(incidence.indices)]
-    return find_units(algebra.problem.model, content, algebra.trajectories)
+    content += [expressions.variables[i] for i in np.unique(incidence.indices)]
+    return find_units(expressions.problem.model, content, expressions.trajectories)
 
 
-def split_by_hand(algebra: Algebra, incidence: sparse.csr_array, subsystems: Any) -> Split:
-    members = read_members(subsystems, algebra.problem.model)
-    _require_all_units(members, model_units(algebra, incidence))
-    return place(algebra, members)
+def split_by_hand(
+    expressions: ExpressionTable, incidence: sparse.csr_array, subsystems: Any
+) -> Split:
+    members = read_members(subsystems, expressions.problem.model)
+    _require_all_units(members, model_units(expressions, incidence))
+    return place(expressions, members)
 
 
 def read_members(subsystems: Any, model: Any) -> dict[str, list[Any]]:

@@ -8,14 +8,13 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import held_inputs
-from pyomo_dmpc.modeling.options import configure
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.trajectories import find_axes
 from pyomo_dmpc.partition.blocks import model_units
 from pyomo_dmpc.partition.choose import choose_split, current_split
 from pyomo_dmpc.partition.modularity import in_order, incidence_modularity
-from pyomo_dmpc.partition.options import split_options
+from pyomo_dmpc.partition.options import SplitOptions
 from pyomo_dmpc.partition.saved import document
 from pyomo_dmpc.partition.split import Split
 
@@ -39,7 +38,7 @@ class Candidate:
 
 
 def candidates_of(
-    algebra: Algebra, incidence: sparse.csr_array, given: Any, shared: dict[str, Any]
+    expressions: ExpressionTable, incidence: sparse.csr_array, given: Any, shared: dict[str, Any]
 ) -> dict[str, Candidate]:
     """A default candidate that cannot be made gets a note, and one of the user's an error."""
     if given is not None and not (
@@ -50,12 +49,12 @@ def candidates_of(
             f"{{'four slabs': {{'method': 'time', 'n_subsystems': 4}}}}, but got {given!r}."
         )
     found = {}
-    for label, options in (given or _usual(algebra, incidence, shared)).items():
+    for label, options in (given or _usual(expressions, incidence, shared)).items():
         linear = options.get("method") in ("affinity", "rtaga")
         candidate = found[label] = Candidate((shared if linear else {}) | dict(options))
         try:
-            config = configure(split_options(), candidate.options, "dmpc.decompose")
-            _assess(candidate, choose_split(algebra, incidence, config), algebra, incidence)
+            chosen = SplitOptions.from_keywords(candidate.options)
+            _assess(candidate, choose_split(expressions, incidence, chosen), expressions, incidence)
         except ValueError as error:
             if given is not None or (linear and shared):
                 raise ValueError(f"The split '{label}' cannot be made. {error}") from None
@@ -63,16 +62,16 @@ def candidates_of(
     return found
 
 
-def as_document(algebra: Algebra, split: Split) -> dict[str, Any]:
-    rows = split.row_part[: algebra.n_constraints]
+def as_document(expressions: ExpressionTable, split: Split) -> dict[str, Any]:
+    rows = split.row_part[: expressions.n_constraints]
     parts = {
         name: (
-            [algebra.problem.constraints[i] for i in np.flatnonzero(rows == number).tolist()],
-            [algebra.variables[i] for i in np.flatnonzero(split.owner == number).tolist()],
+            [expressions.problem.constraints[i] for i in np.flatnonzero(rows == number).tolist()],
+            [expressions.variables[i] for i in np.flatnonzero(split.owner == number).tolist()],
         )
         for number, name in enumerate(split.names)
     }
-    return document(algebra.problem.model, parts)
+    return document(expressions.problem.model, parts)
 
 
 def as_graph(split: Split, incidence: sparse.csr_array) -> nx.DiGraph:
@@ -85,26 +84,30 @@ def as_graph(split: Split, incidence: sparse.csr_array) -> nx.DiGraph:
     return graph
 
 
-def _usual(algebra: Algebra, incidence: sparse.csr_array, shared: dict[str, Any]) -> dict[str, Any]:
+def _usual(
+    expressions: ExpressionTable, incidence: sparse.csr_array, shared: dict[str, Any]
+) -> dict[str, Any]:
     usual: dict[str, Any] = {}
-    if algebra.problem.decomposition is not None:
-        usual["current"] = {"split": as_document(algebra, current_split(algebra, incidence))}
-    if len(model_units(algebra, incidence)) > 1:
+    if expressions.problem.decomposition is not None:
+        usual["current"] = {
+            "split": as_document(expressions, current_split(expressions, incidence))
+        }
+    if len(model_units(expressions, incidence)) > 1:
         usual["units"] = {"method": "units"}
     else:
         usual["auto"] = {}
     usual["community"] = {"method": "community"}
     for graph in ("constraint", "bipartite"):
         usual[f"community, {graph}"] = {"method": "community", "graph": graph}
-    if find_axes(algebra.variables):
+    if find_axes(expressions.variables):
         usual["time"] = {"method": "time"}
-    if shared or held_inputs(algebra.problem.model):
+    if shared or held_inputs(expressions.problem.model):
         usual |= {method: {"method": method} for method in ("affinity", "rtaga")}
     return usual
 
 
 def _assess(
-    candidate: Candidate, split: Split, algebra: Algebra, incidence: sparse.csr_array
+    candidate: Candidate, split: Split, expressions: ExpressionTable, incidence: sparse.csr_array
 ) -> None:
     holdings = split.holdings(incidence)
     sizes, holders = np.diff(holdings.indptr), np.bincount(holdings.indices, minlength=1)
@@ -112,7 +115,7 @@ def _assess(
     candidate.split = split
     candidate.figures = {
         "subsystems": len(sizes),
-        "modularity": incidence_modularity(split, incidence, algebra.n_constraints),
+        "modularity": incidence_modularity(split, incidence, expressions.n_constraints),
         "interface": int(holdings.nnz - np.count_nonzero(holders)),
         "balance": float(sizes.max() / sizes.mean()) if sizes.any() else 1.0,
     }

@@ -1,17 +1,15 @@
 """Pick a way to split a problem, or read back the split that a model already has."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.plant_units import has_ports
 from pyomo_dmpc.modeling.record import record_of
-from pyomo_dmpc.modeling.units import has_ports
 from pyomo_dmpc.partition.blocks import model_units, place, split_by_hand
 from pyomo_dmpc.partition.communities import Communities
 from pyomo_dmpc.partition.merge import merge
-from pyomo_dmpc.partition.options import check_together, split_options
+from pyomo_dmpc.partition.options import SplitOptions
 from pyomo_dmpc.partition.saved import split_from
 from pyomo_dmpc.partition.slabs import split_by_time
 from pyomo_dmpc.partition.split import Split, complete
@@ -20,17 +18,17 @@ from pyomo_dmpc.partition.split import Split, complete
 _MOST_HELD = 1.5
 
 
-def choose_split(algebra: Algebra, incidence: sparse.csr_array, options: Any = None) -> Split:
-    options = split_options() if options is None else options
-    name, n_subsystems = algebra.problem.model.name, options.n_subsystems
-    if algebra.n_rows == 0:
+def choose_split(
+    expressions: ExpressionTable, incidence: sparse.csr_array, options: SplitOptions
+) -> Split:
+    name, n_subsystems = expressions.problem.model.name, options.n_subsystems
+    if expressions.n_rows == 0:
         raise ValueError(f"Model '{name}' has no active constraint or objective. Add some first.")
-    check_together(options)
     if options.subsystems is not None:
-        return complete(split_by_hand(algebra, incidence, options.subsystems), incidence)
+        return complete(split_by_hand(expressions, incidence, options.subsystems), incidence)
     if options.split is not None:
-        return split_from(algebra, incidence, options.split)
-    split, kind = _by_method(algebra, incidence, options)
+        return split_from(expressions, incidence, options.split)
+    split, kind = _by_method(expressions, incidence, options)
     if n_subsystems is None or n_subsystems == len(split.names):
         return split
     if n_subsystems > len(split.names):
@@ -41,43 +39,45 @@ def choose_split(algebra: Algebra, incidence: sparse.csr_array, options: Any = N
     return merge(split, incidence, n_subsystems)
 
 
-def _by_method(algebra: Algebra, incidence: sparse.csr_array, options: Any) -> tuple[Split, str]:
+def _by_method(
+    expressions: ExpressionTable, incidence: sparse.csr_array, options: SplitOptions
+) -> tuple[Split, str]:
     """The split, and what its parts are called."""
     method, count = options.method, options.n_subsystems
     if method == "time":
-        return split_by_time(algebra, incidence, count).without_empty(), "slabs with rows"
+        return split_by_time(expressions, incidence, count).without_empty(), "slabs with rows"
     if method in ("affinity", "rtaga"):
         from pyomo_dmpc.partition.loops import split_by_loops
 
-        return split_by_loops(algebra, incidence, options), "groups"
-    units = {} if method == "community" else model_units(algebra, incidence)
+        return split_by_loops(expressions, incidence, options), "groups"
+    units = {} if method == "community" else model_units(expressions, incidence)
     if method == "units" and not units:
         raise ValueError(
-            f"Model '{algebra.problem.model.name}' has no blocks with free variables, so it has no "
-            "units. Use method='auto', or list variables in subsystems=."
+            f"Model '{expressions.problem.model.name}' has no blocks with free variables, "
+            "so it has no units. Use method='auto', or list variables in subsystems=."
         )
     # The inside of one plant unit is too tightly coupled to be worth splitting.
     if method == "units" or len(units) > 1 or any(has_ports(b[0]) for b in units.values()):
-        return complete(place(algebra, units), incidence).without_empty(), "units"
-    split = Communities(algebra, incidence, options.graph, options.trajectories).balanced(count)
+        return complete(place(expressions, units), incidence).without_empty(), "units"
+    split = Communities(expressions, incidence, options.graph, options.trajectories).balanced(count)
     if method == "auto" and count is None:
         split = _loosely_coupled(split, incidence)
     return split, "communities"
 
 
-def current_split(algebra: Algebra, incidence: sparse.csr_array) -> Split:
+def current_split(expressions: ExpressionTable, incidence: sparse.csr_array) -> Split:
     """The split of ``dmpc.decompose``, extended to rows added since; else the default one."""
-    if isinstance(algebra.trial_split, Split):
-        return algebra.trial_split
-    decomposition = algebra.problem.decomposition
+    if isinstance(expressions.trial_split, Split):
+        return expressions.trial_split
+    decomposition = expressions.problem.decomposition
     record = record_of(decomposition)
     if record is None:
-        return choose_split(algebra, incidence)
+        return choose_split(expressions, incidence, SplitOptions())
     members = {
         name: [block, *block.constraints.values(), *record.owned[name]]
         for name, block in decomposition.subsystem.items()
     }
-    return complete(place(algebra, members), incidence).without_empty()
+    return complete(place(expressions, members), incidence).without_empty()
 
 
 def _loosely_coupled(split: Split, incidence: sparse.csr_array) -> Split:

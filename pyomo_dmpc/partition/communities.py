@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Indices
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.shift import timeline
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.time.shift import timeline
 from pyomo_dmpc.partition.graphs import Network, of_points, of_trajectories
 from pyomo_dmpc.partition.merge import regions
 from pyomo_dmpc.partition.modularity import in_order, louvain, modularity
@@ -23,11 +23,15 @@ _SMALLEST = 0.2
 
 class Communities:
     def __init__(
-        self, algebra: Algebra, incidence: sparse.csr_array, graph: str, trajectories: bool
+        self,
+        expressions: ExpressionTable,
+        incidence: sparse.csr_array,
+        graph: str,
+        trajectories: bool,
     ) -> None:
-        self._algebra, self._incidence, self._graph = algebra, incidence, graph
+        self._expressions, self._incidence, self._graph = expressions, incidence, graph
         self._network: Network = (of_trajectories if trajectories else of_points)(
-            algebra, incidence
+            expressions, incidence
         )
         self._weights = self._network.weights(graph)
 
@@ -101,16 +105,16 @@ class Communities:
     @cached_property
     def _steps(self) -> tuple[Indices, Indices]:
         """Variables, each with a row in which it follows an earlier point of its trajectory."""
-        algebra, definition = self._algebra, self._network.definition
-        times = timeline(algebra.variables, algebra.trajectories)[1]
-        rows, columns = algebra.incidence(np.ones(len(times), bool))[
-            : algebra.n_constraints
+        expressions, definition = self._expressions, self._network.definition
+        times = timeline(expressions.variables, expressions.trajectories)[1]
+        rows, columns = expressions.incidence(np.ones(len(times), bool))[
+            : expressions.n_constraints
         ].nonzero()
-        order = np.lexsort((times[columns], algebra.trajectory[columns], rows))
+        order = np.lexsort((times[columns], expressions.trajectory[columns], rows))
         rows, columns = rows[order], columns[order]
-        same = (np.diff(rows) == 0) & (np.diff(algebra.trajectory[columns]) == 0)
+        same = (np.diff(rows) == 0) & (np.diff(expressions.trajectory[columns]) == 0)
         is_last = np.append(False, same) & ~np.append(same, False)
-        is_last &= algebra.free()[columns] & (definition[columns] == NOWHERE)
+        is_last &= expressions.free()[columns] & (definition[columns] == NOWHERE)
         is_last &= self._network.row_node[rows] != NOWHERE
         return columns[is_last], rows[is_last]
 

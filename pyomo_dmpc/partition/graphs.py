@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.bounds import row_bounds
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.plant_units import arc_destinations
 from pyomo_dmpc.modeling.trajectories import numbered
-from pyomo_dmpc.modeling.units import arc_destinations
+from pyomo_dmpc.modeling.values.bounds import row_bounds
 from pyomo_dmpc.partition.split import NOWHERE
 
 # A plant-wide row says nothing about neighbourhoods, and would fill the graph.
@@ -51,21 +51,21 @@ class Network:
         return pairs
 
 
-def of_trajectories(algebra: Algebra, incidence: sparse.csr_array) -> Network:
+def of_trajectories(expressions: ExpressionTable, incidence: sparse.csr_array) -> Network:
     """A node for each trajectory with its derivative, and for all rows that link the same ones.
 
     Variables that algebraic equations tie together share a node too, unless that leaves too few.
     Cut apart, they give subsystems that cannot follow their inlets.
     """
-    rows = sparse.csr_array(incidence[: algebra.n_constraints])
-    node, definition = trajectory_nodes(algebra), definitions(algebra, incidence)
+    rows = sparse.csr_array(incidence[: expressions.n_constraints])
+    node, definition = trajectory_nodes(expressions), definitions(expressions, incidence)
     node[~np.isin(node, node[incidence.indices])] = NOWHERE
     apart = sparse.csr_array((rows @ _grouping(node)) > 0).astype(float)
-    is_algebraic = np.equal(*row_bounds(algebra))
+    is_algebraic = np.equal(*row_bounds(expressions))
     is_algebraic[definition[definition != NOWHERE]] = False
     ties, used = apart[np.flatnonzero(is_algebraic)], node != NOWHERE
     fused = connected_components(ties.T @ ties)[1]
-    largest = _LARGEST_FUSED[bool(arc_destinations(algebra.problem.model))]
+    largest = _LARGEST_FUSED[bool(arc_destinations(expressions.problem.model))]
     if np.bincount(fused[node[used]]).max(initial=0) > largest * used.sum():
         fused = np.arange(len(fused))
     kept = np.unique(fused[node[used]])
@@ -77,22 +77,22 @@ def of_trajectories(algebra: Algebra, incidence: sparse.csr_array) -> Network:
         touches.indices.tobytes(),
         (touches.indptr * touches.indices.itemsize).tolist(),
     )
-    row_node = np.full(algebra.n_rows, NOWHERE)
+    row_node = np.full(expressions.n_rows, NOWHERE)
     linking = np.flatnonzero(np.diff(touches.indptr)).tolist()
     row_node[linking] = numbered(indices[starts[i] : starts[i + 1]] for i in linking)
-    links = _grouping(row_node[: algebra.n_constraints]).T @ touches.astype(float)
+    links = _grouping(row_node[: expressions.n_constraints]).T @ touches.astype(float)
     inside = counts.sum(axis=0) - touches.sum(axis=0)
     return Network(sparse.csr_array(links), row_node, node, definition, False, inside)
 
 
-def of_points(algebra: Algebra, incidence: sparse.csr_array) -> Network:
+def of_points(expressions: ExpressionTable, incidence: sparse.csr_array) -> Network:
     """A node for each variable and row, but for those that only give another's value a name.
 
     Derivatives, the inlets of Arcs and held inputs are substituted. So the graph is that of the
     plain difference equations, however the model is written.
     """
-    rows = sparse.csr_array(incidence[: algebra.n_constraints])
-    definition = definitions(algebra, incidence)
+    rows = sparse.csr_array(incidence[: expressions.n_constraints])
+    definition = definitions(expressions, incidence)
     defined = np.flatnonzero(definition >= 0)
     uses = sparse.csr_array(_grouping(definition, rows.shape[0]) @ rows)
     uses = uses - sparse.diags_array(uses.diagonal())
@@ -106,7 +106,7 @@ def of_points(algebra: Algebra, incidence: sparse.csr_array) -> Network:
         links = sparse.csr_array((links @ expand) > 0).astype(float)
     kept_rows, links = kept_rows[np.diff(links.indptr) > 0], links[np.diff(links.indptr) > 0]
     kept = np.unique(links.indices)
-    row_node, variable_node = np.full(algebra.n_rows, NOWHERE), np.full(len(is_kept), NOWHERE)
+    row_node, variable_node = np.full(expressions.n_rows, NOWHERE), np.full(len(is_kept), NOWHERE)
     row_node[kept_rows], variable_node[kept] = np.arange(len(kept_rows)), np.arange(len(kept))
     return Network(
         sparse.csr_array(links[:, kept]),
@@ -118,25 +118,29 @@ def of_points(algebra: Algebra, incidence: sparse.csr_array) -> Network:
     )
 
 
-def trajectory_nodes(algebra: Algebra) -> Indices:
+def trajectory_nodes(expressions: ExpressionTable) -> Indices:
     """Each variable's trajectory, with derivatives counted as their states."""
-    locate, trajectory = algebra.trajectories.locate, algebra.trajectory
-    firsts = [algebra.variables[i] for i in np.unique(trajectory, return_index=True)[1]]
+    locate, trajectory = expressions.trajectories.locate, expressions.trajectory
+    firsts = [expressions.variables[i] for i in np.unique(trajectory, return_index=True)[1]]
     return np.array(numbered(locate(_state_or_itself(v))[0] for v in firsts), np.intp)[trajectory]
 
 
-def is_derivative(algebra: Algebra) -> Mask:
-    firsts = np.unique(algebra.trajectory, return_index=True)[1]
-    kinds = [isinstance(algebra.variables[i].parent_component(), DerivativeVar) for i in firsts]
-    return np.array(kinds, bool)[algebra.trajectory]
+def is_derivative(expressions: ExpressionTable) -> Mask:
+    firsts = np.unique(expressions.trajectory, return_index=True)[1]
+    kinds = [isinstance(expressions.variables[i].parent_component(), DerivativeVar) for i in firsts]
+    return np.array(kinds, bool)[expressions.trajectory]
 
 
-def definitions(algebra: Algebra, incidence: sparse.csr_array) -> Indices:
+def definitions(expressions: ExpressionTable, incidence: sparse.csr_array) -> Indices:
     """The row that defines each derivative, Arc inlet and held input; else NOWHERE."""
-    problem, position, trajectory = algebra.problem, algebra.position, algebra.trajectory
-    definition = np.full(len(algebra.variables), NOWHERE)
-    free, streams = algebra.free(), arc_destinations(problem.model)
-    derivative = sparse.csr_array(incidence * is_derivative(algebra))
+    problem, position, trajectory = (
+        expressions.problem,
+        expressions.position,
+        expressions.trajectory,
+    )
+    definition = np.full(len(expressions.variables), NOWHERE)
+    free, streams = expressions.free(), arc_destinations(problem.model)
+    derivative = sparse.csr_array(incidence * is_derivative(expressions))
     derivative.eliminate_zeros()
     starts, rates = derivative.indptr.tolist(), derivative.indices.tolist()
     for row, (constraint, relation) in enumerate(

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.modeling.matrices import matrix_of, square
+from pyomo_dmpc.modeling.data.matrices import matrix_of, square
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.partition import interaction
 from pyomo_dmpc.partition.modularity import bisection, in_order, louvain, modularity

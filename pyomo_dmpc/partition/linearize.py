@@ -8,18 +8,18 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.plant import Plant
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications, steady_point, total_slopes
 from pyomo_dmpc.modeling.collocation import held_inputs
-from pyomo_dmpc.modeling.horizon import as_list, time_set
-from pyomo_dmpc.modeling.named import Named
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import find_decomposition, record_of
-from pyomo_dmpc.modeling.series import Catalogue, Series, members_of
+from pyomo_dmpc.modeling.time.horizon import as_list, time_set
+from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
+from pyomo_dmpc.nlp.casadi_graph import column
 from pyomo_dmpc.partition.linear import Linearization
-from pyomo_dmpc.symbolic.graph import column
-from pyomo_dmpc.symbolic.plant import Plant
-from pyomo_dmpc.symbolic.steady import Specifications, steady_point, total_slopes
 
 #: A slope that vanishes at rest is left this small, beside its row's largest, by rounding.
 _NEGLIGIBLE = 1e-10

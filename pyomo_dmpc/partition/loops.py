@@ -1,22 +1,23 @@
 """Extend groups of inputs and outputs to a split of all variables and equations."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.partition.graphs import definitions, trajectory_nodes
 from pyomo_dmpc.partition.linearize import linearize
+from pyomo_dmpc.partition.options import SplitOptions
 from pyomo_dmpc.partition.split import NOWHERE, Split, complete, with_definitions
 
 
-def split_by_loops(algebra: Algebra, incidence: sparse.csr_array, options: Any) -> Split:
+def split_by_loops(
+    expressions: ExpressionTable, incidence: sparse.csr_array, options: SplitOptions
+) -> Split:
     """A state joins the output that is nearest downstream, or else the nearest input upstream.
 
     Its derivative, its balance and the inlets of that go with it. The rest follows its neighbours.
     """
-    model = algebra.problem.model
+    model = expressions.problem.model
     plant = linearize(
         model,
         options.inputs,
@@ -37,16 +38,16 @@ def split_by_loops(algebra: Algebra, incidence: sparse.csr_array, options: Any) 
     of_states = np.where(
         to_outputs.min(axis=0) < np.inf, of_outputs[to_outputs.argmin(axis=0)], upstream
     )
-    node = trajectory_nodes(algebra)
+    node = trajectory_nodes(expressions)
     home = np.full(node.max() + 1, NOWHERE)
     names = plant.states + plant.outputs + plant.inputs
     for name, group in zip(names, [*of_states, *of_outputs, *of_inputs], strict=True):
-        places = (algebra.position.get(id(member)) for member in plant._members[name])
+        places = (expressions.position.get(id(member)) for member in plant._members[name])
         if (place := next((i for i in places if i is not None), len(node))) < len(node):
             home[node[place]] = group
     groups = {f"group{i + 1}": members for i, members in enumerate(plant._named(grouping))}
-    partial = Split(list(groups), np.full(algebra.n_rows, NOWHERE), home[node])
-    partial = with_definitions(partial, incidence, definitions(algebra, incidence))
+    partial = Split(list(groups), np.full(expressions.n_rows, NOWHERE), home[node])
+    partial = with_definitions(partial, incidence, definitions(expressions, incidence))
     split = complete(partial, incidence).without_empty()
     split.modularity, split.groups, split.time_scale = (
         grouping.modularity,

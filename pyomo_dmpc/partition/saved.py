@@ -9,8 +9,8 @@ from pyomo.core import Block, ComponentUID, Constraint, Var
 from pyomo.util.slices import slice_component_along_sets
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
-from pyomo_dmpc.modeling.documents import read_json, require_format
+from pyomo_dmpc.modeling.data.documents import read_json, require_format
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
 from pyomo_dmpc.partition.blocks import place, require_once
@@ -58,10 +58,10 @@ def document(
     return {"format": FORMAT, "version": VERSION, "subsystems": subsystems}
 
 
-def split_from(algebra: Algebra, incidence: sparse.csr_array, source: Any) -> Split:
+def split_from(expressions: ExpressionTable, incidence: sparse.csr_array, source: Any) -> Split:
     """``source`` is a path, or what the file would hold."""
     what = "The split" if isinstance(source, Mapping) else f"'{source}'"
-    model = algebra.problem.model
+    model = expressions.problem.model
     members, unknown = dict[str, list[Any]](), []
     for subsystem, names in _listed_names(_content(source), what).items():
         members[subsystem] = []
@@ -76,10 +76,10 @@ def split_from(algebra: Algebra, incidence: sparse.csr_array, source: Any) -> Sp
             f"{listed(unknown, 20)}. Correct the names, or split this model afresh."
         )
     require_once(members)
-    split = place(algebra, members)
+    split = place(expressions, members)
     is_left = (split.row_part == NOWHERE) & (np.diff(incidence.indptr) > 0)
-    rows = np.flatnonzero(is_left[: algebra.n_constraints]).tolist()
-    if left := [algebra.row_name(row) for row in rows]:
+    rows = np.flatnonzero(is_left[: expressions.n_constraints]).tolist()
+    if left := [expressions.row_name(row) for row in rows]:
         raise ValueError(
             f"{what} leaves out {len(left)} constraints of model '{model.name}': "
             f"{listed(left, 20)}. Add them to a subsystem, or split this model afresh."

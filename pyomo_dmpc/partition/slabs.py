@@ -6,17 +6,17 @@ import numpy as np
 from pyomo.dae import ContinuousSet
 from scipy import sparse
 
-from pyomo_dmpc.modeling.algebra import Algebra
 from pyomo_dmpc.modeling.collocation import held_inputs
-from pyomo_dmpc.modeling.horizon import time_set
-from pyomo_dmpc.modeling.shift import timeline
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.time.horizon import time_set
+from pyomo_dmpc.modeling.time.shift import timeline
 from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.partition.split import NOWHERE, Split, complete
 
 
-def time_axes(algebra: Algebra) -> list[Any]:
+def time_axes(expressions: ExpressionTable) -> list[Any]:
     """One ContinuousSet, or the plain sets that stand for time."""
-    model, axes = algebra.problem.model, algebra.trajectories.axes
+    model, axes = expressions.problem.model, expressions.trajectories.axes
     if not axes:
         raise ValueError(
             f"Model '{model.name}' has no time. Index its variables by a ContinuousSet, or by an "
@@ -35,10 +35,13 @@ def time_axes(algebra: Algebra) -> list[Any]:
 
 
 def split_by_time(
-    algebra: Algebra, incidence: sparse.csr_array, count: int | None, finest: bool = False
+    expressions: ExpressionTable,
+    incidence: sparse.csr_array,
+    count: int | None,
+    finest: bool = False,
 ) -> Split:
     """Slabs of whole finite elements. By default, as many as each has elements; or one for each."""
-    axes = time_axes(algebra)
+    axes = time_axes(expressions)
     time = max(axes, key=len)
     is_continuous = isinstance(time, ContinuousSet)
     edges = np.array(time.get_finite_elements() if is_continuous else sorted(time), float)
@@ -51,15 +54,15 @@ def split_by_time(
         )
     cuts = edges[np.linspace(0, elements, count + 1).round().astype(int)]
     times = (
-        algebra.times
-        if axes is algebra.trajectories.axes
-        else timeline(algebra.variables, Trajectories(axes))[1]
+        expressions.times
+        if axes is expressions.trajectories.axes
+        else timeline(expressions.variables, Trajectories(axes))[1]
     )
-    rows, columns = algebra.incidence(np.ones(len(times), bool)).nonzero()
+    rows, columns = expressions.incidence(np.ones(len(times), bool)).nonzero()
     # A forward difference belongs to the element that it starts, and all else to the one it ends.
     scheme = time.get_discretization_info().get("scheme", "") if is_continuous else "FORWARD"
     forward = scheme.startswith("FORWARD")
-    moment = np.full(algebra.n_rows, np.nan)
+    moment = np.full(expressions.n_rows, np.nan)
     (np.fmin if forward else np.fmax).at(moment, rows, times[columns])
     slab = np.searchsorted(cuts[1:-1], moment, "right" if forward else "left")
     row_part = np.where(np.isnan(moment), NOWHERE, slab)

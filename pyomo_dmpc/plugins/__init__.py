@@ -1,1 +1,1 @@
-"""Solver plugins: options, sessions and results."""
+"""The solvers as Pyomo sees them: registration, options and results."""

@@ -2,16 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from pyomo.common.collections import Bunch
 from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from pyomo_dmpc.modeling.options import configure
+from pyomo_dmpc.coordination.options import PyomoOptions
+from pyomo_dmpc.modeling.options import configure, declare, typed
 from pyomo_dmpc.modeling.problem import require_concrete
-from pyomo_dmpc.modeling.values import are_identical
+from pyomo_dmpc.modeling.value_access import are_identical
+
+if TYPE_CHECKING:
+    from pyomo_dmpc.coordination.control_loop import ControlLoop
+    from pyomo_dmpc.coordination.session import Session
+    from pyomo_dmpc.coordination.whole_problem import WholeProblem
+    from pyomo_dmpc.modeling.values.model_values import ModelValues
 
 # Pyomo's file-based solvers take these, so scripts pass them. There are no files here.
 _FILE_KEYWORDS = {"keepfiles", "logfile", "solnfile", "solver_io", "report_timing", "suffixes"}
@@ -21,6 +29,8 @@ _ALIASES = {"timelimit": "time_limit"}
 class Plugin(SolverBase):
     """An option means the same wherever it is given; the call overrides the constructor."""
 
+    #: The class of its options, from which ``register`` makes ``CONFIG``.
+    OPTIONS: ClassVar[type[PyomoOptions]] = PyomoOptions
     #: Whether options that are not declared go to the underlying solver.
     _passes_options: ClassVar[bool] = False
     #: Whether a controller may solve one sample's problem twice, before and after it measures.
@@ -28,11 +38,11 @@ class Plugin(SolverBase):
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        self._session: Any = None
+        self._session: Session[Any] | None = None
         #: The loop of the controller that is asking for a solve, if one is.
-        self._loop: Any = None
-        #: The options of that controller's last solve, and the configuration that they gave.
-        self._loop_config: tuple[list[Any], Any] | None = None
+        self._loop: ControlLoop | None = None
+        #: What that controller's last solve was given, and the options that came of it.
+        self._loop_options: tuple[list[Any], SolverConfig, Any] | None = None
         self._rejected: dict[str, Any] = {}
         for name, setting in _flattened(options).items():
             # SolverFactory would turn an error here into an "unavailable solver".
@@ -53,16 +63,15 @@ class Plugin(SolverBase):
         from pyomo_dmpc.plugins.run import run
 
         require_concrete(model)
-        config = self._configuration(options) if self._loop is None else self._as_before(options)
-        self._prepare(config)
+        config, checked = self._checked(options) if self._loop is None else self._as_before(options)
         # The session is held back meanwhile, so that an interrupted one is never reused.
         session, self._session = self._session, None
         results, self._session = run(
-            self.name, self._new_session, session, model, config, self._loop
+            self.name, self._new_session, session, model, config, checked, self._loop
         )
         return results
 
-    def _configuration(self, options: Mapping[str, Any]) -> Any:
+    def _configuration(self, options: Mapping[str, Any]) -> SolverConfig:
         """The options of a solve with these keywords. Raises ValueError if one is wrong."""
         given = self._given(options)
         passed = {}
@@ -70,49 +79,48 @@ class Plugin(SolverBase):
             passed = {name: given.pop(name) for name in list(given) if name not in self.config}
         config = configure(self.config, given, self.name)
         config.solver_options.set_value(passed)
-        self._check(config)
         return config
 
-    def _as_before(self, options: Mapping[str, Any]) -> Any:
+    def _checked(self, options: Mapping[str, Any]) -> tuple[SolverConfig, Any]:
+        """The same, and also as ``OPTIONS``. Raises ValueError if they do not go together."""
+        config = self._configuration(options)
+        return config, typed(self.OPTIONS, config)
+
+    def _as_before(self, options: Mapping[str, Any]) -> tuple[SolverConfig, Any]:
         """The same, but without validating again what a control loop has given before."""
         given = self._given(options)
         settings = [*given, *given.values(), *_settings(self.config)]
-        if self._loop_config is None or not are_identical(settings, self._loop_config[0]):
-            self._loop_config = settings, self._configuration(options)
-        return self._loop_config[1]
+        if self._loop_options is None or not are_identical(settings, self._loop_options[0]):
+            self._loop_options = settings, *self._checked(options)
+        return self._loop_options[1:]
 
     def _given(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """These keywords, over the options that this object holds outside its declared ones."""
         return self._rejected | _flattened(self.config.solver_options.value()) | _flattened(options)
-
-    def _check(self, config: Any) -> None:
-        """Raise ValueError if options do not go together."""
-
-    def _prepare(self, config: Any) -> None:
-        """Drop the session if these options need another kind."""
 
     def __exit__(self, *_: Any) -> None:
         """End the workers. They also end when the solver object is freed."""
         if self._session is not None:
             self._session.close()
 
-    def _move_horizon(self, time: Any, sample_time: float) -> None:
-        """Shift the multipliers that the next solve starts from by one sample."""
-        if self._session is not None:
-            self._session.moved = (time, sample_time)
-
     def _restart(self) -> None:
         if self._session is not None:
             self._session.restart()
 
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
+    def _new_session(
+        self, problem: "WholeProblem", numbers: "ModelValues", options: Any
+    ) -> "Session[Any]":
+        return self._session_class(options)(problem, numbers, options)
+
+    def _session_class(self, options: Any) -> type["Session[Any]"]:
+        """It is imported here, so that the numerics only load at first use."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_session": None, "_loop_config": None}
+        return self.__dict__ | {"_session": None, "_loop_options": None}
 
 
-def _settings(config: Any) -> list[Any]:
+def _settings(config: ConfigDict) -> list[Any]:
     """The values of all options, those in nested groups too."""
     return [
         setting
@@ -168,8 +176,11 @@ class Legacy(LegacySolverWrapper):
         self.options.update(dict(options))
 
 
-def register(name: str, doc: str) -> Callable[[type], type]:
-    def decorate(plugin: type) -> type:
+def register(name: str, doc: str, options: type[PyomoOptions]) -> Callable[[Any], Any]:
+    """Give a Plugin its options, and enter it in both of Pyomo's factories."""
+
+    def decorate(plugin: Any) -> Any:
+        plugin.OPTIONS, plugin.CONFIG = options, declare(options, SolverConfig())
         legacy = type(f"Legacy{plugin.__name__}", (Legacy, plugin), {"__doc__": plugin.__doc__})
         SolverFactory.register(name, doc=doc)(plugin, legacy)
         return plugin

@@ -1,7 +1,7 @@
 """Hand an outcome to the user: values, duals, and Pyomo's results objects."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -17,13 +18,17 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
-from pyomo_dmpc.core.arrays import joined
+from pyomo_dmpc.coordination.control_loop import ControlLoop
+from pyomo_dmpc.coordination.coupling_duals import coupling_duals
+from pyomo_dmpc.coordination.options import NlpOptions
+from pyomo_dmpc.coordination.session import Outcome, SolveCall
+from pyomo_dmpc.coordination.whole_problem import WholeProblem
+from pyomo_dmpc.core.arrays import Array, joined
 from pyomo_dmpc.core.optimality.residuals import KktReport
+from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.modeling.numbers import Numbers
-from pyomo_dmpc.modeling.values import read_values, write_values
-from pyomo_dmpc.plugins.loop import Loop, StepResults
-from pyomo_dmpc.plugins.session import Outcome, Session
+from pyomo_dmpc.modeling.value_access import read_values, write_values
+from pyomo_dmpc.modeling.values.model_values import ModelValues
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -109,9 +114,9 @@ class Report:
 class Loader(SolutionLoader):
     """Inside, ``L = sign * f + y'c``. Pyomo's dual is ``-sign * y``."""
 
-    def __init__(self, session: Session, numbers: Numbers, verdict: KktReport) -> None:
-        self._session, self._numbers, self._verdict = session, numbers, verdict
-        self._algebra, self._problem = session.algebra, session.algebra.problem
+    def __init__(self, whole: WholeProblem, numbers: ModelValues, solution: Point) -> None:
+        self._whole, self._numbers, self._solution = whole, numbers, solution
+        self._problem = whole.expressions.problem
         self._pyomo_model = self._problem.model
 
     def get_number_of_solutions(self) -> int:
@@ -120,10 +125,8 @@ class Loader(SolutionLoader):
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         variables, values = self._values()
         if vars_to_load is not None:
-            variables, values = (
-                list(vars_to_load),
-                np.array([*self.get_vars(vars_to_load).values()]),
-            )
+            variables = list(vars_to_load)
+            values = np.array(list(self.get_vars(variables).values()))
         StaleFlagManager.mark_all_as_stale()
         write_values(variables, values)
         StaleFlagManager.mark_all_as_stale(delayed=True)
@@ -133,24 +136,23 @@ class Loader(SolutionLoader):
         return _chosen(ComponentMap(zip(variables, values.tolist(), strict=True)), vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
-        session, sign = self._session, self._problem.sign
-        multipliers = (-sign * self._verdict.point.y).tolist()
+        multipliers = (-self._problem.sign * self._solution.y).tolist()
         duals = dict(zip(self._problem.constraints, multipliers, strict=True))
-        duals |= session.coupling_duals(self._verdict, self._numbers)
+        duals |= coupling_duals(self._whole, self._solution, self._numbers)
         return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
-        costs = -self._problem.sign * self._verdict.point.z[self._session.solved]
-        found = ComponentMap(zip(self._session.solved_variables, costs.tolist(), strict=True))
+        costs = -self._problem.sign * self._solution.z[self._whole.solved]
+        found = ComponentMap(zip(self._whole.solved_variables, costs.tolist(), strict=True))
         found.update((copy.variable, 0.0) for copy in self._problem.copies)
         return _chosen(found, vars_to_load)
 
     def _values(self) -> tuple[list[Any], Any]:
-        session, copies = self._session, self._problem.copies
-        values = self._verdict.point.x
-        copied, others = values[session.followed], (session.followed < 0).nonzero()[0]
+        whole, copies = self._whole, self._problem.copies
+        values = self._solution.x
+        copied, others = values[whole.followed], (whole.followed < 0).nonzero()[0]
         copied[others] = read_values([copies[i].original for i in others.tolist()])
-        return session.solved_variables + session.copies, joined(values[session.solved], copied)
+        return whole.solved_variables + whole.copies, joined(values[whole.solved], copied)
 
 
 def _chosen(found: Any, variables: Sequence[Any] | None) -> Any:
@@ -158,14 +160,36 @@ def _chosen(found: Any, variables: Sequence[Any] | None) -> Any:
 
 
 @dataclass
+class StepResults:
+    """Stands for Pyomo's results, which take as long to build as a small plant takes to solve."""
+
+    #: Whether the plan may be applied, as that of a real-time step may without being optimal.
+    is_usable: bool
+    #: The last point if it is worth having, or else the start.
+    plan: Array
+    #: Whether the model's variables hold it.
+    is_loaded: bool
+    build: Callable[[], Any]
+
+    @cached_property
+    def results(self) -> Any:
+        return self.build()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.results, name)
+
+
+@dataclass
 class Delivery:
     """An outcome on its way to whoever asked for it."""
 
     name: str
-    session: Session
-    numbers: Numbers
+    problem: WholeProblem
+    call: SolveCall[NlpOptions]
     outcome: Outcome
-    config: Any
+    config: SolverConfig
     timing: dict[str, float]
     started_at: datetime
 
@@ -173,45 +197,45 @@ class Delivery:
         """Build the results, and load the solution if the options ask for it."""
         self._announce(self.outcome.status in _FINISHED)
         results = self._results()
-        if self.config.load_solutions and self._offered is not None:
+        if self.call.options.load_solutions and self._offered is not None:
             results.solution_loader.load_solution()
         return results
 
-    def to_loop(self, loop: Loop, suffixes: list[Any]) -> StepResults:
+    def to_loop(self, loop: ControlLoop, suffixes: list[Any]) -> StepResults:
         # A controller that was given a weaker stopping test applies what passes it.
-        status, session = self.outcome.status, self.session
+        status, whole = self.outcome.status, self.problem
         is_finished = status in _FINISHED or status is Status.APPROXIMATE
         self._announce(is_finished or loop.is_preparing)
         if (report := self._offered) is None:
             return StepResults(False, loop.start, False, self._results)
-        if is_loaded := self.config.load_solutions and not loop.is_preparing:
-            loader = Loader(session, self.numbers, report)
+        if is_loaded := self.call.options.load_solutions and not loop.is_preparing:
+            loader = Loader(whole, self.call.numbers, report.point)
             loader.load_vars()
             if any(suffix.import_enabled() for suffix in suffixes):
                 loader.load_import_suffixes()
-        plan = loop.plan_with(session.algebra, session.solved, report.point.x)
+        plan = loop.plan_with(whole.expressions, whole.solved, report.point.x)
         return StepResults(status is Status.SOLVED or is_finished, plan, is_loaded, self._results)
 
     @cached_property
     def _offered(self) -> KktReport | None:
         """The last point, if it is worth loading."""
-        report, is_wanted = self.outcome.verdict, getattr(self.config, "keep_last_point", False)
-        if report is None or not (self.outcome.status in _WORTH_LOADING or is_wanted):
+        report, is_wanted = self.outcome.report, self.call.options.keep_last_point
+        if not (report.has_point and (self.outcome.status in _WORTH_LOADING or is_wanted)):
             return None
         return report if np.isfinite(report.point.x).all() else None
 
     def _announce(self, is_expected: bool) -> None:
         outcome = self.outcome
         if outcome.status is not Status.SOLVED:
-            if self.config.raise_exception_on_nonoptimal_result:
+            if self.call.options.raise_exception_on_nonoptimal_result:
                 raise NoOptimalSolutionError(f"{self.name} found no optimum. {outcome.message}")
             if not is_expected:
                 logger.warning("%s found no optimum. %s", self.name, outcome.message)
-        for stream in self.config.tee:
+        for stream in self.call.options.tee:
             print(outcome.message, file=stream)
 
     def _results(self) -> Any:
-        outcome, report, problem = self.outcome, self._offered, self.session.algebra.problem
+        outcome, report, problem = self.outcome, self._offered, self.problem.expressions.problem
         results = Results()
         results.solver_name, results.solver_config = self.name, self.config
         results.termination_condition = CONDITION[outcome.status]
@@ -223,7 +247,7 @@ class Delivery:
             outcome.rounds,
             outcome.primal_residual,
             outcome.dual_residual,
-            np.inf if outcome.verdict is None else outcome.verdict.error,
+            outcome.report.error,
             self.timing,
             outcome.steps,
             outcome.history,
@@ -234,9 +258,9 @@ class Delivery:
         if report is None:
             results.solution_loader = NoSolutionSolutionLoader(problem.model, outcome.message)
             return results
-        results.solution_loader = Loader(self.session, self.numbers, report)
+        results.solution_loader = Loader(self.problem, self.call.numbers, report.point)
         results.incumbent_objective = problem.sign * report.cost
-        feasible = report.feasibility <= self.config.tol
+        feasible = report.feasibility <= self.call.options.tol
         results.solution_status = SolutionStatus.feasible if feasible else SolutionStatus.infeasible
         if outcome.status is Status.SOLVED:
             results.solution_status = SolutionStatus.optimal

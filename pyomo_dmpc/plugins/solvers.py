@@ -1,43 +1,84 @@
-"""The solver plugins. Each imports its numerics at first use."""
+"""The solver plugins: each is a name, a class of options and a class of sessions."""
 
 from typing import Any
 
-from pyomo_dmpc.plugins.base import Plugin, register
-from pyomo_dmpc.plugins.options import (
-    admm_options,
-    check_admm,
-    check_lagrangian,
-    cooperative_options,
-    ellada_options,
-    ipopt_options,
-    lagrangian_options,
-    newton_options,
-    noncooperative_options,
-    prediction_options,
-    subsystem_options,
+from pyomo.common.config import ConfigDict
+
+from pyomo_dmpc.coordination.options import (
+    AdmmOptions,
+    ConsensusOptions,
+    CooperativeOptions,
+    DistributedOptions,
+    ElladaOptions,
+    IpoptOptions,
+    LagrangianOptions,
+    NewtonOptions,
+    NoncooperativeOptions,
+    PredictionOptions,
 )
+from pyomo_dmpc.plugins.base import Plugin, register
 
 
-@register("dmpc.ipopt", "Ipopt in the process, on a compiled model")
-class Ipopt(Plugin):
+@register("dmpc.ipopt", "Ipopt in the process, on a compiled model", IpoptOptions)
+class IpoptPlugin(Plugin):
     """Solve the undivided problem with the Ipopt that ships inside CasADi.
 
     Options that are not ours are Ipopt's. Duals follow Pyomo: each is the derivative of the
     optimal objective with respect to the constraint's bound.
     """
 
-    CONFIG = ipopt_options()
     _can_prepare = True
     _passes_options = True
 
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.central import CentralSession
+    def _session_class(self, options: IpoptOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.central import CentralSession
 
-        return CentralSession(algebra, numbers)
+        return CentralSession
 
 
-@register("dmpc.admm", "ADMM: consensus, multi-block and Jacobi schemes")
-class Admm(Plugin):
+IpoptPlugin.CONFIG.declare("writer_config", ConfigDict(implicit=True))
+
+
+@register(
+    "dmpc.newton", "Interior point whose linear algebra stays in the subsystems", NewtonOptions
+)
+class NewtonPlugin(Plugin):
+    """Newton's method on the KKT conditions of ``min f(x) - mu sum(log(slacks))``, ``c(x) = 0``.
+
+    With ``L = f + y'c``, each worker factorises its own block of ``[[H + Z/S, J'], [J, 0]]``, and
+    the coordinator the system in the variables that workers share. The iterates are those of the
+    undivided problem. Source: A. Wächter and L. T. Biegler, Mathematical Programming 106, 2006.
+    """
+
+    _can_prepare = True
+
+    def _session_class(self, options: NewtonOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.interior_point import NewtonSession
+
+        return NewtonSession
+
+
+@register(
+    "dmpc.ellada", "Two-layer augmented Lagrangian method for nonconvex subsystems", ElladaOptions
+)
+class ElladaPlugin(Plugin):
+    """ELL, ELLA and ELLADA: ADMM on ``s - E z + e = 0``, and multipliers on ``e = 0``.
+
+    ``L = f + y'(s - E z + e) + rho/2 |s - E z + e|^2 + lambda'e + beta/2 |e|^2``, with
+    ``rho = 2 beta``. Source: W. Tang, *Methods of Distributed and Nonlinear Process Control*,
+    PhD thesis, University of Minnesota, 2020, Algorithms 7.1 to 7.3.
+    """
+
+    _can_prepare = True
+
+    def _session_class(self, options: ElladaOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.ellada.method import ElladaSession
+
+        return ElladaSession
+
+
+@register("dmpc.admm", "ADMM: consensus, multi-block and Jacobi schemes", AdmmOptions)
+class AdmmPlugin(Plugin):
     """Consensus ADMM for ``min sum_i f_i(x_i)`` subject to each ``c_i(x_i)`` and ``s_i = E_i z``.
 
     With ``L = sum_i f_i + y_i'(s_i - E_i z) + rho/2 |s_i - E_i z|^2`` in scaled variables,
@@ -46,27 +87,20 @@ class Admm(Plugin):
     Nonlinear Process Control*, PhD thesis, University of Minnesota, 2020, section 7.2.
     """
 
-    CONFIG = admm_options()
     _can_prepare = True
-    _has_copies = True
 
-    def _check(self, config: Any) -> None:
-        check_admm(config)
+    def _session_class(self, options: AdmmOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.admm import AdmmSession
+        from pyomo_dmpc.coordination.baselines.variable_blocks import VariableBlocksSession
+        from pyomo_dmpc.coordination.networks.session import EdgeAdmmSession
 
-    def _prepare(self, config: Any) -> None:
-        if self._has_copies == (config.scheme == "variable_blocks"):
-            self.__exit__()
-            self._session, self._has_copies = None, not self._has_copies
-
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.blockwise import VariableBlocksSession
-        from pyomo_dmpc.plugins.edges import AdmmSession
-
-        return (AdmmSession if self._has_copies else VariableBlocksSession)(algebra, numbers)
+        if options.scheme == "variable_blocks":
+            return VariableBlocksSession
+        return EdgeAdmmSession if options.is_on_edges else AdmmSession
 
 
-@register("dmpc.augmented_lagrangian", "Coordinate descent on a network of DAEs")
-class AugmentedLagrangian(Plugin):
+@register("dmpc.augmented_lagrangian", "Coordinate descent on a network of DAEs", LagrangianOptions)
+class AugmentedLagrangianPlugin(Plugin):
     """Sweeps of neighbours' solves on ``L = f + sum_t w (nu r + mu r^2 / 2)``, then ``nu += mu r``.
 
     ``r`` is a copy minus its original, or a relaxed equation, and ``w`` the quadrature weight.
@@ -74,19 +108,31 @@ class AugmentedLagrangian(Plugin):
     NTNU, 2022, Algorithms 2 and 8.
     """
 
-    CONFIG = lagrangian_options()
+    def _session_class(self, options: LagrangianOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.networks.session import LagrangianSession
 
-    def _check(self, config: Any) -> None:
-        check_lagrangian(config)
-
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.edges import LagrangianSession
-
-        return LagrangianSession(algebra, numbers)
+        return LagrangianSession
 
 
-@register("dmpc.cooperative", "Cooperative MPC, whose every iterate is feasible")
-class Cooperative(Plugin):
+@register("dmpc.dual_ascent", "Dual ascent, for strictly convex subsystems", ConsensusOptions)
+class DualAscentPlugin(Plugin):
+    """Each subsystem minimises ``f_i + y_i's_i``, and then ``y_i += rho (s_i - mean(s))``.
+
+    It only converges if each subsystem's cost is strictly convex in the variables that it shares.
+    Source: S. Boyd, N. Parikh, E. Chu, B. Peleato and J. Eckstein, Foundations and Trends in
+    Machine Learning 3, 2011, section 2.2.
+    """
+
+    def _session_class(self, options: ConsensusOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.dual_ascent import DualAscentSession
+
+        return DualAscentSession
+
+
+@register(
+    "dmpc.cooperative", "Cooperative MPC, whose every iterate is feasible", CooperativeOptions
+)
+class CooperativePlugin(Plugin):
     """All subsystems at once set ``u_i += w (argmin V(u_i, u_others) - u_i)``, with ``w = 1 / M``.
 
     ``V`` is the whole plant's cost, with the states eliminated, so each holds the whole model. For
@@ -95,16 +141,16 @@ class Cooperative(Plugin):
     Wisconsin-Madison, 2010.
     """
 
-    CONFIG = cooperative_options()
+    def _session_class(self, options: CooperativeOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.cooperative.session import CooperativeSession
 
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.cooperative import CooperativeSession
-
-        return CooperativeSession(algebra, numbers)
+        return CooperativeSession
 
 
-@register("dmpc.interaction_prediction", "Interaction prediction, plain and proximal")
-class InteractionPrediction(Plugin):
+@register(
+    "dmpc.interaction_prediction", "Interaction prediction, plain and proximal", PredictionOptions
+)
+class InteractionPredictionPlugin(Plugin):
     """A coordinator simulates the plant and its adjoint. Each unit then solves its own problem.
 
     With its interactions frozen and priced, and a proximal term, that gives the step
@@ -113,55 +159,18 @@ class InteractionPrediction(Plugin):
     Process Optimal Control Problems*, 2008.
     """
 
-    CONFIG = prediction_options()
+    def _session_class(self, options: PredictionOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.cooperative.prediction import PredictionSession
 
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.prediction import PredictionSession
-
-        return PredictionSession(algebra, numbers)
+        return PredictionSession
 
 
-@register("dmpc.ellada", "Two-layer augmented Lagrangian method for nonconvex subsystems")
-class Ellada(Plugin):
-    """ELL, ELLA and ELLADA: ADMM on ``s - E z + e = 0``, and multipliers on ``e = 0``.
-
-    ``L = f + y'(s - E z + e) + rho/2 |s - E z + e|^2 + lambda'e + beta/2 |e|^2``, with
-    ``rho = 2 beta``. Source: W. Tang, *Methods of Distributed and Nonlinear Process Control*,
-    PhD thesis, University of Minnesota, 2020, Algorithms 7.1 to 7.3.
-    """
-
-    CONFIG = ellada_options()
-    _can_prepare = True
-
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.algorithms.ellada import Ellada as Method
-        from pyomo_dmpc.plugins.distributed import DistributedSession
-
-        return DistributedSession(
-            algebra, numbers, lambda c: Method(c.variant, c.acceleration, c.preset)
-        )
-
-
-@register("dmpc.newton", "Interior point whose linear algebra stays in the subsystems")
-class Newton(Plugin):
-    """Newton's method on the KKT conditions of ``min f(x) - mu sum(log(slacks))``, ``c(x) = 0``.
-
-    With ``L = f + y'c``, each worker factorises its own block of ``[[H + Z/S, J'], [J, 0]]``, and
-    the coordinator the system in the variables that workers share. The iterates are those of the
-    undivided problem. Source: A. Wächter and L. T. Biegler, Mathematical Programming 106, 2006.
-    """
-
-    CONFIG = newton_options()
-    _can_prepare = True
-
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.newton import NewtonSession
-
-        return NewtonSession(algebra, numbers)
-
-
-@register("dmpc.decentralized", "Baseline: each subsystem alone, its interactions ignored")
-class Decentralized(Plugin):
+@register(
+    "dmpc.decentralized",
+    "Baseline: each subsystem alone, its interactions ignored",
+    DistributedOptions,
+)
+class DecentralizedPlugin(Plugin):
     """Each subsystem solves ``min f_i(x_i, s)`` subject to ``c_i(x_i, s)``, with ``s`` constant.
 
     The others' variables ``s`` keep the values of this solver object's first solve. It is never
@@ -169,16 +178,16 @@ class Decentralized(Plugin):
     Predictive Control*, PhD thesis, University of Wisconsin-Madison, 2010.
     """
 
-    CONFIG = subsystem_options()
+    def _session_class(self, options: DistributedOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.baselines.decentralized import DecentralizedSession
 
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.baselines import DecentralizedSession
-
-        return DecentralizedSession(algebra, numbers)
+        return DecentralizedSession
 
 
-@register("dmpc.noncooperative", "Baseline: best responses, towards a Nash point")
-class Noncooperative(Plugin):
+@register(
+    "dmpc.noncooperative", "Baseline: best responses, towards a Nash point", NoncooperativeOptions
+)
+class NoncooperativePlugin(Plugin):
     """All subsystems at once set ``u_i += w (argmin f_i(u_i, u_others) - u_i)``, repeatedly.
 
     Each holds the whole plant's equations, but only its own cost, bounds and inequalities. A
@@ -186,9 +195,7 @@ class Noncooperative(Plugin):
     Distributed and Nonlinear Process Control*, PhD thesis, University of Minnesota, 2020, (5.43).
     """
 
-    CONFIG = noncooperative_options()
+    def _session_class(self, options: NoncooperativeOptions) -> type[Any]:
+        from pyomo_dmpc.coordination.baselines.noncooperative import NoncooperativeSession
 
-    def _new_session(self, algebra: Any, numbers: Any) -> Any:
-        from pyomo_dmpc.plugins.baselines import NoncooperativeSession
-
-        return NoncooperativeSession(algebra, numbers)
+        return NoncooperativeSession

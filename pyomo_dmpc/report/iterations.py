@@ -18,9 +18,6 @@ class IterationTable:
     def __init__(self, streams: Sequence[IO[str]]) -> None:
         self._streams = streams
 
-    def announce(self, subsystems: int, shared: int) -> None:
-        self._print(f"{subsystems} subsystems share {shared} variables")
-
     def add(self, record: Mapping[str, Any]) -> None:
         if not self._streams:
             return

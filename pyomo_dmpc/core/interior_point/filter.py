@@ -103,10 +103,10 @@ def _meets_armijo(reference: Reference, merit: float, length: float) -> bool:
 
 
 def _soars(reference: Reference, merit: float) -> bool:
-    size = max(abs(reference.merit), 10.0)
+    size = max(abs(reference.merit), settings.LEAST_MERIT_SIZE)
     return merit - reference.merit > settings.LARGEST_MERIT_RISE * size
 
 
 def _at_most(left: float, right: float, size: float) -> bool:
     """But for rounding in numbers of that size: section 3.10."""
-    return left - right <= 10 * settings.EPSILON * abs(size)
+    return left - right <= settings.COMPARISON_MARGIN * abs(size)

@@ -11,9 +11,9 @@ from pyomo_dmpc.core.interior_point.crossover import cross_over
 from pyomo_dmpc.core.interior_point.descent import BarrierDescent, StepResult
 from pyomo_dmpc.core.interior_point.predictor_corrector import predict_and_correct
 from pyomo_dmpc.core.interior_point.restoration import Restoration
+from pyomo_dmpc.core.iteration_log import IterationSummary
 from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.problem import Point
-from pyomo_dmpc.core.team import IterationSummary
 
 
 class Halt(Enum):
@@ -49,13 +49,13 @@ class InteriorPoint:
             self._estimate_multipliers()
 
     def _estimate_multipliers(self) -> None:
-        if self.can_start and self.problem.rows:
+        if self.is_evaluable and self.problem.rows:
             first = self.regular.iterate
             y = self.regular.system.first_multipliers(first)
             self.regular.iterate = self.problem.iterate(first.point, y, first.z, first.slopes)
 
     @property
-    def can_start(self) -> bool:
+    def is_evaluable(self) -> bool:
         iterate = self.regular.iterate
         return iterate.point.is_finite and bool(np.isfinite(iterate.dual_error))
 
@@ -72,7 +72,7 @@ class InteriorPoint:
     def expect_infeasibility(self) -> None:
         """Go into the restoration phase. The regular one can creep for long before it fails."""
         self._predictions_left = 0
-        if self.can_start and self.regular.iterate.point.violation > settings.ALMOST_FEASIBLE:
+        if self.is_evaluable and self.regular.iterate.point.violation > settings.ALMOST_FEASIBLE:
             self.restoration = Restoration(self.regular, self._kkt, settings.KAPPA_EXPECTED)
 
     def step(self) -> Halt | None:
@@ -114,18 +114,19 @@ class InteriorPoint:
 
     def progress(self) -> IterationSummary:
         restoration, cost_scale = self.restoration, self.problem.form.scaling.cost
-        descent = self.regular if restoration is None else restoration.descent
-        point = self.regular.iterate.point if restoration is None else restoration.point
+        if restoration is None:
+            descent, phase = self.regular, "regular"
+            cost, violation = descent.iterate.point.cost, descent.iterate.primal_error
+        else:
+            descent, phase = restoration.descent, "restoration"
+            cost, violation = restoration.point.cost, restoration.point.violation
         return IterationSummary(
-            cost=point.cost * cost_scale,
-            primal_residual=descent.iterate.primal_error
-            if restoration is None
-            else point.violation,
+            cost=cost * cost_scale,
+            primal_residual=violation,
             dual_residual=descent.iterate.dual_error,
-            barrier=descent.mu * cost_scale,
-            length=descent.length,
-            regularisation=descent.system.hessian_shift,
-            phase="regular" if restoration is None else "restoration",
+            penalty=descent.system.hessian_shift,
+            step="interior",
+            details={"barrier": descent.mu * cost_scale, "length": descent.length, "phase": phase},
         )
 
     def crossed_over(self) -> Point | None:

@@ -16,7 +16,8 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, joined, sum_by
-from pyomo_dmpc.core.linalg.ldl import Inertia, Ldl, PivotingLdl, QuasiDefiniteLdl
+from pyomo_dmpc.core.inertia import Inertia
+from pyomo_dmpc.core.linalg.ldl import Ldl, PivotingLdl, QuasiDefiniteLdl
 from pyomo_dmpc.core.problem import Nlp
 from pyomo_dmpc.core.team import FactoriseInterface, SolveInterface, Team
 

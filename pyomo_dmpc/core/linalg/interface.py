@@ -19,7 +19,8 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Pattern, sum_by
-from pyomo_dmpc.core.linalg.ldl import SINGULAR, Inertia, PivotingLdl
+from pyomo_dmpc.core.inertia import SINGULAR, Inertia
+from pyomo_dmpc.core.linalg.ldl import PivotingLdl
 
 
 class InterfaceSystem:

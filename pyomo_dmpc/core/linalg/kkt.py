@@ -12,8 +12,9 @@ import numpy as np
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, joined, max_norm, normal_samples, sum_by
+from pyomo_dmpc.core.inertia import Inertia
 from pyomo_dmpc.core.linalg.factors import Factors, KktMatrix, KktStructure
-from pyomo_dmpc.core.linalg.ldl import Inertia, Ldl
+from pyomo_dmpc.core.linalg.ldl import Ldl
 from pyomo_dmpc.core.problem import Nlp
 
 

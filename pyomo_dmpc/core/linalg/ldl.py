@@ -2,7 +2,7 @@
 
 import threading
 import weakref
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import feral
 import numpy as np
@@ -12,19 +12,10 @@ from scipy.linalg import solve_triangular
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Pattern
+from pyomo_dmpc.core.inertia import SINGULAR, Inertia
 
 #: Enough for a solver to work on blocks, and few enough to need little memory.
 _COLUMNS_AT_ONCE = 64
-
-
-class Inertia(NamedTuple):
-    """The number of negative eigenvalues, which means nothing if the matrix is singular."""
-
-    negative: int
-    singular: bool
-
-
-SINGULAR = Inertia(0, True)
 
 
 class Ldl(Protocol):

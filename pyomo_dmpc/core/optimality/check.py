@@ -33,7 +33,7 @@ def check(
 ) -> KktReport:
     """Check a point. If it fails and ``correct`` is set, Newton corrections may mend it.
 
-    The report holds the corrected point only if that passes. If the verdict ``is_final``, a point
+    The report holds the corrected point only if that passes. If the check ``is_final``, a point
     that fails is checked again on the rows as they are written, which can take far longer.
     """
     if correct:

@@ -67,7 +67,7 @@ class Correction:
 
 
 @dataclass
-class _Factors:
+class _SolvedSystem:
     solution: Solution
     has_negative_curvature: bool
     is_consistent: bool
@@ -196,7 +196,7 @@ class Corrector:
         trusted = -first + settings.SHORT_CORRECTION / max(length, settings.EPSILON)
         return side + crossed * (reached_at <= trusted)
 
-    def _factorised(self, matrix: KktMatrix, right: Array) -> _Factors | None:
+    def _factorised(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
         """Solve with the least regularisation that works."""
         model, kkt = self._model, self._kkt
         if (factors := self._borrowed(matrix, right)) is not None:
@@ -227,18 +227,20 @@ class Corrector:
             return factors
         # Dependent rows disagree a little. Asking them to agree would only inflate multipliers.
         right = right - np.append(np.zeros(len(matrix.held)), left)
-        return _Factors(self._solved(right), factors.has_negative_curvature, True)
+        return _SolvedSystem(self._solved(right), factors.has_negative_curvature, True)
 
-    def _borrowed(self, matrix: KktMatrix, right: Array) -> _Factors | None:
+    def _borrowed(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
         """With the latest factors, if they are as good as this matrix's own."""
         stiffness = matrix.stiffness + settings.FLAT_CURVATURE * self._model.forces
         inertia = self._kkt.borrow_factors(replace(matrix, stiffness=stiffness))
         if inertia != (self._rows, False) or not self._kkt.has_inertia_of_factors():
             return None
         solution = self._solved(right)
-        return _Factors(solution, False, True) if solution.error <= 1 else None
+        return _SolvedSystem(solution, False, True) if solution.error <= 1 else None
 
-    def _convexified(self, matrix: KktMatrix, right: Array, compliance: Array) -> _Factors | None:
+    def _convexified(
+        self, matrix: KktMatrix, right: Array, compliance: Array
+    ) -> _SolvedSystem | None:
         flat = settings.FLAT_CURVATURE * self._model.forces
         for number, factor in enumerate(settings.CONVEXIFYING_FACTORS):
             shifted = replace(
@@ -247,7 +249,7 @@ class Corrector:
             negative, singular = self._kkt.factorise(shifted)
             if not singular and negative == self._rows:
                 solution = self._solved(right)
-                return _Factors(solution, number > 1, solution.error <= 1)
+                return _SolvedSystem(solution, number > 1, solution.error <= 1)
             if not self._kkt.pivots or ((singular or negative < self._rows) and number > 0):
                 break
         return None

@@ -31,6 +31,11 @@ class KktReport:
     relaxed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     #: The Newton corrections that were applied to reach this point.
     corrections: int = 0
+    has_point: bool = True
+
+    @classmethod
+    def without_point(cls) -> "KktReport":
+        return cls(Point.nowhere(), np.nan, has_point=False)
 
     @classmethod
     def unchecked(cls, x: Array, rows: int, cost: float) -> "KktReport":

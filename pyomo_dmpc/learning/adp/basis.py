@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.horizon import as_list
+from pyomo_dmpc.modeling.data.tables import plain
 from pyomo_dmpc.modeling.options import whole
-from pyomo_dmpc.modeling.tables import plain
+from pyomo_dmpc.modeling.time.horizon import as_list
 
 
 class Monomials:

@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.learning.adp.share import SolvePieces, SumResiduals
 
 METHODS = ("accelerated", "linearized", "exact")
 #: The first steps are those of policy iteration, whose residual need not fall.
 _TRUSTED_STEPS = 8
 _FIRST_DAMPING, _NEAR, _SINGULAR = 4.0, 1e-3, 1e-12
 
-#: (method of Share, arguments) -> the mean over all pieces of each of its results.
-Ask = Callable[..., list[Any]]
+#: One round. It returns the mean over all pieces of each part of the answer.
+Ask = Callable[[SumResiduals | SolvePieces], list[Any]]
 
 
 @dataclass
@@ -64,7 +65,7 @@ def fit(ask: Ask, z: Array, method: str, penalty: float | None, max_iter: int, t
 
 
 def _at(ask: Ask, z: Array) -> Point:
-    loss, gradient, curvature = ask("sums", z)
+    loss, gradient, curvature = ask(SumResiduals(z))
     return Point(z, loss if np.isfinite(loss + curvature.sum()) else np.inf, gradient, curvature)
 
 
@@ -103,7 +104,7 @@ def _exact(ask: Ask, point: Point, penalty: float | None) -> Iterator[Point]:
     best, damping, afresh = point, _FIRST_DAMPING, True
     while True:
         metric = _metric(point, penalty, damping)
-        local, prices = ask("respond", point.z, metric, afresh)
+        local, prices = ask(SolvePieces(point.z, metric, afresh))
         point = _at(ask, local + np.linalg.solve(metric, prices))
         afresh = penalty is None and not point.loss <= 10 * best.loss + 1e-6
         if afresh:

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_dmpc.agents.placement import Placement
+from pyomo_dmpc.agents.transports.choose import open_transport
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.adp.basis import Monomials
 from pyomo_dmpc.learning.adp.consensus import METHODS, Fit, fit
 from pyomo_dmpc.learning.adp.exploration import exploration
 from pyomo_dmpc.learning.adp.policy import Policy
-from pyomo_dmpc.learning.adp.share import Share
-from pyomo_dmpc.modeling.matrices import definite
+from pyomo_dmpc.learning.adp.share import Share, SolvePieces, SumResiduals
+from pyomo_dmpc.modeling.data.matrices import definite
+from pyomo_dmpc.modeling.data.tables import Table, by_name, center_of, names_of, plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import one_of, pairs, positive, unknown_option, whole
-from pyomo_dmpc.modeling.tables import Table, by_name, center_of, names_of, plain
 from pyomo_dmpc.nlp.threads import blas_threads
-from pyomo_dmpc.runtime.choose import open_transport
-from pyomo_dmpc.runtime.placement import Placement
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -231,11 +231,12 @@ def _solve(
     transport = open_transport(executor, workers, count, pays=False)
     try:
         groups = np.array_split(np.arange(count), min(transport.size, count))
-        placement = Placement(transport, [*map(share.of, groups)], [*map(len, groups)])
-        placement.open(math.inf)
+        one_each = [[i] for i in range(len(groups))]
+        placement = Placement(transport, dict, [share.of(group) for group in groups], one_each)
+        placement.begin_solve(math.inf)
 
-        def ask(name: str, *arguments: Any) -> list[Any]:
-            answers = placement.call(name, dict.fromkeys(range(len(groups)), arguments), "direct")
+        def ask(message: SumResiduals | SolvePieces) -> list[Any]:
+            answers = placement.ask(dict.fromkeys(range(len(groups)), message))
             return [sum(parts) / count for parts in zip(*answers.values(), strict=True)]
 
         with blas_threads(1), np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ import pandas as pd
 from pyomo_dmpc.control.laws import Law, Loop, Moving
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.adp.basis import Monomials
-from pyomo_dmpc.modeling.tables import by_name
+from pyomo_dmpc.modeling.data.tables import by_name
 
 
 @dataclass(eq=False)

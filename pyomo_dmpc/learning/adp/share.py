@@ -5,9 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.agents.host import Message
 from pyomo_dmpc.core.arrays import Array
 
 _LOCAL_STEPS = 30
+
+
+@dataclass
+class SumResiduals(Message[tuple[Any, ...]]):
+    """Asks for ``Share.sums``."""
+
+    z: Array
+
+
+@dataclass
+class SolvePieces(Message[tuple[Any, ...]]):
+    """Asks for ``Share.respond``."""
+
+    consensus: Array
+    penalty: Array
+    afresh: bool
 
 
 @dataclass
@@ -33,6 +50,11 @@ class Share:
     def of(self, pieces: Any) -> "Share":
         names = ("falls", "basis", "inputs", "weights")
         return replace(self, **{name: getattr(self, name)[pieces] for name in names})
+
+    def answer(self, message: SumResiduals | SolvePieces) -> tuple[Any, ...]:
+        if isinstance(message, SumResiduals):
+            return self.sums(message.z)
+        return self.respond(message.consensus, message.penalty, message.afresh)
 
     def residuals(self, z: Array) -> tuple[Array, Array]:
         """With their slopes. ``z`` is common, or has a row for each piece."""

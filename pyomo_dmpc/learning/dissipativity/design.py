@@ -12,9 +12,9 @@ from pyomo_dmpc.learning.dissipativity.experiment import Experiment, read_experi
 from pyomo_dmpc.learning.dissipativity.regions import REGIONS, basis
 from pyomo_dmpc.learning.dissipativity.synthesis import Design, Synthesis
 from pyomo_dmpc.learning.dissipativity.validation import Bench, FittedBench, ModelBench
-from pyomo_dmpc.modeling.horizon import as_list
+from pyomo_dmpc.modeling.data.tables import Table
 from pyomo_dmpc.modeling.options import one_of, pairs, positive, whole
-from pyomo_dmpc.modeling.tables import Table
+from pyomo_dmpc.modeling.time.horizon import as_list
 from pyomo_dmpc.nlp.threads import blas_threads
 from pyomo_dmpc.report.terminal import progress_bar
 
@@ -264,9 +264,9 @@ def _judge(law: LearnedPID, closed: Array, opened: Array, bench: Bench) -> None:
         gains = np.clip(np.log(opened / closed), -3, 3)
     is_clear = gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-2
     law.beats_open_loop = bool(is_clear and law.cost < law.open_loop_cost and bench.is_trusted)
-    verdict = "beats" if law.beats_open_loop else "is NOT shown to beat"
+    report = "beats" if law.beats_open_loop else "is NOT shown to beat"
     law.message = (
-        f"The learned gain {verdict} the open loop: it costs {law.cost:.4g} against "
+        f"The learned gain {report} the open loop: it costs {law.cost:.4g} against "
         f"{law.open_loop_cost:.4g}, under fresh disturbances on {bench.description}."
     )
     if not bench.is_trusted:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.tables import Table, by_name
+from pyomo_dmpc.modeling.data.tables import Table, by_name
 
 #: A start that is off by more than this share of a signal's spread is not at rest.
 _AT_REST = 0.3

@@ -11,8 +11,8 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.learning.rig import Rig
-from pyomo_dmpc.modeling.horizon import horizon_of
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.time.horizon import horizon_of
 
 #: A loop whose outputs exceed the data's by this factor has run away.
 _RUNAWAY = 50

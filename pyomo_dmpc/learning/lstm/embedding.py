@@ -17,12 +17,12 @@ from pyomo_dmpc.modeling.collocation import (
     quadrature_weights,
     sample_points,
 )
+from pyomo_dmpc.modeling.data.tables import names_of, plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.record import NETWORK_ROWS
-from pyomo_dmpc.modeling.series import Catalogue, Series
-from pyomo_dmpc.modeling.tables import names_of, plain
-from pyomo_dmpc.modeling.values import number_of
+from pyomo_dmpc.modeling.time.series import Catalogue, Series
+from pyomo_dmpc.modeling.value_access import number_of
 
 if TYPE_CHECKING:
     from pyomo_dmpc.learning.lstm.unit import LearnedUnit

@@ -11,9 +11,9 @@ import pandas as pd
 from pyomo_dmpc.learning.lstm.network import network_of
 from pyomo_dmpc.learning.lstm.unit import LearnedUnit
 from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
+from pyomo_dmpc.modeling.data.tables import Table, center_of
 from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.modeling.options import positive, whole
-from pyomo_dmpc.modeling.tables import Table, center_of
 from pyomo_dmpc.report.terminal import progress_bar
 
 logger = logging.getLogger("pyomo.dmpc")

@@ -11,11 +11,11 @@ import pandas as pd
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.lstm.network import Layer, Network, network_of
 from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
-from pyomo_dmpc.modeling.documents import read_json, require_format, write_json
-from pyomo_dmpc.modeling.matrices import matrix_of
+from pyomo_dmpc.modeling.data.documents import read_json, require_format, write_json
+from pyomo_dmpc.modeling.data.matrices import matrix_of
+from pyomo_dmpc.modeling.data.tables import Table, by_name, center_of, names_of, plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import positive, whole
-from pyomo_dmpc.modeling.tables import Table, by_name, center_of, names_of, plain
 
 FORMAT, VERSION = "pyomo-dmpc learned unit", 1
 _ROLES = ("states", "inputs", "neighbors")

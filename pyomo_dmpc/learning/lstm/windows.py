@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.modeling.data.tables import Table
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.tables import Table
 
 #: An input that moves by less than this share of its spread within a sample is held.
 _HELD = 0.02

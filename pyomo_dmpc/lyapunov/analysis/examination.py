@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,9 +14,10 @@ from pyomo_dmpc.lyapunov.analysis.proof import Proof
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
 from pyomo_dmpc.lyapunov.analysis.region import HOLE, Region, level_around, level_within
 from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
+from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.export import NotExportable
-from pyomo_dmpc.symbolic.graph import column, is_affine, numeric
+from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
+from pyomo_dmpc.nlp.export import NotExportable
 
 #: Radii in scaled states: the range of a scan, and how far a rounded centre may disturb it.
 NEAREST, FARTHEST, NEAR = 1e-5, 1e3, 0.05
@@ -33,8 +33,8 @@ class Obstacle:
 
 
 class Examination:
-    def __init__(self, system: System, config: Any, rigorous: bool = True) -> None:
-        self.system, self.prover, self._config = system, Prover(config), config
+    def __init__(self, system: System, options: BilevelOptions, rigorous: bool = True) -> None:
+        self.system, self.prover, self._options = system, Prover(options), options
         self._rigorous = rigorous
         self.prover.is_global &= rigorous
         self.inner = Inner.steepest_descent(system)
@@ -58,13 +58,13 @@ class Examination:
             self.doubts.append(reason)
 
     def say(self, text: str) -> None:
-        for stream in self._config.tee if self._rigorous else []:
+        for stream in self._options.tee if self._rigorous else []:
             print(text, file=stream, flush=True)
 
     @property
     def floor(self) -> float | None:
         """The level of the hole that the user asked for."""
-        ball = self._config.ball
+        ball = self._options.ball
         return None if ball is None else level_within(self.system, ball)
 
     def region(self, level: float, floor: float | None = None) -> Region:
@@ -72,7 +72,7 @@ class Examination:
         if self.floor and not _SMALLEST_HOLE * level <= floor < level:
             size = "large" if floor >= level else "small"
             raise ValueError(
-                f"ball={self._config.ball:g} is too {size} for the set V <= {level:g}: give a "
+                f"ball={self._options.ball:g} is too {size} for the set V <= {level:g}: give a "
                 f"radius near {Region(self.system, level).ball:.2g}, or leave ball= out."
             )
         return Region(self.system, level, floor)

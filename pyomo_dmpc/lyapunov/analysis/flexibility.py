@@ -21,7 +21,7 @@ from pyomo_dmpc.lyapunov.analysis.region import Region, level_around, level_with
 from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
 from pyomo_dmpc.lyapunov.reports import Certificate
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, depends, is_affine
+from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine
 
 _LEAST_STEP = 1.002
 _ROUNDS = 12

@@ -13,9 +13,9 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.norms import Shapes, as_shapes, smooth_rows
 from pyomo_dmpc.lyapunov.analysis.region import Region
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.export import Export, NotExportable
-from pyomo_dmpc.symbolic.graph import column, depends, entries, is_affine, numeric, substituted
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, is_affine, numeric, substituted
+from pyomo_dmpc.nlp.export import Export, NotExportable
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 _BATCH = 32
 _ELASTIC = 1e4
@@ -223,7 +223,7 @@ class Inner:
     @cached_property
     def _batch_solver(self) -> Any:
         """Slacks keep one point that admits nothing from failing the whole batch."""
-        program, cost, parameters = Program(), ca.SX(0), []
+        program, cost, parameters = SymbolicProgram(), ca.SX(0), []
         for _ in range(_BATCH):
             point, weight = ca.SX.sym("q", self.point.numel()), ca.SX.sym("weight")
             decision = program.variables(self.lower, self.upper)

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices
-from pyomo_dmpc.symbolic.graph import (
+from pyomo_dmpc.nlp.casadi_graph import (
     column,
     depends,
     entries,

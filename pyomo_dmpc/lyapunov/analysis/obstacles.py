@@ -9,9 +9,9 @@ from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
 from pyomo_dmpc.lyapunov.analysis.region import Region
 from pyomo_dmpc.lyapunov.analysis.search import Question
-from pyomo_dmpc.symbolic.export import NotExportable
-from pyomo_dmpc.symbolic.graph import column, depends, entries, nodes, numeric, substituted
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, nodes, numeric, substituted
+from pyomo_dmpc.nlp.export import NotExportable
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 NO_INPUT = "no input is admissible"
 _LARGEST_DETERMINANT = 6
@@ -55,7 +55,7 @@ def is_enclosed(region: Region, prover: Prover) -> bool:
     """Prove that a level set stays within its sampled extent, and its hole within the ball."""
     system, n = region.system, region.system.n
     for on_the_outside in (True, False):
-        program = Program()
+        program = SymbolicProgram()
         normalised = program.variables(-1, 1, size=n)
         state, distance = normalised * ca.DM(region.extent), ca.sumsqr(normalised)
         if on_the_outside:

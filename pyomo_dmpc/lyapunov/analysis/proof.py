@@ -15,8 +15,8 @@ from pyomo_dmpc.lyapunov.analysis.single_level import (
     support_function,
 )
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, is_affine, numeric
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 _RESTARTS = 4
 
@@ -85,9 +85,9 @@ class Proof:
 
     def _posed(
         self, shell: Region, worst: Worst, target: float, size: float
-    ) -> tuple[Program, ca.SX, ca.SX]:
+    ) -> tuple[SymbolicProgram, ca.SX, ca.SX]:
         """The programme, its objective in multiples of ``size``, and its point."""
-        program, unit = Program(), self._unit(shell, worst)
+        program, unit = SymbolicProgram(), self._unit(shell, worst)
         point = shell.place(program, ca.SX.zeros(self._system.point.numel()))
         offset, weight = self._search.terms_at(point)
         margin = offset / unit + self._greatest_gain(program, point, unit, shell)
@@ -99,7 +99,9 @@ class Proof:
             program.at_most_zero(column([margin, weight / size - objective]))
         return program, objective, point
 
-    def _greatest_gain(self, program: Program, point: ca.SX, unit: float, shell: Region) -> ca.SX:
+    def _greatest_gain(
+        self, program: SymbolicProgram, point: ca.SX, unit: float, shell: Region
+    ) -> ca.SX:
         inner = self._search.question.inner
         if inner is None:
             return ca.SX(0)

@@ -17,11 +17,12 @@ from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.gdp import Disjunction
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.modeling.extras import optional
-from pyomo_dmpc.nlp.outside import named_solver
-from pyomo_dmpc.symbolic.export import Export, interval_of
-from pyomo_dmpc.symbolic.graph import column
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column
+from pyomo_dmpc.nlp.export import Export, interval_of
+from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: Only these bound a nonconvex problem. Others may report a "bound" that assumes convexity.
 _GLOBAL = ("scip", "baron", "couenne", "maingo", "gurobi_direct_minlp")
@@ -43,8 +44,8 @@ class Finding:
 
 
 class Prover:
-    def __init__(self, config: Any) -> None:
-        solver = config.subsolver
+    def __init__(self, options: BilevelOptions) -> None:
+        solver = options.subsolver
         if solver == "scip_direct":
             estimate = "\nOr pass subsolver='dmpc.ipopt' for an estimate."
             optional("pyscipopt", "A certificate", "global", estimate)
@@ -52,17 +53,19 @@ class Prover:
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", solver))
         self._is_scip = "scip_" in self.name
         self.is_global = any(word in self.name.lower() for word in _GLOBAL)
-        self.tol, self.complementarity = config.tol, config.complementarity
-        self._options = dict(config.subsolver_options or {})
-        self._deadline = time.monotonic() + (config.time_limit or 0)
-        if config.time_limit is None:
+        self.tol, self.complementarity = options.tol, options.complementarity
+        self._subsolver_options = dict(options.subsolver_options or {})
+        self._deadline = time.monotonic() + (options.time_limit or 0)
+        if options.time_limit is None:
             self._deadline = math.inf
 
     @property
     def seconds_left(self) -> float:
         return self._deadline - time.monotonic()
 
-    def minimise(self, program: Program, objective: ca.SX, start: Array | None = None) -> Finding:
+    def minimise(
+        self, program: SymbolicProgram, objective: ca.SX, start: Array | None = None
+    ) -> Finding:
         """Raises NotExportable if the programme holds a function that solvers do not know."""
         if self.seconds_left <= 0:
             return Finding(-math.inf, None)
@@ -78,8 +81,8 @@ class Prover:
             except (IncompatibleModelError, KeyError) as error:
                 raise ValueError(
                     f"The subsolver '{self.name}' refuses the problem or its options "
-                    f"{self._options}: {error} It must take nonlinear programmes, as 'scip_direct' "
-                    "and 'dmpc.ipopt' do."
+                    f"{self._subsolver_options}: {error} It must take nonlinear programmes, as "
+                    "'scip_direct' and 'dmpc.ipopt' do."
                 ) from None
             found = len(results.solution) > 0
             if found:
@@ -96,7 +99,7 @@ class Prover:
         return Finding(float(bound) if self.is_global and bound is not None else -math.inf, x)
 
     def _keywords(self) -> dict[str, Any]:
-        options = self._options
+        options = self._subsolver_options
         if self._is_scip:
             options = _SCIP | {"limits/absgap": self.tol / 4} | options
         keywords: dict[str, Any] = {"options": options} if options else {}
@@ -104,7 +107,7 @@ class Prover:
             keywords["timelimit"] = max(self.seconds_left, 0.01)
         return keywords
 
-    def _model(self, program: Program, objective: ca.SX) -> Any:
+    def _model(self, program: SymbolicProgram, objective: ca.SX) -> Any:
         """None if a constant row cannot be met."""
         symbols = column(program.symbols)
         export = Export(symbols, program.lower, program.upper)

@@ -129,12 +129,12 @@ def conclude(exam: Examination, headline: str, worst: Worst, region: Region | No
         bound = None
     if region is not None and system.frame.P is None:
         headline += ", in the piece of that set around the centre"
-    status, verdict = Status.SOLVED, f"{headline}: certified, with the bound {bound or 0:.6g}."
+    status, report = Status.SOLVED, f"{headline}: certified, with the bound {bound or 0:.6g}."
     if exam.doubts:
         out_of_time = exam.prover.is_global and exam.prover.seconds_left <= 0
         status = Status.TIME_LIMIT if out_of_time else Status.APPROXIMATE
-        verdict = f"{headline}. This is an estimate, not a certificate: {'; '.join(exam.doubts)}."
-        verdict += f" The proven bound is {bound:.6g}." if bound else ""
+        report = f"{headline}. This is an estimate, not a certificate: {'; '.join(exam.doubts)}."
+        report += f" The proven bound is {bound:.6g}." if bound else ""
     notes, exam.notes = exam.notes, []
     if region is not None:
         notes.insert(0, f"Nothing is claimed within {region.ball:.3g} scales of the centre.")
@@ -147,7 +147,7 @@ def conclude(exam: Examination, headline: str, worst: Worst, region: Region | No
         worst_input=None if decision is None else system.named_inputs(decision),
         level=None if region is None else region.level,
         ball=None if region is None else region.ball,
-        message=" ".join([verdict, *notes, *filter(None, [system.unsteady])]),
+        message=" ".join([report, *notes, *filter(None, [system.unsteady])]),
         _status=status,
         _system=system,
     )

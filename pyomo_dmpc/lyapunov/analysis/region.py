@@ -10,8 +10,8 @@ from scipy.stats import qmc
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, substituted
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column, substituted
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: The level of the default hole, over that of the set: a twentieth of a quadratic's radius.
 HOLE = 0.0025
@@ -120,7 +120,7 @@ class Region:
         margin = 0.25 * (upper - lower) + 1e-6
         return lower - margin, upper + margin
 
-    def place(self, program: Program, seed: ca.SX) -> ca.SX:
+    def place(self, program: SymbolicProgram, seed: ca.SX) -> ca.SX:
         """Add a point of the region to a programme. It starts at ``seed``."""
         system, n = self.system, self.system.n
         normalised = program.variables(-1, 1, seed[:n] / ca.DM(self.extent), n)

@@ -16,8 +16,8 @@ from pyomo_dmpc.lyapunov.analysis.single_level import (
     dual_form,
     support_function,
 )
-from pyomo_dmpc.symbolic.graph import column, numeric, substituted
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 _STARTS = 6
 
@@ -172,8 +172,8 @@ class Search:
                 worst, point = found, found.point
         return worst
 
-    def smooth_program(self) -> tuple[Program, ca.SX, Any, Any]:
-        program, system = Program(), self.system
+    def smooth_program(self) -> tuple[SymbolicProgram, ca.SX, Any, Any]:
+        program, system = SymbolicProgram(), self.system
         seed = ca.SX.sym("seed", system.point.numel())
         decision = ca.SX.sym("decision", 0 if self._inner is None else len(self._inner.lower))
         point, unit = self.region.place(program, seed), low_quantile(self.sizes(self.region)[0])

@@ -10,12 +10,12 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.region import Region
-from pyomo_dmpc.symbolic.graph import column, entries, substituted
-from pyomo_dmpc.symbolic.program import Program
+from pyomo_dmpc.nlp.casadi_graph import column, entries, substituted
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 
 def support_function(
-    program: Program, inner: Inner, point: ca.SX, unit: float, smooth: bool
+    program: SymbolicProgram, inner: Inner, point: ca.SX, unit: float, smooth: bool
 ) -> ca.SX:
     """For a gain that is affine in the inputs, and inputs within ``inner.shapes``.
 
@@ -58,7 +58,7 @@ def support_function(
     return total
 
 
-def _norm(program: Program, vector: ca.SX, smooth: bool) -> ca.SX:
+def _norm(program: SymbolicProgram, vector: ca.SX, smooth: bool) -> ca.SX:
     if smooth:
         # The norm has a kink at zero, where the worst state often lies.
         return ca.sqrt(ca.sumsqr(vector) + 1e-14)
@@ -69,7 +69,9 @@ def _norm(program: Program, vector: ca.SX, smooth: bool) -> ca.SX:
     return length
 
 
-def dual_form(program: Program, inner: Inner, point: ca.SX, unit: float, seed: ca.SX) -> ca.SX:
+def dual_form(
+    program: SymbolicProgram, inner: Inner, point: ca.SX, unit: float, seed: ca.SX
+) -> ca.SX:
     """The Lagrangian where it is stationary. It is smooth, and exact for a convex inner problem."""
     decision = program.variables(-np.inf, np.inf, seed, len(inner.lower))
     gain, rows, equalities = inner.at(point, decision)
@@ -88,7 +90,12 @@ def dual_form(program: Program, inner: Inner, point: ca.SX, unit: float, seed: c
 
 
 def optimality_conditions(
-    program: Program, inner: Inner, point: ca.SX, unit: float, region: Region, steepness: float
+    program: SymbolicProgram,
+    inner: Inner,
+    point: ca.SX,
+    unit: float,
+    region: Region,
+    steepness: float,
 ) -> ca.SX:
     """Equations (8.15), with a multiplier on the gain too, as Fritz John has them.
 

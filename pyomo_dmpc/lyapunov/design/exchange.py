@@ -8,21 +8,21 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure
 from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.region import Region, directions
 from pyomo_dmpc.lyapunov.analysis.search import Question, Search
 from pyomo_dmpc.lyapunov.design.program import DesignProgram, Lists
+from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, depends, is_affine, numeric, substituted
-from pyomo_dmpc.symbolic.steady import Specifications
+from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine, numeric, substituted
 
 _EXCHANGES = 40
 _ADDED_AT_ONCE = 4
@@ -42,8 +42,10 @@ class Candidate:
 
 
 class RobustDesign:
-    def __init__(self, first: System, specifications: Specifications, config: Any) -> None:
-        self._first, self._specifications, self._config = first, specifications, config
+    def __init__(
+        self, first: System, specifications: Specifications, options: BilevelOptions
+    ) -> None:
+        self._first, self._specifications, self._options = first, specifications, options
         n, gains = first.n, first.linearisation()[1]
         edge = directions(n, 2 if n == 1 else 6 * n) @ np.linalg.cholesky(first.frame.matrix).T
         idle = edge - edge @ gains @ np.linalg.pinv(gains)
@@ -70,7 +72,7 @@ class RobustDesign:
         return candidate
 
     def _solve_listed(self, correction: float, cost_correction: float) -> Candidate | None:
-        program = DesignProgram(self._first, self._specifications, self._config)
+        program = DesignProgram(self._first, self._specifications, self._options)
         objective, self._size = (
             program.complete(self._lists, correction, cost_correction),
             program.size,
@@ -89,11 +91,11 @@ class RobustDesign:
 
     def _add_worst(self, candidate: Candidate, correction: float) -> None:
         system, lists, spare = candidate.system, self._lists, _CHECKED_SPARE
-        inner, tau, one = Inner.steepest_descent(system), self._config.time_constant, ca.SX(1)
+        inner, tau, one = Inner.steepest_descent(system), self._options.time_constant, ca.SX(1)
         for question, least in (
             (
                 Question(inner, -system.V / tau, tau / 4 * exposure(system)),
-                self._config.uncertainty,
+                self._options.uncertainty,
             ),
             (Question(inner, ca.SX(0), system.V), 1 / tau),
         ):

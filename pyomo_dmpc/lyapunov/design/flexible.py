@@ -9,34 +9,37 @@ import numpy as np
 from pyomo.common.log import LoggingIntercept
 
 from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
 from pyomo_dmpc.lyapunov.analysis.region import level_within
 from pyomo_dmpc.lyapunov.design.exchange import RobustDesign
 from pyomo_dmpc.lyapunov.design.trials import run_trials
 from pyomo_dmpc.lyapunov.function import Lyapunov
+from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.modeling.horizon import as_list
-from pyomo_dmpc.modeling.named import Named
-from pyomo_dmpc.modeling.series import Series
-from pyomo_dmpc.symbolic.graph import depends, is_affine
-from pyomo_dmpc.symbolic.steady import Specifications
+from pyomo_dmpc.modeling.time.horizon import as_list
+from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.nlp.casadi_graph import depends, is_affine
 
 _SETTLED = 0.02
 
 
 class Designer:
-    def __init__(self, function: Lyapunov, config: Any) -> None:
-        self._function, self._config = function, config
+    def __init__(self, function: Lyapunov, options: BilevelOptions) -> None:
+        self._function, self._options = function, options
         declared = self._declared = function._declaration()
-        self._variables = [s for key in as_list(config.design) for s in declared.catalogue.all(key)]
+        self._variables = [
+            s for key in as_list(options.design) for s in declared.catalogue.all(key)
+        ]
         self._variables = list(dict.fromkeys(self._variables))
         self._check()
         self._specifications = Specifications(
-            declared.catalogue, config.specifications, "specifications"
+            declared.catalogue, options.specifications, "specifications"
         )
-        costs = {name: config[name] for name in ("capital_cost", "operating_cost")}
+        costs = {name: getattr(options, name) for name in ("capital_cost", "operating_cost")}
         self._extras = {name: 0 if cost is None else cost for name, cost in costs.items()}
         self._extras |= self._specifications.extras
         plant = function._plant(self._extras, self._variables)
@@ -52,15 +55,15 @@ class Designer:
             raise ValueError("capital_cost depends on a disturbance. Put that in operating_cost.")
 
     def run(self) -> Design:
-        config, given = self._config, self._given
-        deadline = time.monotonic() + (config.time_limit or math.inf)
+        options, given = self._options, self._given
+        deadline = time.monotonic() + (options.time_limit or math.inf)
         level = self._test(given, rigorous=False).level or level_within(given, 0.05)
         first = _rescaled(given, 1 / level)
         initial = first.at_center(first.scaled(first.plant.extras["capital_cost"]))[0]
         initial += self._trials(first)[1]
-        designs = RobustDesign(first, self._specifications, config)
-        corrections, records, last, status = np.array([config.correction, 1.0]), [], None, None
-        for number in range(1, config.max_iter + 1):
+        designs = RobustDesign(first, self._specifications, options)
+        corrections, records, last, status = np.array([options.correction, 1.0]), [], None, None
+        for number in range(1, options.max_iter + 1):
             candidate = designs.solve(*corrections)
             test = None if candidate is None else self._test(candidate.system, rigorous=False)
             if candidate is None or test is None or not (test.level and test.boundary):
@@ -72,7 +75,7 @@ class Designer:
                 {"iteration": number, "cost": last[2], "correction": corrections[0]}
                 | {"cost_correction": corrections[1], **self._design_of(candidate.system)}
             )
-            for stream in config.tee:
+            for stream in options.tee:
                 print(", ".join(f"{k} = {v:.5g}" for k, v in records[-1].items()), file=stream)
             ratio = operating / candidate.baseline if candidate.baseline else 1.0
             observed = np.array(
@@ -113,7 +116,7 @@ class Designer:
             status = Status.INFEASIBLE
         elif status is Status.SOLVED:
             status = test._status
-        if status not in (Status.INFEASIBLE, Status.FAILED) and self._config.load_solutions:
+        if status not in (Status.INFEASIBLE, Status.FAILED) and self._options.load_solutions:
             _apply(self._function, self._variables, system)
         center = system.named_state(np.zeros(system.n))
         center.update(system.named_inputs(np.zeros(system.u.numel())))
@@ -148,13 +151,13 @@ class Designer:
         )
 
     def _test(self, system: System, rigorous: bool, correction: float = 1.0) -> Certificate:
-        config = self._config
-        exam = Examination(system, config, rigorous)
-        return flexibility_test(exam, config.uncertainty, config.time_constant, correction, None)
+        options = self._options
+        exam = Examination(system, options, rigorous)
+        return flexibility_test(exam, options.uncertainty, options.time_constant, correction, None)
 
     def _trials(self, system: System) -> tuple[float, float]:
-        if self._config.controller is None:
-            return run_trials(system, self._config)
+        if self._options.controller is None:
+            return run_trials(system, self._options)
         model, memo = self._declared.catalogue.model, dict[Any, Any]()
         twin = model.clone(memo)
         function = memo.get(id(self._function))
@@ -164,7 +167,7 @@ class Designer:
         _apply(
             function, [catalogue.one(series.name) for series in self._variables], system, fix=True
         )
-        controller = self._config.controller(twin)
+        controller = self._options.controller(twin)
         if not hasattr(controller, "_horizon"):
             raise TypeError(f"controller= must return a Controller, not {controller!r}.")
         measured = {
@@ -172,19 +175,19 @@ class Designer:
         }
         plant = self._function._plant(self._extras | measured, self._variables)
         with LoggingIntercept(None, "pyomo.dmpc"):
-            return run_trials(System(plant, system.frame, system.design), self._config, controller)
+            return run_trials(System(plant, system.frame, system.design), self._options, controller)
 
     def _design_of(self, system: System) -> Named:
         values = zip(system.plant.d.names, system.design.tolist(), strict=True)
         return Named(self._declared.catalogue, values)
 
     def _check(self) -> None:
-        config, declared = self._config, self._declared
+        options, declared = self._options, self._declared
         if self._function.P is None:
             raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
-        if config.capital_cost is None and config.operating_cost is None:
+        if options.capital_cost is None and options.operating_cost is None:
             raise ValueError("A flexible design needs capital_cost=, operating_cost= or both.")
-        if config.controller is not None and not callable(config.controller):
+        if options.controller is not None and not callable(options.controller):
             raise TypeError(
                 "controller= takes a function that builds one for each design, such as "
                 "lambda m: dmpc.Controller(m)."
@@ -201,8 +204,8 @@ class Designer:
                 )
 
 
-def flexible_design(function: Lyapunov, config: Any) -> Design:
-    return Designer(function, config).run()
+def flexible_design(function: Lyapunov, options: BilevelOptions) -> Design:
+    return Designer(function, options).run()
 
 
 def _rescaled(system: System, factor: float) -> System:

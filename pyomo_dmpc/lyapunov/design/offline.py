@@ -12,13 +12,14 @@ from scipy.interpolate import BarycentricInterpolator
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.region import ball_samples
+from pyomo_dmpc.lyapunov.options import StochasticOptions
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.nlp.outside import named_solver
+from pyomo_dmpc.nlp.casadi_graph import column, substituted
+from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver
+from pyomo_dmpc.nlp.template import Template
 from pyomo_dmpc.plugins.base import Plugin
-from pyomo_dmpc.symbolic.graph import column, substituted
-from pyomo_dmpc.symbolic.template import Template
 
 #: The least diagonal of the factor of P, over its first guess. A singular P would ask for nothing.
 _LEAST_DIAGONAL = math.sqrt(1e-3)
@@ -37,8 +38,8 @@ _ENDINGS = {
 class Scenarios:
     """The Pyomo model. ``P = U U'`` with ``U`` upper triangular, and ``P[-1, -1] = 1``."""
 
-    def __init__(self, system: System, starts: Array, config: Any) -> None:
-        self._system, self._config, n = system, config, system.n
+    def __init__(self, system: System, starts: Array, options: StochasticOptions) -> None:
+        self._system, self._options, n = system, options, system.n
         self._entries = [(i, j) for i in range(n - 1) for j in range(i, n)]
         first = np.linalg.cholesky(system.frame.matrix[::-1, ::-1] / system.frame.matrix[-1, -1])[
             ::-1, ::-1
@@ -51,11 +52,11 @@ class Scenarios:
         m.factor = pyo.Var(self._entries, initialize=lambda _, i, j: first[i, j] / self._sizes[i])
         for i in range(n - 1):
             m.factor[i, i].setlb(_LEAST_DIAGONAL * m.factor[i, i].value)
-        horizon = config.horizon or 5 / config.rate
-        roots, weights = np.polynomial.legendre.leggauss(config.nodes)
+        horizon = options.horizon or 5 / options.rate
+        roots, weights = np.polynomial.legendre.leggauss(options.nodes)
         self._times, self._weights = (roots + 1) * horizon / 2, weights * horizon / 2
-        basis = BarycentricInterpolator(np.append(0, self._times), np.eye(config.nodes + 1))
-        self._slopes, self._end = basis.derivative(self._times) / config.rate, basis(horizon)
+        basis = BarycentricInterpolator(np.append(0, self._times), np.eye(options.nodes + 1))
+        self._slopes, self._end = basis.derivative(self._times) / options.rate, basis(horizon)
         self._node, self._counts = self._node_template()
         m.scenario = pyo.Block(range(len(starts)), rule=lambda b, s: self._fill(b, starts[s]))
         m.cost = pyo.Objective(expr=sum(b.cost / len(starts) for b in m.scenario.values()))
@@ -84,11 +85,11 @@ class Scenarios:
         rows = system.normalised(column(row.expression for row in system.input_rows))
         parts = [
             system.scaled(system.plant.extras["stage_cost"]),
-            system.rates / ca.DM(self._extent * self._config.rate),
+            system.rates / ca.DM(self._extent * self._options.rate),
             column([system.residuals, system.equalities]),
             column(
                 [
-                    (change / self._config.rate + ca.sumsqr(projected)) / self._level - _ALLOWANCE,
+                    (change / self._options.rate + ca.sumsqr(projected)) / self._level - _ALLOWANCE,
                     rows,
                 ]
             ),
@@ -100,7 +101,7 @@ class Scenarios:
 
     def _fill(self, block: Any, start: Array) -> None:
         system, nodes, m = self._system, range(len(self._times)), self.model
-        decayed = np.outer(np.exp(-self._config.rate * self._times), start)
+        decayed = np.outer(np.exp(-self._options.rate * self._times), start)
         block.x = pyo.Var(nodes, range(system.n), initialize=lambda _, k, i: decayed[k, i])
         bounds = list(zip(system.lower.tolist(), system.upper.tolist(), strict=True))
         block.u = pyo.Var(nodes, range(len(bounds)), bounds=lambda _, k, i: bounds[i], initialize=0)
@@ -122,17 +123,17 @@ class Scenarios:
                 block.rows.add(term == 0)
             for term in terms[third:]:
                 block.rows.add(term <= 0)
-        for path in paths if self._config.terminal else []:
+        for path in paths if self._options.terminal else []:
             block.rows.add(_combination(self._end, path) == 0)
         block.cost = pyo.Expression(expr=cost)
 
 
-def design_offline(system: System, config: Any) -> Design:
-    starts = _starts(system, config)
-    scenarios = Scenarios(system, starts, config)
-    model, solver = scenarios.model, config.subsolver
+def design_offline(system: System, options: StochasticOptions) -> Design:
+    starts = _starts(system, options)
+    scenarios = Scenarios(system, starts, options)
+    model, solver = scenarios.model, options.subsolver
     solver = named_solver(solver, "subsolver") if isinstance(solver, str) else solver
-    keywords = _keywords(solver, config)
+    keywords = _keywords(solver, options)
     if "workers" in getattr(solver, "config", ()):
         groups = {block.name: [block] for block in model.scenario.values()}
         pyo.TransformationFactory("dmpc.decompose").apply_to(model, subsystems=groups)
@@ -140,7 +141,7 @@ def design_offline(system: System, config: Any) -> Design:
         try:
             results = solver.solve(model, **keywords)
         finally:
-            if isinstance(config.subsolver, str) and isinstance(solver, Plugin):
+            if isinstance(options.subsolver, str) and isinstance(solver, Plugin):
                 solver.__exit__()
     status = _ENDINGS.get(results.solver.termination_condition, Status.FAILED)
     if results.solver.termination_condition == pyo.TerminationCondition.userInterrupt:
@@ -162,7 +163,7 @@ def design_offline(system: System, config: Any) -> Design:
         cost=math.nan if failed else cost,
         iterations=getattr(report, "iterations", 0),
         rounds=getattr(report, "rounds", None),
-        level=float(np.linalg.eigvalsh(matrix)[-1] * config.radius**2),
+        level=float(np.linalg.eigvalsh(matrix)[-1] * options.radius**2),
         failures=getattr(report, "_failures", 0),
         message=message,
         _status=status,
@@ -170,20 +171,20 @@ def design_offline(system: System, config: Any) -> Design:
     )
 
 
-def _keywords(solver: Any, config: Any) -> dict[str, Any]:
+def _keywords(solver: Any, options: StochasticOptions) -> dict[str, Any]:
     names = ("tol", "max_iter", "time_limit", "workers", "executor")
-    given = {name: config[name] for name in names if config[name] is not None}
+    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if isinstance(solver, Plugin):
-        return given | {"tee": config.tee} | (config.subsolver_options or {})
+        return given | {"tee": options.tee} | (options.subsolver_options or {})
     for name in given:
         raise ValueError(f"{name}= applies to our own subsolvers. Use subsolver_options= instead.")
-    return {"options": config.subsolver_options or {}, "tee": bool(config.tee)}
+    return {"options": options.subsolver_options or {}, "tee": bool(options.tee)}
 
 
-def _starts(system: System, config: Any) -> Array:
-    given = config.samples
+def _starts(system: System, options: StochasticOptions) -> Array:
+    given = options.samples
     if isinstance(given, int | np.integer) and given > 0:
-        return np.asarray(config.radius * ball_samples(system.n, int(given), config.seed))
+        return np.asarray(options.radius * ball_samples(system.n, int(given), options.seed))
     try:
         states = np.array(given, float)
     except (TypeError, ValueError):

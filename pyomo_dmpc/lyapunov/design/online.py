@@ -19,10 +19,11 @@ from scipy.optimize import minimize
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.region import ball_samples
+from pyomo_dmpc.lyapunov.options import StochasticOptions
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, numeric
-from pyomo_dmpc.symbolic.program import Program, Repeated
+from pyomo_dmpc.nlp.casadi_graph import column, numeric
+from pyomo_dmpc.nlp.symbolic_program import Repeated, SymbolicProgram
 
 _STEPS = 16_000
 #: The first step, for a cost of order one. On the thesis's reactor it amounts to the thesis's.
@@ -100,7 +101,7 @@ class Pointwise:
         return matrix
 
     def _solver(self, moving: str | None) -> Repeated:
-        system, program, n = self._system, Program(), self._system.n
+        system, program, n = self._system, SymbolicProgram(), self._system.n
         given = [
             ca.SX.sym(name, size) for name, size in (("Q", len(self._upper[0])), ("y", n), ("r", 1))
         ]
@@ -126,16 +127,16 @@ class Pointwise:
         return Repeated(program, objective, column(given))
 
 
-def design_online(system: System, config: Any) -> Design:
-    deadline = time.monotonic() + (math.inf if config.time_limit is None else config.time_limit)
-    pointwise, n = Pointwise(system, config.rate, config.radius), system.n
-    first_step = _FIRST_STEP if config.step is None else config.step * pointwise.unit
-    random, steps = np.random.default_rng(config.seed), config.max_iter or _STEPS
+def design_online(system: System, options: StochasticOptions) -> Design:
+    deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
+    pointwise, n = Pointwise(system, options.rate, options.radius), system.n
+    first_step = _FIRST_STEP if options.step is None else options.step * pointwise.unit
+    random, steps = np.random.default_rng(options.seed), options.max_iter or _STEPS
     shape = average = earlier = np.eye(n)
     total, failures, records, status = 0.0, 0, [], Status.SOLVED
     for number in range(1, steps + 1):
         step = first_step / math.sqrt(number)
-        moved = _step(pointwise, shape, step, random, config.gradient)
+        moved = _step(pointwise, shape, step, random, options.gradient)
         failures += moved is None
         shape = shape if moved is None else moved
         total += step if number > steps // 16 else 0.0
@@ -145,7 +146,7 @@ def design_online(system: System, config: Any) -> Design:
             entries = {f"P[{i},{j}]": matrix[i, j] for i in range(n) for j in range(i, n)}
             records.append({"iteration": number, **entries})
         if number % _WINDOW == 0:
-            for stream in config.tee:
+            for stream in options.tee:
                 print(
                     f"step {number}: P = {pointwise.matrix(average).round(4).tolist()}", file=stream
                 )
@@ -167,11 +168,11 @@ def design_online(system: System, config: Any) -> Design:
         )
     elif status is Status.TIME_LIMIT:
         message += " The time ran out."
-    elif (gap := _room_for_improvement(pointwise, factor)) > (config.tol or 1e-3):
-        status = Status.ITERATION_LIMIT if config.gradient == "corrected" else Status.APPROXIMATE
-        advice = "Raise max_iter= or step=" if config.gradient == "corrected" else "It is biased"
+    elif (gap := _room_for_improvement(pointwise, factor)) > (options.tol or 1e-3):
+        status = Status.ITERATION_LIMIT if options.gradient == "corrected" else Status.APPROXIMATE
+        advice = "Raise max_iter= or step=" if options.gradient == "corrected" else "It is biased"
         message += (
-            f" The {config.gradient} gradient ended {100 * gap:.2g} % above a nearby P. {advice}."
+            f" The {options.gradient} gradient ended {100 * gap:.2g} % above a nearby P. {advice}."
         )
     if failures:
         message += f" {failures} samples could not be solved, and were skipped."
@@ -179,7 +180,7 @@ def design_online(system: System, config: Any) -> Design:
         P=matrix,
         cost=cost,
         iterations=number,
-        level=float(np.linalg.eigvalsh(matrix)[-1] * config.radius**2),
+        level=float(np.linalg.eigvalsh(matrix)[-1] * options.radius**2),
         failures=failures,
         message=message,
         _status=status,

@@ -13,10 +13,11 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications
+from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, depends, is_affine, numeric
-from pyomo_dmpc.symbolic.program import Program, Solution
-from pyomo_dmpc.symbolic.steady import Specifications
+from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine, numeric
+from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram, SymbolicSolution
 
 #: The listed states are held with this to spare, so that those between them pass too.
 SPARE = 1.05
@@ -39,13 +40,15 @@ class Lists:
         return len(self.gain) + len(self.limit) + len(self.cost)
 
 
-class DesignProgram(Program):
+class DesignProgram(SymbolicProgram):
     """``first`` is the given design, scaled so that its own level is about one."""
 
-    def __init__(self, first: System, specifications: Specifications, config: Any) -> None:
+    def __init__(
+        self, first: System, specifications: Specifications, options: BilevelOptions
+    ) -> None:
         super().__init__()
         self._first, self._plant, plant = first, first.plant, first.plant
-        self._tau, self._uncertainty = config.time_constant, config.uncertainty
+        self._tau, self._uncertainty = options.time_constant, options.uncertainty
         self._scale = ca.DM(first.frame.scale)
         self._design = self._add_design()
         self._center = (
@@ -78,7 +81,7 @@ class DesignProgram(Program):
         self.baseline = self.size * ceiling
         return self.capital / self.size + cost_correction * ceiling + _INERTIA * self._inertia
 
-    def system_of(self, solution: Solution) -> System:
+    def system_of(self, solution: SymbolicSolution) -> System:
         first, bounds = self._first, (self._plant.d.lower, self._plant.d.upper)
         factor = solution.value(self._factor.T).reshape(first.n, -1)
         frame = replace(

@@ -10,9 +10,10 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
-from pyomo_dmpc.symbolic.graph import column, numeric, substituted
+from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 
 #: In time constants: the length of a trial, and the times for which its signals hold a value.
 _DURATION = 16
@@ -20,12 +21,14 @@ _HOLDS = (0.25, 0.5, 1, 2, 4)
 _LOOKS_PER_STEP = 4
 
 
-def run_trials(system: System, config: Any, controller: Any = None) -> tuple[float, float]:
+def run_trials(
+    system: System, options: BilevelOptions, controller: Any = None
+) -> tuple[float, float]:
     """The largest ``V`` and the mean operating cost. Infinite if a trajectory runs away.
 
     Without a controller, the baseline law acts continuously.
     """
-    tau, count = config.time_constant, system.u.numel()
+    tau, count = options.time_constant, system.u.numel()
     step = tau * _HOLDS[0] if controller is None else controller._horizon.sample_time
     steps = max(8, min(math.ceil(_DURATION * tau / step), 200))
     advance, observe = _integrator(system, step, tau if controller is None else None), None
@@ -34,7 +37,7 @@ def run_trials(system: System, config: Any, controller: Any = None) -> tuple[flo
         measured = column(system.scaled(system.plant.extras[f"'{name}'"]) for name in names)
         observe = numeric(measured, system.x, system.u, system.z)
     largest, total = 0.0, 0.0
-    for signal in _signals(system.w.numel(), steps, step / tau, config):
+    for signal in _signals(system.w.numel(), steps, step / tau, options):
         x, u, z = np.zeros(system.n), np.zeros(count), np.zeros(system.z.numel())
         if controller is not None:
             controller._restart()
@@ -54,7 +57,7 @@ def run_trials(system: System, config: Any, controller: Any = None) -> tuple[flo
             )
             largest = max(largest, float(system.value(found["xf"].full().T).max()))
             total += float(found["qf"][-1])
-    return largest, total / (steps * step * config.samples)
+    return largest, total / (steps * step * options.samples)
 
 
 def _integrator(system: System, step: float, time_constant: float | None) -> ca.Function:
@@ -75,12 +78,12 @@ def _integrator(system: System, step: float, time_constant: float | None) -> ca.
     return ca.integrator("trial", "idas" if system.z.numel() else "cvodes", dae, 0, grid, options)
 
 
-def _signals(size: int, steps: int, length: float, config: Any) -> Iterator[Array]:
+def _signals(size: int, steps: int, length: float, options: BilevelOptions) -> Iterator[Array]:
     """Piecewise constant, on five time scales, and never larger than the uncertainty allows."""
-    random = np.random.default_rng(config.seed)
-    for number in range(config.samples):
+    random = np.random.default_rng(options.seed)
+    for number in range(options.samples):
         hold = max(1, round(_HOLDS[-1 - number % len(_HOLDS)] / length))
         values = random.standard_normal((steps, size))
-        radii = math.sqrt(config.uncertainty) * random.random((steps, 1)) ** (1 / size)
+        radii = math.sqrt(options.uncertainty) * random.random((steps, 1)) ** (1 / size)
         values *= radii / np.linalg.norm(values, axis=1, keepdims=True)
         yield np.repeat(values, hold, axis=0)[:steps]

@@ -1,1 +1,0 @@
-"""Coordination methods, on arrays."""

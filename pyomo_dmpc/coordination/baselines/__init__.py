@@ -1,0 +1,1 @@
+"""The methods in which each subsystem takes the others' variables as data."""

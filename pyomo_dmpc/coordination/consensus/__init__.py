@@ -1,0 +1,1 @@
+"""What the methods share that price the mismatch between copies of a variable."""

@@ -1,0 +1,1 @@
+"""Newton steps of the coordinator, which accelerate the consensus methods."""

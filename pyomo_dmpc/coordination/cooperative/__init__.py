@@ -1,0 +1,1 @@
+"""The methods that split the inputs: cooperative MPC and interaction prediction."""

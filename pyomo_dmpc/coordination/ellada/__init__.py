@@ -1,0 +1,1 @@
+"""ELLADA, the two-layer augmented Lagrangian method of Tang's thesis."""

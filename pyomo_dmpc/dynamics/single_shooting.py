@@ -1,0 +1,141 @@
+"""A programme as a function of its moves alone: the other variables follow by simulation."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, max_norm
+from pyomo_dmpc.nlp.compiled import EvaluatedPoint
+
+#: Newton's method converges in a few steps from a nearby plan, and otherwise hardly at all.
+_NEWTON_STEPS = 30
+#: After a step of this relative size, the error is about its square, which is rounding.
+_LAST_STEP = 1e-8
+#: A step to a point that cannot be evaluated is halved, down to a thousandth.
+_HALVINGS = 10
+#: A scale falls to no less than this share of the largest that its variable has had.
+_LEAST_SHARE_OF_SCALE = 1e-3
+
+#: Solves with a matrix (``"N"``) or with its transpose (``"T"``), for a vector or for columns.
+LinearSolver = Callable[[Array, str], Array]
+
+
+class ShootingProblem:
+    """The rows marked ``is_dynamics`` determine the *followers*: all variables but the moves."""
+
+    def __init__(self, start: EvaluatedPoint, moves: Indices, is_dynamics: Mask) -> None:
+        self.start, self.instance, self.moves = start, start.instance, moves
+        self.followers = np.setdiff1d(np.arange(len(start.x)), moves)
+        self.dynamics, self.other_rows = np.flatnonzero(is_dynamics), np.flatnonzero(~is_dynamics)
+        self.scales, self.row_scales = self._scales_at(start)
+        # Derivatives that are the same at a random point are the same everywhere.
+        shift = np.random.default_rng(0).uniform(0.1, 1, len(start.x)) * start.scales
+        other, no_rows = self.instance.at(start.x + shift), np.zeros(len(is_dynamics))
+        is_same = start.jacobian == other.jacobian
+        is_same[self.instance.functions.cost_entries] = True
+        self.is_linear = bool(is_same.all())
+        self.is_quadratic = np.array_equal(start.hessian(no_rows), other.hessian(no_rows))
+        self._constant_solver: LinearSolver | None = None
+
+    def rescale(self, point: EvaluatedPoint) -> None:
+        self.scales, self.row_scales = self._scales_at(point)
+
+    def simulate(self, x: Array) -> EvaluatedPoint | None:
+        """Newton's method from ``x``, whose moves are first put within their bounds."""
+        data, x = self.instance.data, x.copy()
+        x[self.moves] = np.clip(x, data.lower, data.upper)[self.moves]
+        point = self.instance.at(x)
+        with suppress(RuntimeError), np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                if point.unevaluable.any():
+                    break
+                step = np.zeros(len(x))
+                step[self.followers] = -self.solver(point)(point.excess[self.dynamics], "N")
+                size = max_norm(step / (self.scales + np.abs(point.x)))
+                point = self._evaluable_along(point.x, step)
+                if (size < _LAST_STEP or self.is_linear) and not point.unevaluable.any():
+                    return point
+        return None
+
+    def solver(self, point: EvaluatedPoint) -> LinearSolver:
+        """For the dynamics' Jacobian in the followers. Raises ``RuntimeError`` if singular."""
+        if self._constant_solver is not None:
+            return self._constant_solver
+        if len(self.followers) == 0:
+            return lambda right, _: right
+        weights = 1 / self.row_scales[self.dynamics]
+        matrix = jacobian_at(point)[self.dynamics][:, self.followers] * weights[:, None]
+        factors = splu(sparse.csc_array(matrix), relax=1)
+
+        def solve(right: Array, form: str) -> Array:
+            if form == "N":
+                return np.asarray(factors.solve((right.T * weights).T))
+            return np.asarray((factors.solve(right, "T").T * weights).T)
+
+        self._constant_solver = solve if self.is_linear else None
+        return solve
+
+    def _scales_at(self, point: EvaluatedPoint) -> tuple[Array, Array]:
+        scaling = point.scaling(_LEAST_SHARE_OF_SCALE * self.instance.history.widest, by_user=False)
+        return scaling.variables, scaling.rows
+
+    def _evaluable_along(self, x: Array, step: Array) -> EvaluatedPoint:
+        for halvings in range(_HALVINGS):
+            point = self.instance.at(x + step / 2**halvings)
+            if not point.unevaluable.any():
+                break
+        return point
+
+
+class Simulation:
+    """A point at which the dynamics hold, with its derivatives in the moves."""
+
+    def __init__(self, problem: ShootingProblem, point: EvaluatedPoint) -> None:
+        self._problem, self.point, self.x = problem, point, point.x
+        self.moves, self.cost = point.x[problem.moves], float(point.values[-1])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Of the cost in the moves, by the discrete adjoint."""
+        return self.pulled_back(self.point.cost_gradient)[0]
+
+    def effects(self, basis: Array) -> Array:
+        """How all variables change along each column, which is a change of the moves."""
+        effects = np.zeros((len(self.x), basis.shape[1]))
+        effects[self._problem.moves] = basis
+        effects[self._problem.followers] = -self._solve(self._driving @ basis, "N")
+        return effects
+
+    def pulled_back(self, slopes: Array) -> tuple[Array, Array]:
+        """From slopes in all variables: the total ones in the moves, and the costates."""
+        costates = -self._solve(slopes[self._problem.followers], "T")
+        return slopes[self._problem.moves] + self._driving.T @ costates, costates
+
+    def hessian(self, y: Array) -> sparse.csr_array:
+        """Of ``f + y'c``, in all variables."""
+        functions = self._problem.instance.functions
+        entries, pattern = finite_or_zero(self.point.hessian(y)), functions.hessian_pattern
+        entries[functions.diagonal] /= 2
+        upper = sparse.csc_array((entries, pattern.rows, pattern.starts), pattern.shape)
+        return sparse.csr_array(upper + upper.T)
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        return jacobian_at(self.point)
+
+    @cached_property
+    def _solve(self) -> LinearSolver:
+        return self._problem.solver(self.point)
+
+    @cached_property
+    def _driving(self) -> sparse.csr_array:
+        return self.jacobian[self._problem.dynamics][:, self._problem.moves]
+
+
+def jacobian_at(point: EvaluatedPoint) -> sparse.csr_array:
+    pattern = point.instance.functions.jacobian_pattern
+    return sparse.csc_array((point.jacobian, pattern.rows, pattern.starts), pattern.shape).tocsr()

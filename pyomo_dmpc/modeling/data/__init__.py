@@ -1,0 +1,1 @@
+"""What users give beside a model: tables, matrices and saved files."""

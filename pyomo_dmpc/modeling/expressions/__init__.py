@@ -1,0 +1,1 @@
+"""A model's expressions as arrays, and which equation determines which variable."""

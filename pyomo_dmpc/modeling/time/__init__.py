@@ -1,0 +1,1 @@
+"""Dynamic models on their grids: horizons, series over time, and the shift between samples."""

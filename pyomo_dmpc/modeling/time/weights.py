@@ -1,0 +1,27 @@
+"""The weight that each variable or row has in an integral over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.dae import ContinuousSet
+
+from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.modeling.collocation import quadrature_weights
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.time.shift import timeline
+from pyomo_dmpc.modeling.trajectories import Trajectories
+
+
+def time_weights(expressions: ExpressionTable, components: Sequence[Any] | None = None) -> Array:
+    """By default of the variables. What has no time counts one, and a point without weight zero."""
+    components = expressions.variables if components is None else components
+    weights = np.ones(len(components))
+    for axis in expressions.trajectories.axes:
+        if isinstance(axis, ContinuousSet) and axis.get_discretization_info():
+            of_point, times = (
+                quadrature_weights(axis),
+                timeline(components, Trajectories([axis]))[1],
+            )
+            weights *= [1 if np.isnan(t) else of_point.get(t, 0) for t in times.tolist()]
+    return weights

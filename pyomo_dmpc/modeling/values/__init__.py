@@ -1,0 +1,1 @@
+"""The numbers of a model that may change between solves: values, bounds and scaling factors."""

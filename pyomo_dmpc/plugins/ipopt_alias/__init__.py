@@ -1,0 +1,1 @@
+"""``dmpc.ipopt`` under the names by which scripts ask for the Ipopt executable."""

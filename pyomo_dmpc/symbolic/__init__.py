@@ -1,1 +1,0 @@
-"""The differential-algebraic equations of a model, as CasADi expressions."""

@@ -1,0 +1,121 @@
+"""The coordination methods, and the numerical pieces inside them."""
+
+from functools import cache
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from support import close, cost, reference, solve
+
+from dmpc_flowsheets import quadruple_tank, reactor_separator, tank_ring
+from pyomo_dmpc.coordination.anderson import Anderson
+from pyomo_dmpc.coordination.consensus.coordinator_sqp.cholesky import (
+    EliminationTree,
+    MultifrontalCholesky,
+)
+
+
+@cache
+def optimum(build, *arguments):
+    return close(reference(build(*arguments)))
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        ("dmpc.admm", {}),
+        ("dmpc.admm", {"acceleration": "anderson"}),
+        ("dmpc.admm", {"acceleration": "none"}),
+        ("dmpc.ellada", {}),
+        ("dmpc.ellada", {"acceleration": "anderson"}),
+        ("dmpc.ellada", {"variant": "ella"}),
+        ("dmpc.ellada", {"variant": "ell"}),
+    ],
+)
+def test_the_quadruple_tank(solver, options):
+    m = quadruple_tank()
+    steps = set(solve(m, solver, **options).dmpc.history["step"])
+    assert cost(m) == optimum(quadruple_tank)
+    accelerated = {"none": None, "anderson": "anderson"}.get(options.get("acceleration"), "newton")
+    assert steps - {"plain", "rejected"} == (
+        set() if "variant" in options else {accelerated} - {None}
+    )
+
+
+@pytest.mark.parametrize("solver", ["dmpc.admm", "dmpc.ellada"])
+@pytest.mark.parametrize(
+    "case", [(tank_ring, 16), (reactor_separator, "forward"), (reactor_separator, "radau")]
+)
+def test_the_larger_flowsheets(solver, case):
+    m = case[0](case[1])
+    assert solve(m, solver).dmpc.rounds <= 20
+    assert cost(m) == optimum(*case)
+
+
+@pytest.mark.parametrize("rho", [1e-2, 1e6])
+def test_admm_adapts_a_poor_penalty(rho):
+    m = quadruple_tank(100, 10)
+    penalties = solve(m, "dmpc.admm", acceleration="none", rho=rho).dmpc.history["penalty"]
+    assert penalties.iloc[0] == rho
+    assert 1 < penalties.iloc[-1] < 1e4
+    assert cost(m) == optimum(quadruple_tank, 100, 10)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_lemma_7_1_the_augmented_lagrangian_falls_by_the_promised_amount(preset):
+    results = pyo.SolverFactory("dmpc.ellada").solve(
+        quadruple_tank(), variant="ell", preset=preset, max_iter=120
+    )
+    history = results.dmpc.history
+    change = history.groupby("outer")["lagrangian"].diff().dropna()
+    promised = history["promised_descent"][change.index]
+    assert len(change) > 80
+    assert promised.max() > 1e-3
+    assert (change <= -promised + 1e-7).all()
+
+
+def test_ella_has_a_barrier_that_falls_to_zero():
+    barrier = solve(quadruple_tank(100, 10), variant="ella").dmpc.history["barrier"]
+    assert barrier.iloc[0] > 0
+    assert barrier.iloc[-1] == 0
+
+
+@pytest.mark.parametrize("variant", ["ell", "ella", "ellada"])
+def test_the_published_stopping_test_is_not_called_optimal(variant):
+    m = quadruple_tank(100, 10)
+    results = pyo.SolverFactory("dmpc.ellada").solve(m, variant=variant, preset="paper")
+    assert results.solver.termination_condition == pyo.TerminationCondition.other
+    assert "published stopping test" in results.solver.message
+    assert cost(m) == close(reference(quadruple_tank(100, 10)), rel=5e-2)
+
+
+def test_anderson_solves_a_linear_fixed_point_in_as_many_steps_as_dimensions():
+    rng = np.random.default_rng(0)
+    matrix = np.diag(np.linspace(0.01, 1, 6)) + 0.01 * rng.normal(size=(6, 6))
+    solution = rng.normal(size=6) / 100
+    anderson, point = Anderson(memory=10, regularisation=1e-6, independence=1e-9), np.zeros(6)
+    for _ in range(7):
+        move = anderson.move(matrix @ (point - solution))
+        anderson.learn(move, matrix @ move)
+        point += move
+    np.testing.assert_allclose(point, solution, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_frontal_factorisation_on_random_graphs(seed):
+    rng = np.random.default_rng(seed)
+    streams = [rng.choice(7, rng.integers(2, 5), replace=False) for _ in range(9)]
+    holders = [stream for stream in streams for _ in range(rng.integers(1, 40))]
+    blocks = [np.flatnonzero([i in h for h in holders]) for i in range(8)]
+    if seed % 2:
+        blocks = [rng.permutation(block) for block in blocks]
+    roots = [rng.normal(size=(len(block),) * 2) for block in blocks]
+    matrices, whole = [root @ root.T for root in roots], np.zeros((len(holders),) * 2)
+    for block, matrix in zip(blocks, matrices, strict=True):
+        whole[np.ix_(block, block)] += matrix
+    plan, right = EliminationTree(blocks, len(holders)), rng.normal(size=len(holders))
+    np.testing.assert_allclose(
+        MultifrontalCholesky(plan, matrices).solve(right), np.linalg.solve(whole, right)
+    )
+    with pytest.raises(np.linalg.LinAlgError):
+        MultifrontalCholesky(plan, [-1e3 * matrices[0], *matrices[1:]])

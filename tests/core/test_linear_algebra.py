@@ -1,0 +1,72 @@
+"""Factors, Schur complements and responses, against dense algebra."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+import threadpoolctl
+from pyomo.opt import TerminationCondition as Condition
+from support import chain, close, cost, solve
+
+from pyomo_dmpc.agents.sensitivity import _square_root
+from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import Pattern
+from pyomo_dmpc.core.linalg.ldl import PivotingLdl, QuasiDefiniteLdl
+
+
+def saddle_point_matrix(seed, n=40, m=15):
+    random = np.random.default_rng(seed)
+    slopes = random.normal(size=(m, n)) * (random.random((m, n)) < 0.1) + np.eye(m, n)
+    return np.block([[np.diag(random.uniform(1, 2, n)), slopes.T], [slopes, -0.1 * np.eye(m)]])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("pivots", [False, True])
+def test_a_block_of_the_inverse(seed, pivots):
+    dense, positions = saddle_point_matrix(seed), np.array([3, 30, 11])
+    upper = Pattern(*np.nonzero(np.triu(dense)), dense.shape)
+    ldl = PivotingLdl(upper) if pivots else QuasiDefiniteLdl(upper, 40, keeps_lower=True)
+    assert ldl.factorise(dense[upper.rows, upper.columns]) == (15, False)
+    expected = np.linalg.inv(dense)[np.ix_(positions, positions)]
+    assert ldl.inverse_block(positions) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("rank, freedom, most_forces", [(5, 5, 15), (3, 5, 15), (20, 5, 215)])
+def test_a_response_takes_about_as_many_forces_as_degrees_of_freedom(rank, freedom, most_forces):
+    """Dependent rows can leave more freedom than was counted, and that must not get lost."""
+    factor, forces = np.random.default_rng(0).normal(size=(200, rank)), []
+
+    def respond(applied):
+        forces.append(applied.shape[1])
+        return factor @ (factor.T @ applied)
+
+    root = _square_root(respond, 200, freedom)
+    assert root @ root.T == pytest.approx(factor @ factor.T, abs=1e-8)
+    assert sum(forces) <= most_forces
+
+
+def test_old_factors_do_not_pass_a_minimum_that_has_become_a_saddle():
+    """The stationary point stays where it was, so a warm start needs no step."""
+    m = pyo.ConcreteModel()
+    m.curvature = pyo.Param(initialize=1.0, mutable=True)
+    m.x = pyo.Var(range(settings.BORROWING_PAYS_FROM + 1), initialize=0.5, bounds=(-1, 1))
+    m.cost = pyo.Objective(expr=m.curvature * m.x[0] ** 2 + sum(m.x[i] ** 2 for i in m.x if i))
+    solver = pyo.SolverFactory("dmpc.newton")
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert cost(m) == close(0)
+    m.curvature = -1.0
+    assert solver.solve(m).solver.termination_condition == Condition.optimal
+    assert cost(m) == close(-1)
+
+
+@pytest.mark.parametrize("threads", [None, 2])
+def test_the_thread_limit_reaches_the_blas_of_casadi(threads):
+    found = {}
+
+    def look(_):
+        libraries = threadpoolctl.threadpool_info()
+        found.update(
+            (i["filepath"], i["num_threads"]) for i in libraries if i["user_api"] == "blas"
+        )
+
+    solve(chain(), "dmpc.newton", callback=look, threads=threads)
+    assert {count for path, count in found.items() if "casadi" in path} == {threads or 1}
