@@ -143,6 +143,9 @@ UNSEEN_ERROR = 1e-3
 DENSE_SPEEDUP = 30
 #: From Ipopt's ma27_pivtol to the value that is usual where stability matters more than fill.
 PIVOT_THRESHOLDS = (1e-8, 1e-5, 1e-2)
+#: Factors with so many times the matrix's nonzeros, and with at least that many, repay the analysis
+#: of a second ordering within ten factorisations. On a train of reactors it saves two fifths.
+HEAVY_FILL, LEAST_HEAVY_FILL = 10, 300_000
 #: The square root of the machine's precision balances growth in the factors against the shift.
 STATIC_SHIFT = 1e-8
 #: Keeps the elimination of a slack that no bound holds from dividing by zero.
@@ -220,8 +223,9 @@ OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 SADDLE_PUSH = 1e-2
 #: A real-time step that leaves a smaller error is not followed by another.
 TRACKED = 1e-3
-#: Steps that leave a row so far off, in its scale, have lost track. On the bundled plants those
-#: that still recover by themselves leave at most 0.2.
+#: Steps that leave so large an error, in scales, have lost track. On the bundled plants, those that
+#: still recover by themselves leave a row off by at most 0.2. After jumps of the state on three
+#: other plants, every move that was off by a tenth of its range had an error above 4.
 OFF_TRACK = 0.25
 #: The ``FORCING_TERM`` of such a step, whose linearisation errs by more than this anyway.
 TRACKING_FORCING_TERM = 1e-3

@@ -33,14 +33,14 @@ class _FeralSolvers(threading.local):
     """Only the thread that made one of feral's solvers may use it, or free it."""
 
     def __init__(self) -> None:
-        self._solvers: dict[tuple[weakref.ref, float], feral.Solver] = {}
+        self._solvers: dict[tuple[weakref.ref, float, str], feral.Solver] = {}
 
-    def of(self, owner: object, threshold: float) -> feral.Solver:
-        key = (weakref.ref(owner), threshold)
+    def of(self, owner: object, threshold: float, ordering: str) -> feral.Solver:
+        key = (weakref.ref(owner), threshold, ordering)
         if key not in self._solvers:
             self._solvers = {k: solver for k, solver in self._solvers.items() if k[0]() is not None}
             self._solvers[key] = feral.Solver(
-                parallel=False, pivot_threshold=threshold, scaling="infnorm"
+                parallel=False, pivot_threshold=threshold, scaling="infnorm", ordering=ordering
             )
         return self._solvers[key]
 
@@ -59,6 +59,7 @@ class PivotingLdl:
         )
         #: A pivot must be at least this share of its column's largest entry.
         self.threshold = settings.PIVOT_THRESHOLDS[0]
+        self._ordering, self._is_ordering_chosen = "auto", False
 
     def factorise(self, entries: Array) -> Inertia:
         if len(entries) == 0:
@@ -66,8 +67,31 @@ class PivotingLdl:
         if not np.isfinite(entries).all():
             return SINGULAR
         self._matrix.set_values(entries[self._order])
+        inertia = self._factorised()
+        if not (self._is_ordering_chosen or inertia.singular):
+            self._is_ordering_chosen = True
+            inertia = self._with_nested_dissection(len(entries)) or inertia
+        return inertia
+
+    def _with_nested_dissection(self, nonzeros: int) -> Inertia | None:
+        """Keep that ordering if it leaves less fill, as on a grid of many units by many times."""
+        fill = self._solver.factor_nnz
+        if fill < max(settings.HEAVY_FILL * nonzeros, settings.LEAST_HEAVY_FILL):
+            return None
+        self._ordering = "scotch"
+        inertia = self._factorised()
+        if not inertia.singular and self._solver.factor_nnz < fill:
+            return inertia
+        self._ordering = "auto"
+        return None
+
+    @property
+    def _solver(self) -> feral.Solver:
+        return _FERAL.of(self, self.threshold, self._ordering)
+
+    def _factorised(self) -> Inertia:
         try:
-            status, inertia = _FERAL.of(self, self.threshold).factor(self._matrix)
+            status, inertia = self._solver.factor(self._matrix)
         except feral.FeralError:
             return SINGULAR
         if status != feral.FactorStatus.SUCCESS:
@@ -77,7 +101,7 @@ class PivotingLdl:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right.copy()
-        return np.asarray(_FERAL.of(self, self.threshold).solve(right))
+        return np.asarray(self._solver.solve(right))
 
     def inverse_block(self, positions: Indices) -> Array:
         """By solves, as the factors that feral 0.22 exports lack the order of its pivots."""
