@@ -1,15 +1,18 @@
-"""Newton's method on many small systems at once."""
+"""The roots of a small system of CasADi equations, at many points at once."""
 
 from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.newton import NewtonStep, newton_roots
 from pyomo_dmpc.nlp.casadi_graph import numeric
 
-_STEPS = 60
-_HALVINGS = 12
+#: No other method stands behind this one, so it gets room for many damped steps.
+_NEWTON_STEPS = 60
+#: The error after the last step is about its square. The absolute part serves roots at zero.
+_LAST_STEP_RELATIVE, _LAST_STEP_ABSOLUTE = 1e-9, 1e-13
 
 
 def root_finder(residuals: ca.SX, unknowns: ca.SX, given: ca.SX) -> Callable[[Array, Array], Array]:
@@ -20,35 +23,39 @@ def root_finder(residuals: ca.SX, unknowns: ca.SX, given: ca.SX) -> Callable[[Ar
     values = numeric(residuals, unknowns, given)
     slopes = numeric(ca.jacobian(residuals, unknowns).T, unknowns, given)
 
+    def step_at(z: Array, known: Array) -> NewtonStep:
+        inverses = _inverses(slopes(z, known).reshape(-1, size, size))
+
+        def correction(at: Array) -> Array:
+            return -np.einsum("kij,kj->ki", inverses, values(at, known))
+
+        direction = correction(z)
+        negligible = _LAST_STEP_RELATIVE * np.abs(z) + _LAST_STEP_ABSOLUTE
+        is_last = np.all(np.abs(direction) <= negligible, axis=1)
+        length = np.linalg.norm(direction, axis=1)
+
+        def is_closer(trial: Array) -> Mask:
+            """The natural monotonicity test. The units of the equations do not affect it."""
+            return is_last | (np.linalg.norm(correction(trial), axis=1) < length)
+
+        return NewtonStep(direction, is_last, is_closer)
+
     def find(guess: Array, known: Array) -> Array:
         known = np.atleast_2d(known)
-        roots = np.array(np.broadcast_to(guess, (len(known), size)), float)
-        found, open_ = np.zeros(len(known), bool), np.arange(len(known))
-        for _ in range(_STEPS):
-            z, p = roots[open_], known[open_]
-            residual, jacobian = values(z, p), slopes(z, p).reshape(-1, size, size)
-            usable = np.isfinite(residual.sum(axis=1) + jacobian.sum(axis=(1, 2)))
-            usable[usable] = np.linalg.det(jacobian[usable]) != 0
-            open_, z, p, inverse = (
-                open_[usable],
-                z[usable],
-                p[usable],
-                np.linalg.inv(jacobian[usable]),
-            )
-            step = np.einsum("kij,kj->ki", inverse, residual[usable])
-            done = np.all(np.abs(step) <= 1e-9 * np.abs(z) + 1e-13, axis=1)
-            share, length = np.ones(len(z)), np.linalg.norm(step, axis=1)
-            for _ in range(_HALVINGS):
-                after = np.einsum("kij,kj->ki", inverse, values(z - share[:, None] * step, p))
-                worse = ~done & ~(np.linalg.norm(after, axis=1) < length)
-                if not worse.any():
-                    break
-                share[worse] /= 2
-            roots[open_] = z - share[:, None] * step
-            found[open_[done]], open_ = True, open_[~done]
-            if not len(open_):
-                break
-        roots[~found] = np.nan
-        return roots
+
+        def steps(z: Array, unsolved: Indices) -> NewtonStep:
+            return step_at(z, known[unsolved])
+
+        guesses = np.array(np.broadcast_to(guess, (len(known), size)), float)
+        return newton_roots(steps, guesses, _NEWTON_STEPS)[0]
 
     return find
+
+
+def _inverses(matrices: Array) -> Array:
+    """NaN in the place of a matrix that is singular or not finite."""
+    is_regular = np.isfinite(matrices.sum(axis=(1, 2)))
+    is_regular[is_regular] = np.linalg.det(matrices[is_regular]) != 0
+    inverses = np.full(matrices.shape, np.nan)
+    inverses[is_regular] = np.linalg.inv(matrices[is_regular])
+    return inverses

@@ -1,15 +1,13 @@
 """Solve as many equations as unknowns, and differentiate the solution."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
+from pyomo_dmpc.core.newton import NewtonStep, ScaledLU, newton_root
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.excerpt import Excerpt
@@ -20,9 +18,13 @@ from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.nlp.subsolvers.ipopt import IpoptSubsolver
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
+#: Newton's method starts from the last solution. If it needs more steps, Ipopt takes over.
 _NEWTON_STEPS = 12
 #: Newton's error is about the square of its last step.
 _LAST_STEP = 1e-7
+#: Ipopt need not reach rounding, because Newton's method polishes its answer. Its limit keeps a
+#: system without a solution from holding up a simulation.
+_IPOPT_TOLERANCE, _IPOPT_ITERATIONS = 1e-9, 400
 
 
 class Unsolvable(RuntimeError):
@@ -43,8 +45,8 @@ def with_timeless(horizon: Horizon, rows: Mask, candidates: Mask) -> tuple[Mask,
 class Equations(Excerpt):
     """The equations among ``rows`` that determine some of ``candidates``, and those unknowns.
 
-    Inequalities and bounds are a controller's wishes, and do not bind a process. Nor do
-    equations that are left over, such as a control law.
+    Inequalities and bounds are ignored: a controller tries to keep them, but a simulated process
+    can break them. Equations that are left over, such as a control law, are ignored too.
     """
 
     def __init__(
@@ -69,12 +71,16 @@ class Equations(Excerpt):
             values[unknown] = self._last
         solution = self._newton(values)
         if solution is None:
-            values[unknown] = self._from_afar(values)
+            values[unknown] = self._solve_by_ipopt(values)
             solution = self._newton(values)
-        self._last = values[unknown] = values[unknown] if solution is None else solution
+        # At a singular root Newton's method fails again, and Ipopt's answer stands.
+        if solution is not None:
+            values[unknown] = solution
+        self._last = values[unknown]
         return values
 
     def forget(self) -> None:
+        """Make the next solve independent of the earlier ones."""
         self._last = self._scaling = None
 
     def scales(self, values: Array) -> Array:
@@ -106,46 +112,51 @@ class Equations(Excerpt):
             total: Array = direct[effects].toarray()
             if len(program.variables):
                 x, p = values[program.variables], values[program.parameters]
+                if (factors := self._factors(x, p)) is None:
+                    raise Unsolvable("the equations are singular there")
+                # The last row is that of the cost.
                 rows = row_slopes(x, p, 0)[0].reshape(count, -1).T[:-1]
                 solved = np.zeros(shape)
-                solved[program.variables] = -self._factorised(x, p)(rows)
+                solved[program.variables] = -factors.solve(rows)
                 total += solved[effects]
             return total
 
         return differentiate
 
-    def _factorised(self, x: Array, p: Array) -> Callable[[Array], Array]:
+    def _factors(self, x: Array, p: Array) -> ScaledLU | None:
+        """Of the Jacobian in the unknowns, or None if it is singular."""
         assert self._scaling is not None
-        pattern, rows = self._functions.jacobian_pattern, self._scaling.rows
-        entries = self._functions.jacobian(x, p)[0] / rows[pattern.rows]
+        pattern, entries = self._functions.jacobian_pattern, self._functions.jacobian(x, p)[0]
+        jacobian = sparse.csc_array((entries, pattern.rows, pattern.starts), (len(x), len(x)))
         try:
-            factors = splu(sparse.csc_array((entries, pattern.rows, pattern.starts), (len(x),) * 2))
+            return ScaledLU(jacobian, self._scaling.rows)
         except RuntimeError:
-            raise Unsolvable("the equations are singular there") from None
-        return lambda right: factors.solve((right.T / rows).T)
+            return None
 
     def _newton(self, values: Array) -> Array | None:
+        """None also before the first solution, which is what gives the scales."""
         if self._scaling is None:
             return None
-        x, p = values[self._program.variables], values[self._program.parameters]
-        with suppress(Unsolvable):
-            for _ in range(_NEWTON_STEPS):
-                step = self._factorised(x, p)(self._functions.values(x, p)[0][:-1])
-                if not np.isfinite(step).all():
-                    break
-                x = x - step
-                if np.all(np.abs(step) <= _LAST_STEP * (self._scaling.variables + np.abs(x))):
-                    return x
-        return None
+        p, scales = values[self._program.parameters], self._scaling.variables
 
-    def _from_afar(self, values: Array) -> Any:
+        def step_at(x: Array) -> NewtonStep | None:
+            if (factors := self._factors(x, p)) is None:
+                return None
+            direction = -factors.solve(self._functions.values(x, p)[0][:-1])
+            negligible = _LAST_STEP * (scales + np.abs(x + direction))
+            return NewtonStep(direction, bool(np.all(np.abs(direction) <= negligible)))
+
+        return newton_root(step_at, values[self._program.variables], _NEWTON_STEPS)
+
+    def _solve_by_ipopt(self, values: Array) -> Array:
         """The bounds guide a rough guess to the physical root, but the root may lie beyond them."""
         for bounded in (True, False):
             guess = self.load(self._instance, values, bounded, warm=self._last is not None)
             evaluated = simulated_start(guess, np.zeros(len(guess.x), bool))
-            attempt = IpoptSubsolver().solve(
-                SubsolverTask(evaluated, None, 1.0, 1e-9, guess=guess, max_iter=400)
-            )[-1]
+            task = SubsolverTask(
+                evaluated, None, 1.0, _IPOPT_TOLERANCE, guess=guess, max_iter=_IPOPT_ITERATIONS
+            )
+            attempt = IpoptSubsolver().solve(task)[-1]
             evaluated = guess.instance.at(attempt.point.x)
             if attempt.status is Status.SOLVED:
                 self._scaling = evaluated.scaling(by_user=False)

@@ -13,6 +13,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch_roots import root_finder
 from pyomo_dmpc.dynamics.instant import Instant
 from pyomo_dmpc.dynamics.plant import Plant
+from pyomo_dmpc.dynamics.sensitivity import total_jacobian
 from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
@@ -76,13 +77,7 @@ class Flow:
 
     def slopes(self, vector: ca.SX, symbols: ca.SX) -> ca.SX:
         """The Jacobian, with ``z`` following its equations."""
-        if not (vector.numel() and symbols.numel()):
-            return ca.SX(vector.numel(), symbols.numel())
-        slopes = ca.jacobian(vector, symbols)
-        if self.z.numel():
-            moved = ca.solve(*(ca.jacobian(self.residuals, part) for part in (self.z, symbols)))
-            slopes -= ca.mtimes(ca.jacobian(vector, self.z), moved)
-        return slopes
+        return total_jacobian(vector, symbols, self.residuals, self.z)
 
     def lie(self, output: int, order: int) -> ca.SX:
         """The output's derivative of that order in time, while the inputs are held."""

@@ -1,27 +1,20 @@
 """A programme as a function of its moves alone: the other variables follow by simulation."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, max_norm
+from pyomo_dmpc.core.newton import NewtonStep, ScaledLU, newton_root
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 
 #: Newton's method converges in a few steps from a nearby plan, and otherwise hardly at all.
 _NEWTON_STEPS = 30
 #: After a step of this relative size, the error is about its square, which is rounding.
 _LAST_STEP = 1e-8
-#: A step to a point that cannot be evaluated is halved, down to a thousandth.
-_HALVINGS = 10
 #: A scale falls to no less than this share of the largest that its variable has had.
 _LEAST_SHARE_OF_SCALE = 1e-3
-
-#: Solves with a matrix (``"N"``) or with its transpose (``"T"``), for a vector or for columns.
-LinearSolver = Callable[[Array, str], Array]
 
 
 class ShootingProblem:
@@ -39,7 +32,7 @@ class ShootingProblem:
         is_same[self.instance.functions.cost_entries] = True
         self.is_linear = bool(is_same.all())
         self.is_quadratic = np.array_equal(start.hessian(no_rows), other.hessian(no_rows))
-        self._constant_solver: LinearSolver | None = None
+        self._constant_factors: ScaledLU | None = None
 
     def rescale(self, point: EvaluatedPoint) -> None:
         self.scales, self.row_scales = self._scales_at(point)
@@ -48,47 +41,45 @@ class ShootingProblem:
         """Newton's method from ``x``, whose moves are first put within their bounds."""
         data, x = self.instance.data, x.copy()
         x[self.moves] = np.clip(x, data.lower, data.upper)[self.moves]
-        point = self.instance.at(x)
-        with suppress(RuntimeError), np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                if point.unevaluable.any():
-                    break
-                step = np.zeros(len(x))
-                step[self.followers] = -self.solver(point)(point.excess[self.dynamics], "N")
-                size = max_norm(step / (self.scales + np.abs(point.x)))
-                point = self._evaluable_along(point.x, step)
-                if (size < _LAST_STEP or self.is_linear) and not point.unevaluable.any():
-                    return point
-        return None
+        latest = self.instance.at(x)
 
-    def solver(self, point: EvaluatedPoint) -> LinearSolver:
-        """For the dynamics' Jacobian in the followers. Raises ``RuntimeError`` if singular."""
-        if self._constant_solver is not None:
-            return self._constant_solver
-        if len(self.followers) == 0:
-            return lambda right, _: right
-        weights = 1 / self.row_scales[self.dynamics]
-        matrix = jacobian_at(point)[self.dynamics][:, self.followers] * weights[:, None]
-        factors = splu(sparse.csc_array(matrix), relax=1)
+        def evaluated(at: Array) -> EvaluatedPoint:
+            """The point that ends a step starts the next, and is evaluated only once."""
+            nonlocal latest
+            if not np.array_equal(at, latest.x):
+                latest = self.instance.at(at)
+            return latest
 
-        def solve(right: Array, form: str) -> Array:
-            if form == "N":
-                return np.asarray(factors.solve((right.T * weights).T))
-            return np.asarray((factors.solve(right, "T").T * weights).T)
+        def is_evaluable(at: Array) -> bool:
+            return not evaluated(at).unevaluable.any()
 
-        self._constant_solver = solve if self.is_linear else None
-        return solve
+        def step_at(at: Array) -> NewtonStep | None:
+            if not is_evaluable(at):
+                return None
+            point, direction = evaluated(at), np.zeros(len(at))
+            try:
+                direction[self.followers] = -self.factors(point).solve(point.excess[self.dynamics])
+            except RuntimeError:
+                return None
+            size = max_norm(direction / (self.scales + np.abs(at)))
+            return NewtonStep(direction, size < _LAST_STEP or self.is_linear, is_evaluable)
+
+        root = newton_root(step_at, x, _NEWTON_STEPS)
+        return evaluated(root) if root is not None and is_evaluable(root) else None
+
+    def factors(self, point: EvaluatedPoint) -> ScaledLU:
+        """Of the dynamics' Jacobian in the followers. Raises ``RuntimeError`` if singular."""
+        if self._constant_factors is not None:
+            return self._constant_factors
+        jacobian = jacobian_at(point)[self.dynamics][:, self.followers]
+        factors = ScaledLU(jacobian, self.row_scales[self.dynamics])
+        if self.is_linear:
+            self._constant_factors = factors
+        return factors
 
     def _scales_at(self, point: EvaluatedPoint) -> tuple[Array, Array]:
         scaling = point.scaling(_LEAST_SHARE_OF_SCALE * self.instance.history.widest, by_user=False)
         return scaling.variables, scaling.rows
-
-    def _evaluable_along(self, x: Array, step: Array) -> EvaluatedPoint:
-        for halvings in range(_HALVINGS):
-            point = self.instance.at(x + step / 2**halvings)
-            if not point.unevaluable.any():
-                break
-        return point
 
 
 class Simulation:
@@ -107,12 +98,12 @@ class Simulation:
         """How all variables change along each column, which is a change of the moves."""
         effects = np.zeros((len(self.x), basis.shape[1]))
         effects[self._problem.moves] = basis
-        effects[self._problem.followers] = -self._solve(self._driving @ basis, "N")
+        effects[self._problem.followers] = -self._factors.solve(self._driving @ basis)
         return effects
 
     def pulled_back(self, slopes: Array) -> tuple[Array, Array]:
         """From slopes in all variables: the total ones in the moves, and the costates."""
-        costates = -self._solve(slopes[self._problem.followers], "T")
+        costates = -self._factors.solve_transposed(slopes[self._problem.followers])
         return slopes[self._problem.moves] + self._driving.T @ costates, costates
 
     def hessian(self, y: Array) -> sparse.csr_array:
@@ -128,11 +119,12 @@ class Simulation:
         return jacobian_at(self.point)
 
     @cached_property
-    def _solve(self) -> LinearSolver:
-        return self._problem.solver(self.point)
+    def _factors(self) -> ScaledLU:
+        return self._problem.factors(self.point)
 
     @cached_property
     def _driving(self) -> sparse.csr_array:
+        """The Jacobian of the dynamics in the moves."""
         return self.jacobian[self._problem.dynamics][:, self._problem.moves]
 
 

@@ -1,30 +1,54 @@
-"""The steady state that comes closest to the set points."""
+"""Steady states of a discretised model.
+
+There are two, because they answer different questions. ``SteadyState`` is a controller's target:
+it keeps all limits, and gives up set points to do so. ``least_cost_steady_state`` is the centre of
+a terminal cost: it ignores the limits, and is exact for the sampled model that it linearises.
+
+``symbolic_steady.py`` has the steady state of a model that need not be discretised.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import null_space
 
-from pyomo_dmpc.core.arrays import Array, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.newton import NewtonStep, newton_root
+from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
 from pyomo_dmpc.dynamics.excerpt import Excerpt
+from pyomo_dmpc.dynamics.sample import Sample
+from pyomo_dmpc.dynamics.single_shooting import ShootingProblem, Simulation
 from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import read_values
 from pyomo_dmpc.nlp.compiled import ProximalTerm
 from pyomo_dmpc.nlp.subsolvers.ipopt import IpoptSubsolver
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
 #: The weight of the set points over the stage cost, which only settles the freedom left over.
 _PRIORITY = 1e8
+#: Ipopt's unit of cost is this far below that weight, halfway to the stage cost in logarithms.
+#: With a tight tolerance, it then resolves both.
+_COST_SCALE_BELOW_PRIORITY, _IPOPT_TOLERANCE = 1e4, 1e-10
+#: A set point counts as met within this share of its scale. The stage cost pulls it off by less.
 _REACHED = 1e-4
+#: Newton's method has only the model's last values to start from, and no other method behind it.
+_NEWTON_STEPS = 50
+#: After a step of this relative size, the error is rounding.
+_LAST_STEP = 1e-9
+#: A value near zero is judged by this share of the largest value, plus this floor.
+_SHARE_OF_LARGEST, _LEAST_SIZE = 1e-3, 1e-6
 
 
 class SteadyState(Excerpt):
-    """The rows and the cost of one time point, with the derivatives in time at zero.
+    """The steady state within the limits that comes closest to the set points.
 
-    In difference equations, the other time points take this one's values.
+    It takes the rows and the cost of one time point, with the derivatives in time at zero. In
+    difference equations, the other time points take this one's values.
     """
 
     def __init__(self, horizon: Horizon, outputs: Sequence[Series]) -> None:
@@ -34,12 +58,14 @@ class SteadyState(Excerpt):
         unknown = (horizon.free() | states) & at_point & (horizon.state_of == -1)
         rows, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
         rows &= np.diff(horizon.expressions.incidence(unknown).indptr) > 0
-        learned, step = _network_rows(horizon)
-        rows, differences = rows & ~learned, (_difference_rows(horizon, point) & ~learned) | step
+        learned, first_learned_step = _network_rows(horizon)
+        rows &= ~learned
+        differences = (_difference_rows(horizon, point) & ~learned) | first_learned_step
         linked = horizon.expressions.incidence(horizon.free() | states)[np.flatnonzero(differences)]
         unknown[linked.indices] = True
         super().__init__(horizon, np.flatnonzero(rows | differences), unknown)
-        self._merge_times()
+        #: For each variable, the one that stands for its whole trajectory.
+        self._same = self._merge_times()
         self._rates = np.flatnonzero(horizon.state_of[self.origin] != -1)
         self._instance = self.compile(constraints=True, cost=True)
         variables = self._instance.program.variables.tolist()
@@ -56,7 +82,7 @@ class SteadyState(Excerpt):
         modelled = self.expressions.incidence(self.unknown)[equations].sum(axis=0) > 0
         #: The trajectories of the process itself, as opposed to slacks.
         self.physical = np.union1d(self.trajectory[modelled], horizon.trajectory[horizon.initial])
-        self._last: Any = None
+        self._last: Point | None = None
 
     def solve(self, setpoints: Array) -> tuple[Array, bool]:
         """The steady state by trajectory, and whether it meets the set points."""
@@ -67,10 +93,11 @@ class SteadyState(Excerpt):
         scales = np.maximum(evaluated.scales[self._outputs], np.abs(setpoints))
         priority = _PRIORITY * evaluated.cost.natural
         pull = ProximalTerm(*np.zeros((2, len(evaluated.x))))
-        pull.weight[self._outputs], pull.target[self._outputs] = priority / scales**2, setpoints
-        attempt = IpoptSubsolver().solve(
-            SubsolverTask(evaluated, self._last, priority / 1e4, 1e-10, pull)
-        )[-1]
+        pull.weight[self._outputs] = priority / scales**2
+        pull.target[self._outputs] = setpoints
+        cost_scale = priority / _COST_SCALE_BELOW_PRIORITY
+        task = SubsolverTask(evaluated, self._last, cost_scale, _IPOPT_TOLERANCE, pull)
+        attempt = IpoptSubsolver().solve(task)[-1]
         if attempt.status is not Status.SOLVED:
             self._last = None
             raise Unsolvable(f"no steady state lies within the bounds ({attempt.message})")
@@ -86,7 +113,8 @@ class SteadyState(Excerpt):
         parts = (data.parameters, data.lower, data.upper, data.row_lower, data.row_upper)
         return np.concatenate(parts).tobytes()
 
-    def _merge_times(self) -> None:
+    def _merge_times(self) -> Indices:
+        """Make the rows use one variable of each trajectory at all times."""
         same = np.arange(len(self.read()))
         here = np.flatnonzero(self.unknown & (self.times == self._point))
         position = dict(zip(self.trajectory[here].tolist(), here.tolist(), strict=True))
@@ -94,7 +122,7 @@ class SteadyState(Excerpt):
             same[i] = position.setdefault(int(self.trajectory[i]), i)
         for elements in self.expressions.elements:
             elements.slots = same[elements.slots]
-        self._same = same[: len(self.unknown)]
+        return same[: len(self.unknown)]
 
     def _at_rest(self) -> Array:
         values = self.read()
@@ -103,6 +131,68 @@ class SteadyState(Excerpt):
 
     def forget(self) -> None:
         self._last = None
+
+
+@dataclass
+class SteadySample:
+    """A sample near the steady ``z = (x, u)``: ``x+ = Ax + Bu``, at a cost ``z'Hz / 2``."""
+
+    z: Array
+    A: Array
+    B: Array
+    H: Array
+    is_linear: bool
+
+
+def least_cost_steady_state(horizon: Horizon) -> SteadySample | None:
+    """Minimise a sample's cost subject to ``x+ = x``, from the values at the last time point.
+
+    This is Newton's method on the optimality conditions in ``z``. None if it fails.
+    """
+    sample, n = Sample(horizon, horizon.first_terms()), len(horizon.states)
+    places = sample.states + sample.inputs
+    is_given = np.isin(np.arange(len(sample.unknown)), np.concatenate(places))
+    compiled = sample.compile(constraints=True, cost=True, unknown=sample.unknown | is_given)
+    variables = compiled.program.variables
+    moves = np.flatnonzero(is_given[variables])
+    # An input has a variable at each point of the sample. This matrix copies z to them all.
+    basis = np.array([np.isin(variables[moves], at) for at in places], float).T
+    ends = [np.flatnonzero(variables == end)[0] for end in sample.ends]
+    last = [series.at[horizon.time.last()] for series in horizon.states + horizon.inputs]
+    guess = np.nan_to_num(read_values(last))
+    start = sample.load(compiled, sample.place(sample.read(), guess[:n], guess[n:]), bounded=False)
+    problem = ShootingProblem(start, moves, np.ones(len(sample.rows), bool))
+    x, latest = start.x, None
+
+    def step_at(z: Array) -> NewtonStep | None:
+        nonlocal x, latest
+        x[moves] = basis @ z
+        if (point := problem.simulate(x)) is None:
+            return None
+        simulation = Simulation(problem, point)
+        x, effects = point.x.copy(), simulation.effects(basis)
+        costates = simulation.pulled_back(point.cost_gradient)[1]
+        H, slopes = effects.T @ (simulation.hessian(costates) @ effects), effects[ends]
+        gradient = simulation.gradient @ basis
+        step = _null_space_step(H, gradient, slopes - np.eye(n, len(z)), x[ends] - z[:n])
+        z = z + step
+        latest = SteadySample(z, slopes[:, :n], slopes[:, n:], (H + H.T) / 2, problem.is_linear)
+        negligible = _LAST_STEP * (np.abs(z) + _SHARE_OF_LARGEST * np.abs(z).max() + _LEAST_SIZE)
+        is_steady = np.all(np.abs(x[ends] - z[:n]) <= negligible[:n])
+        return NewtonStep(step, bool(is_steady and np.all(np.abs(step) <= negligible)))
+
+    return None if newton_root(step_at, guess, _NEWTON_STEPS) is None else latest
+
+
+def _null_space_step(hessian: Array, gradient: Array, jacobian: Array, residual: Array) -> Array:
+    """Solve an equality-constrained QP (Nocedal and Wright, section 16.2).
+
+    It uses least squares, because the Jacobian or the reduced Hessian may lack rank.
+    """
+    normal = np.linalg.lstsq(jacobian, -residual)[0]
+    basis = null_space(jacobian)
+    reduced_gradient = (gradient + hessian @ normal) @ basis
+    return normal - basis @ np.linalg.lstsq(basis.T @ hessian @ basis, reduced_gradient)[0]
 
 
 def _network_rows(horizon: Horizon) -> tuple[Mask, Mask]:
@@ -120,14 +210,9 @@ def _network_rows(horizon: Horizon) -> tuple[Mask, Mask]:
 def _difference_rows(horizon: Horizon, point: float) -> Mask:
     """The equations of one step of the states that have no derivative."""
     differential = horizon.trajectory[horizon.state_of[horizon.state_of >= 0]]
-    discrete = np.isin(
-        horizon.trajectory, np.setdiff1d(horizon.trajectory[horizon.initial], differential)
-    )
-    discrete &= horizon.state_of == -1
+    discrete_states = np.setdiff1d(horizon.trajectory[horizon.initial], differential)
+    is_discrete = np.isin(horizon.trajectory, discrete_states) & (horizon.state_of == -1)
+    uses_discrete = np.diff(horizon.expressions.incidence(is_discrete).indptr) > 0
     earliest, latest = horizon.row_times
-    steps = (
-        horizon.is_equation
-        & (earliest < latest)
-        & ((earliest if horizon.forward else latest) == point)
-    )
-    return np.asarray(steps & (np.diff(horizon.expressions.incidence(discrete).indptr) > 0))
+    is_at_point = (earliest if horizon.forward else latest) == point
+    return np.asarray(horizon.is_equation & (earliest < latest) & is_at_point & uses_discrete)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.plant import Plant
+from pyomo_dmpc.dynamics.sensitivity import total_slopes as total_slopes
 from pyomo_dmpc.modeling.options import finite, pairs
 from pyomo_dmpc.modeling.time.series import Catalogue
 from pyomo_dmpc.nlp.casadi_graph import column
@@ -76,10 +77,3 @@ def steady_point(
         if solution.solved:
             return solution.x * sizes
     return None
-
-
-def total_slopes(slopes: Array, implicit: int) -> Array:
-    """The last ``implicit`` rows are equations that determine the last as many columns."""
-    rows, columns = (size - implicit for size in slopes.shape)
-    followed = np.linalg.solve(slopes[rows:, columns:], slopes[rows:, :columns])
-    return slopes[:rows, :columns] - slopes[:rows, columns:] @ followed

@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.plant import Plant
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications, steady_point, total_slopes
+from pyomo_dmpc.dynamics.sensitivity import total_slopes
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications, steady_point
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
