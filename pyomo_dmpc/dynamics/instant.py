@@ -211,7 +211,7 @@ class Instant:
 
         shape, symbols, constants = self._read(expression, what)
         slots = [*map(self._leaf, symbols), *(ca.SX(float(number)) for number in constants)]
-        operations = OPERATIONS | {"power": lambda _, a, b: a**b, "external": refuse}
+        operations = OPERATIONS | {"external": refuse}
         return ca.densify(ca.SX(rebuild(shape, slots, operations)))
 
     def _leaf(self, symbol: Any) -> ca.SX:

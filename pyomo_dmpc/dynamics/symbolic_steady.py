@@ -1,4 +1,9 @@
-"""Steady states of a plant, and its slopes there."""
+"""The steady state of a plant in continuous time.
+
+It needs no discretisation and no objective, but its model must have differential equations in
+closed form. ``steady.py`` has the steady states of a discretised model, which may also hold
+difference equations, learned units and external functions.
+"""
 
 from typing import Any
 
@@ -13,7 +18,12 @@ from pyomo_dmpc.modeling.time.series import Catalogue
 from pyomo_dmpc.nlp.casadi_graph import column
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
-_RESTARTS = 8
+#: Ipopt may fail from a start at which the equations are singular. Each further attempt moves the
+#: start at random, by this share more than the one before.
+_ATTEMPTS, _SPREAD = 8, 0.05
+#: A linearisation has to tell slopes that vanish at rest from small ones, so the point is exact
+#: nearly to rounding.
+_TOLERANCE = 1e-12
 
 
 class Specifications:
@@ -22,16 +32,12 @@ class Specifications:
     def __init__(self, catalogue: Catalogue, given: Any, option: str) -> None:
         #: The expressions that the plant must translate.
         self.extras: dict[str, Any] = {}
-        self._ranges: dict[str, list[float]] = {}
+        self._ranges: dict[str, tuple[float, float]] = {}
         for key, wanted in pairs(given, option):
-            ends = wanted if isinstance(wanted, tuple) and len(wanted) == 2 else (wanted, wanted)
             for series in catalogue.all(key):
                 label = f"'{series.name}' in {option}"
                 self.extras[label] = series.member
-                self._ranges[label] = [
-                    missing if end is None and ends is wanted else finite(end, label)
-                    for end, missing in zip(ends, (-np.inf, np.inf), strict=True)
-                ]
+                self._ranges[label] = _range(wanted, label)
 
     def place(self, program: SymbolicProgram, plant: Plant, at: list[Any], guess: Array) -> None:
         """Hold the plant at rest and within its limits. ``at`` is (x, u, w, d, z)."""
@@ -41,19 +47,40 @@ class Specifications:
             term = plant.extras[label]
             if lower == upper:
                 equations.append(term - lower)
-            else:
-                limits += [
-                    row
-                    for row, end in ((lower - term, lower), (term - upper, upper))
-                    if np.isfinite(end)
-                ]
-        for rows, add in ((equations, program.zero), (limits, program.at_most_zero)):
-            placed = plant.at(column(rows), *at)
-            if placed.numel():
-                variables = column(program.symbols)
-                slopes = ca.Function("slopes", [variables], [ca.jacobian(placed, variables)])(guess)
-                sizes = np.nan_to_num(abs(slopes.sparse()).max(axis=1).toarray().ravel(), posinf=0)
-                add(placed / ca.DM(np.where(sizes > 0, sizes, 1.0)))
+                continue
+            if np.isfinite(lower):
+                limits.append(lower - term)
+            if np.isfinite(upper):
+                limits.append(term - upper)
+        variables = column(program.symbols)
+        program.zero(_equilibrated(plant.at(column(equations), *at), variables, guess))
+        program.at_most_zero(_equilibrated(plant.at(column(limits), *at), variables, guess))
+
+
+def _range(wanted: Any, label: str) -> tuple[float, float]:
+    """A pair may leave an end open with None. Anything else is a value."""
+    if not (isinstance(wanted, tuple) and len(wanted) == 2):
+        number = finite(wanted, label)
+        return number, number
+    lower, upper = wanted
+    return (
+        -np.inf if lower is None else finite(lower, label),
+        np.inf if upper is None else finite(upper, label),
+    )
+
+
+def _equilibrated(rows: ca.SX, variables: ca.SX, guess: Array) -> ca.SX:
+    """Each row divided by its steepest slope at the guess."""
+    if not rows.numel():
+        return rows
+    slopes = ca.Function("slopes", [variables], [ca.jacobian(rows, variables)])(guess)
+    sizes = np.nan_to_num(abs(slopes.sparse()).max(axis=1).toarray().ravel(), posinf=0)
+    return rows / ca.DM(np.where(sizes > 0, sizes, 1.0))
+
+
+def first_guess(plant: Plant) -> Array:
+    """The model's own values of (x, u, z)."""
+    return np.concatenate([plant.x.guess, plant.u.guess, plant.z.guess])
 
 
 def steady_point(
@@ -70,10 +97,12 @@ def steady_point(
     scaled = program.variables(lower / sizes, upper / sizes)
     x, u, z = ca.vertsplit(scaled * ca.DM(sizes), ends)
     specifications.place(program, plant, [x, u, plant.w.guess, [], z], start / sizes)
-    solver = program.compile(ca.sumsqr(scaled - start / sizes), tol=1e-12, bound_relax_factor=1e-12)
+    distance = ca.sumsqr(scaled - start / sizes)
+    solver = program.compile(distance, tol=_TOLERANCE, bound_relax_factor=_TOLERANCE)
     random = np.random.default_rng(0)
-    for attempt in range(_RESTARTS):
-        solution = solver(start / sizes * (1 + 0.05 * attempt * random.uniform(-1, 1, len(start))))
+    for attempt in range(_ATTEMPTS):
+        moved = 1 + _SPREAD * attempt * random.uniform(-1, 1, len(start))
+        solution = solver(start / sizes * moved)
         if solution.solved:
             return solution.x * sizes
     return None

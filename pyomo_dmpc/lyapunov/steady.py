@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lyapunov
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications, steady_point
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications, first_guess, steady_point
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.options import positive
@@ -20,7 +20,7 @@ def steady_state(function: "Lyapunov", given: Any, guess: Any) -> Named:
     declared = function._declaration()
     specifications = Specifications(declared.catalogue, given, "given")
     plant = function._plant(specifications.extras)
-    start = np.concatenate([plant.x.guess, plant.u.guess, plant.z.guess])
+    start = first_guess(plant)
     better = declared.numbers(guess, "guess", declared.states + declared.inputs)
     start[: len(better)] = np.where(np.isnan(better), start[: len(better)], better)
     point = steady_point(plant, specifications, start, hold_inputs=given is None)

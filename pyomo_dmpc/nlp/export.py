@@ -6,7 +6,6 @@ expression of order one, and the factors are multiplied out here.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +15,14 @@ from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
-from pyomo_dmpc.nlp.casadi_graph import arguments, entries, nodes
+from pyomo_dmpc.nlp.casadi_graph import arguments
+from pyomo_dmpc.nlp.to_pyomo import GraphTranslator
 
-#: Pyomo and SCIP walk an expression as a tree, so a shared part costs its size at every use.
-_LARGEST_REPEATED = 40
+#: An exponent is centred if its range is narrower than this. The exponential then stays within
+#: e^15 of one. A wider one is shifted just enough that its range includes zero.
+_WIDEST_CENTRED_EXPONENT = 30
+#: The exponential of a shift must stay a float, and those end near e^709.
+_LARGEST_SHIFT = 600.0
 #: Functions in terms of those that global solvers know.
 _REWRITTEN: dict[int, Callable[..., Any]] = {
     ca.OP_TAN: lambda a: ca.sin(a) / ca.cos(a),
@@ -52,16 +55,17 @@ class _Term(NamedTuple):
         return self.factor * self.body
 
 
-class Export:
-    """``model.v`` are the given symbols. ``model.part`` are pieces that have their own variable."""
+class Export(GraphTranslator[_Term]):
+    """``model.v`` are the given symbols. ``model.part`` are pieces that have their own variable.
+
+    For a local solver, use ``Template``, which needs no bounds and knows more operations.
+    """
 
     def __init__(self, symbols: ca.SX, lower: Sequence[float], upper: Sequence[float]) -> None:
         self.model = model = pyo.ConcreteModel()
         model.v = pyo.Var(range(len(lower)), bounds=lambda _, i: (lower[i], upper[i]))
         model.part, model.rows = pyo.VarList(), pyo.ConstraintList()
-        # A node's hash is its address, so it must outlive the table.
-        self._kept = entries(symbols)
-        self._done = {s.element_hash(): _Term(1.0, model.v[i], 1) for i, s in enumerate(self._kept)}
+        super().__init__(symbols, [_Term(1.0, variable, 1) for variable in model.v.values()])
 
     def translate(self, vector: ca.SX) -> list[Any]:
         return [term.whole for term in self._terms(vector)]
@@ -70,27 +74,14 @@ class Export:
         """Encloses the values within the variables' bounds."""
         return interval_of(self.translate(scalar)[0])
 
-    def _terms(self, vector: ca.SX) -> list[_Term]:
-        vector = ca.densify(vector)
-        order = nodes(vector)
-        self._kept += order
-        uses = Counter(a.element_hash() for node in order for a in arguments(node))
-        for node in order:
-            if (key := node.element_hash()) not in self._done:
-                term = self._built(node)
-                if term.size > _LARGEST_REPEATED and uses[key] > 1:
-                    term = _Term(term.factor, self._part(term.body), 1)
-                self._done[key] = term
-        return [self._done[node.element_hash()] for node in entries(vector)]
-
-    def _built(self, node: ca.SX) -> _Term:
+    def _built(self, node: ca.SX, operands: list[_Term]) -> _Term:
         operation = node.op()
         if node.is_constant():
             return _Term(float(node))
         if operation in _REWRITTEN:
             return self._terms(_REWRITTEN[operation](*arguments(node)))[0]
-        a, *others = (self._done[argument.element_hash()] for argument in arguments(node))
-        b, size = others[0] if others else _Term(1.0), 1 + a.size + sum(t.size for t in others)
+        a, b = operands[0], operands[1] if len(operands) > 1 else _Term(1.0)
+        size = 1 + a.size + b.size
         if operation in (ca.OP_NEG, ca.OP_TWICE):
             return a._replace(factor=a.factor * (-1 if operation == ca.OP_NEG else 2))
         if operation in (ca.OP_ADD, ca.OP_SUB):
@@ -106,9 +97,7 @@ class Export:
         if operation in (ca.OP_POW, ca.OP_CONSTPOW, *_EXPONENTS):
             return self._power(a, _EXPONENTS.get(operation, b.factor))
         if operation == ca.OP_EXP:
-            lower, upper = interval_of(a.whole)
-            shift = (lower + upper) / 2 if upper - lower < 30 else min(max(0.0, lower), upper)
-            shift = min(max(shift, -600.0), 600.0)
+            shift = _shift_of_exponent(*interval_of(a.whole))
             return _Term(math.exp(shift), pyo.exp(a.whole - shift), size)
         if operation == ca.OP_LOG:
             body = math.log(abs(a.factor)) + pyo.log(math.copysign(1, a.factor) * a.body)
@@ -127,11 +116,20 @@ class Export:
         raised = 1 / body if exponent == -1 else body**exponent
         return _Term(abs(base.factor) ** exponent, raised, base.size + 1)
 
-    def _part(self, expression: Any) -> Any:
+    def _named(self, term: _Term) -> _Term:
         variable = self.model.part.add()
-        variable.bounds = interval_of(expression)
-        self.model.rows.add(variable == expression)
-        return variable
+        variable.bounds = interval_of(term.body)
+        self.model.rows.add(variable == term.body)
+        return _Term(term.factor, variable, 1)
+
+
+def _shift_of_exponent(lower: float, upper: float) -> float:
+    """The ``s`` in ``exp(a) = exp(s) exp(a - s)``, for an ``a`` in this range."""
+    if upper - lower < _WIDEST_CENTRED_EXPONENT:
+        shift = (lower + upper) / 2
+    else:
+        shift = min(max(0.0, lower), upper)
+    return min(max(shift, -_LARGEST_SHIFT), _LARGEST_SHIFT)
 
 
 def interval_of(expression: Any) -> tuple[float, float]:

@@ -1,21 +1,24 @@
 """Stamp CasADi expressions into a Pyomo model many times, for a local solver."""
 
 import operator
-from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from pyomo_dmpc.nlp.casadi_graph import arguments, entries, nodes
+from pyomo_dmpc.nlp.to_pyomo import GraphTranslator
 
 _FUNCTIONS = "sqrt exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
-_LARGEST_REPEATED = 40
+
+
+def _constant(number: float) -> Callable[[], float]:
+    return lambda: number
 
 
 def _indicator(relation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """In CasADi a comparison is the number 1 or 0, which may enter any arithmetic."""
     return lambda a, b: pyo.Expr_if(relation(a, b), 1, 0)
 
 
@@ -45,26 +48,43 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 }
 
 
-class Template:
+class _Slot(NamedTuple):
+    """A node's position among the symbols and the results of the steps, and its size as a tree."""
+
+    position: int
+    size: int = 1
+
+
+class Template(GraphTranslator[_Slot]):
+    """The steps that build ``vector`` from ``symbols``. Replaying them beats walking CasADi again.
+
+    For a global solver, use ``Export``.
+    """
+
     def __init__(self, vector: ca.SX, symbols: ca.SX) -> None:
-        vector = ca.densify(vector)
-        order = entries(symbols) + [node for node in nodes(vector) if not node.is_symbolic()]
-        position = {node.element_hash(): i for i, node in enumerate(order)}
-        uses = Counter(a.element_hash() for node in order for a in arguments(node))
-        sizes = [1] * symbols.numel()
-        self._steps: list[tuple[Any, list[int], bool]] = []
-        for node in order[symbols.numel() :]:
-            used = [position[argument.element_hash()] for argument in arguments(node)]
-            size = 1 + sum(sizes[i] for i in used)
-            is_named = size > _LARGEST_REPEATED and uses[node.element_hash()] > 1
-            sizes.append(1 if is_named else size)
-            self._steps.append((_OPERATIONS[node.op()] if used else float(node), used, is_named))
-        self._outputs = [position[node.element_hash()] for node in entries(vector)]
+        self._n_symbols = symbols.numel()
+        super().__init__(symbols, [_Slot(i) for i in range(self._n_symbols)])
+        #: Each is an operation and the positions of its operands.
+        self._steps: list[tuple[Callable[..., Any], list[int]]] = []
+        self._named_positions: set[int] = set()
+        self._outputs = [slot.position for slot in self._terms(vector)]
 
     def stamp(self, values: Sequence[Any], named: Any) -> list[Any]:
         """Large parts that repeat go into the indexed Expression ``named``, and are read once."""
         built = list(values)
-        for operation, used, is_named in self._steps:
-            term = operation(*(built[i] for i in used)) if used else operation
-            built.append(named.add(len(named), term) if is_named else term)
+        for operation, operands in self._steps:
+            term = operation(*(built[i] for i in operands))
+            if len(built) in self._named_positions:
+                term = named.add(len(named), term)
+            built.append(term)
         return [built[i] for i in self._outputs]
+
+    def _built(self, node: ca.SX, operands: list[_Slot]) -> _Slot:
+        operation = _constant(float(node)) if node.is_constant() else _OPERATIONS[node.op()]
+        position = self._n_symbols + len(self._steps)
+        self._steps.append((operation, [operand.position for operand in operands]))
+        return _Slot(position, 1 + sum(operand.size for operand in operands))
+
+    def _named(self, term: _Slot) -> _Slot:
+        self._named_positions.add(term.position)
+        return _Slot(term.position)

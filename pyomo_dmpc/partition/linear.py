@@ -1,7 +1,8 @@
 """A linear plant, and the groups into which its inputs and outputs fall."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -14,10 +15,21 @@ from scipy.optimize import linear_sum_assignment
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.data.matrices import matrix_of, square
 from pyomo_dmpc.modeling.options import positive
+from pyomo_dmpc.modeling.problem import require_concrete
+from pyomo_dmpc.modeling.record import find_decomposition, record_of
+from pyomo_dmpc.modeling.time.series import members_of
 from pyomo_dmpc.partition import interaction
 from pyomo_dmpc.partition.modularity import bisection, in_order, louvain, modularity
 
+#: A default sweep has so many time scales: several in each decade, for plants that span a few.
 _SWEEP_POINTS = 25
+#: It starts at this share of the fastest time constant, and ends no earlier than this multiple of
+#: it, so that a plant with one time constant is swept too.
+_SWEEP_START, _LEAST_SWEEP_END = 0.5, 10
+#: A pole this much slower than the fastest counts as an integrator, and does not widen the sweep.
+_SLOWEST_POLE = 1e-6
+#: A relative gain below this, or a pole below this share of the largest, is a rounded zero.
+_ROUNDING = 1e-9
 
 
 @dataclass
@@ -47,19 +59,15 @@ class Linearization:
     def __init__(self, A: Any, B: Any, C: Any = None, D: Any = None) -> None:
         self.A = square(A, "A")
         n = len(self.A)
-        self.B, self.C = (
-            matrix_of(B, "B", n),
-            np.eye(n) if C is None else matrix_of(C, "C", None, n),
-        )
+        self.B = matrix_of(B, "B", n)
+        self.C = np.eye(n) if C is None else matrix_of(C, "C", None, n)
         shape = (len(self.C), self.B.shape[1])
         self.D = np.zeros(shape) if D is None else matrix_of(D, "D", *shape)
-        self.states, self.outputs, self.inputs = (
-            [f"{letter}{i + 1}" for i in range(size)]
-            for letter, size in zip("xyu", (n, *shape), strict=True)
-        )
+        self.states = [f"x{i + 1}" for i in range(n)]
+        self.outputs = [f"y{i + 1}" for i in range(shape[0])]
+        self.inputs = [f"u{i + 1}" for i in range(shape[1])]
         self.steady_state: dict[str, float] = {}
         self._input_scale, self._output_scale = np.ones(shape[1]), np.ones(shape[0])
-        self._members: dict[str, Collection[Any]] = {}
 
     def affinity(self, time_unit: float | None = None) -> pd.DataFrame:
         """Outputs by inputs: ``1 / (L - min L + 1)``, or 0 where there is no path.
@@ -83,8 +91,9 @@ class Linearization:
     def pairing(self, time_scale: float) -> dict[str, str]:
         """Output -> input, with relative gains that are positive and nearest to one in sum."""
         relative = self.rtaga(time_scale).to_numpy()
+        distance = np.where(relative > _ROUNDING, np.abs(relative - 1), np.inf)
         try:
-            pairs = linear_sum_assignment(np.where(relative > 1e-9, np.abs(relative - 1), np.inf))
+            pairs = linear_sum_assignment(distance)
         except ValueError:
             raise ValueError(
                 f"Every pairing at time_scale={time_scale:g} has a relative gain that is not "
@@ -98,20 +107,18 @@ class Linearization:
         By default the time scales span the plant's time constants. Where there is no relative
         gain, ``groups`` is None and ``note`` says why.
         """
-        rows = {
-            scale: (None, math.nan, str(found))
-            if isinstance(found, ValueError)
-            else (self._named(found), found.modularity, "")
-            for scale, found in self._swept(time_scales)
-        }
+        rows: dict[float, tuple[Any, float, str]] = {}
+        for scale, found in self._swept(time_scales):
+            if isinstance(found, ValueError):
+                rows[scale] = (None, math.nan, str(found))
+            else:
+                rows[scale] = (self._named(found), found.modularity, "")
         frame = pd.DataFrame.from_dict(rows, "index", columns=["groups", "modularity", "note"])
         return frame.rename_axis("time_scale")
 
     def pattern(self, model: Any) -> Mask:
         """Inputs by states: where both lie in one subsystem of the decomposed ``model``."""
-        from pyomo_dmpc.partition.linearize import subsystems_of
-
-        homes = np.array(subsystems_of(model, self.states + self.inputs))
+        homes = np.array(_subsystems_of(model, self.states + self.inputs))
         return np.asarray(homes[len(self.A) :, None] == homes[: len(self.A)])
 
     def _by_affinity(self, time_unit: float | None) -> Grouping:
@@ -130,15 +137,13 @@ class Linearization:
         if not groupings:
             raise next(error for error in found if isinstance(error, ValueError))
         runs = [list(run) for _, run in groupby(groupings, lambda g: g.labels.tolist())]
+        # A run that splits the plant beats any run that keeps it whole.
         longest = max(runs, key=lambda run: (run[0].labels.max() > 0, len(run)))
         return longest[len(longest) // 2]
 
     def _swept(self, time_scales: Any) -> list[tuple[float, Grouping | ValueError]]:
         if time_scales is None:
-            speeds = np.abs(self._poles)
-            fastest = speeds.max() or 1.0
-            slowest = min(speeds[speeds > 1e-6 * fastest].min(initial=fastest), fastest / 10)
-            time_scales = np.geomspace(0.5 / fastest, 1 / slowest, _SWEEP_POINTS).tolist()
+            time_scales = self._default_time_scales()
         if not np.size(time_scales):
             raise ValueError("The list of time scales is empty. Give at least one.")
         found: list[tuple[float, Grouping | ValueError]] = []
@@ -148,6 +153,12 @@ class Linearization:
             except interaction.NoGain as error:
                 found.append((scale, error))
         return found
+
+    def _default_time_scales(self) -> list[float]:
+        speeds = np.abs(self._poles)
+        fastest = speeds.max() or 1.0
+        slowest = speeds[speeds > _SLOWEST_POLE * fastest].min(initial=fastest / _LEAST_SWEEP_END)
+        return np.geomspace(_SWEEP_START / fastest, 1 / slowest, _SWEEP_POINTS).tolist()
 
     def _named(self, grouping: Grouping) -> list[tuple[list[str], list[str]]]:
         sides = np.split(grouping.labels, [len(self.inputs)])
@@ -161,6 +172,7 @@ class Linearization:
         ]
 
     def _paths(self, time_unit: float | None) -> tuple[Array, Array]:
+        """The shortest paths from the inputs, and from the states to the outputs."""
         unit = interaction.natural_time_unit(self.A) if time_unit is None else time_unit
         ones = np.ones(len(self.A))
         slopes = np.block([[self.A, self.B], [self.C, self.D]]) * np.append(ones, self._input_scale)
@@ -171,7 +183,7 @@ class Linearization:
         if time_scale != math.inf and positive(time_scale, "time_scale", or_zero=True) == 0:
             return interaction.initial_gain(self.A, self.B, self.C, self.D)
         poles, shift = self._poles, 1 / time_scale
-        margin = 1e-9 * max(np.abs(poles).max(), shift)
+        margin = _ROUNDING * max(np.abs(poles).max(), shift)
         if shift == 0 and np.abs(poles).min() <= margin:
             raise interaction.NoGain(
                 "The plant has an integrator, so it has no steady gain. Give a finite time_scale."
@@ -189,3 +201,17 @@ class Linearization:
 
     def _frame(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self.outputs, self.inputs)
+
+
+def _subsystems_of(model: Any, names: Sequence[str]) -> list[int]:
+    """The number of the subsystem that owns most of each trajectory.
+
+    A trajectory that nobody owns gets a negative number of its own.
+    """
+    require_concrete(model)
+    record = record_of(find_decomposition(model))
+    if record is None:
+        raise ValueError(f"Model '{model.name}' is not decomposed. Apply 'dmpc.decompose' first.")
+    owner = {id(v): i for i, variables in enumerate(record.owned.values()) for v in variables}
+    counts = (Counter(owner[id(v)] for v in members_of(model, n) if id(v) in owner) for n in names)
+    return [max(count, key=count.__getitem__, default=-1 - i) for i, count in enumerate(counts)]

@@ -1,6 +1,5 @@
 """Linearise a ``pyomo.dae`` model at a steady state."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.plant import Plant
 from pyomo_dmpc.dynamics.sensitivity import total_slopes
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications, steady_point
+from pyomo_dmpc.dynamics.symbolic_steady import Specifications, first_guess, steady_point
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.problem import require_concrete
-from pyomo_dmpc.modeling.record import find_decomposition, record_of
 from pyomo_dmpc.modeling.time.horizon import as_list, time_set
 from pyomo_dmpc.modeling.time.named_values import Named
 from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
@@ -24,6 +22,8 @@ from pyomo_dmpc.partition.linear import Linearization
 
 #: A slope that vanishes at rest is left this small, beside its row's largest, by rounding.
 _NEGLIGIBLE = 1e-10
+#: A steady value below this share of its range is a rounded zero, and tells nothing of its size.
+_NEXT_TO_ZERO = 1e-9
 
 
 def linearize(
@@ -33,7 +33,7 @@ def linearize(
     *,
     steady_state: Any = None,
     scale: Any = None,
-) -> Linearization:
+) -> "ModelLinearization":
     """The ``Linearization`` of a model's differential equations, discretised or not.
 
     Parameters
@@ -63,7 +63,7 @@ def linearize(
     plant = Plant(catalogue, None, causes, extras=extras | specifications.extras)
     measured = column(plant.extras[label] for label in extras) if effects else plant.x.symbols
     effects = effects or list(plant.states)
-    point = _rest(plant, specifications, steady_state is None)
+    point = _operating_point(plant, specifications, steady_state is None)
     rows, n = column([plant.rates, measured, plant.residuals]), len(plant.x)
     evaluate = ca.Function("slopes", [plant.symbols], [measured, ca.jacobian(rows, plant.symbols)])
     levels, slopes = evaluate(point)
@@ -76,40 +76,48 @@ def linearize(
     slopes, known = total_slopes(slopes, len(plant.z)), point[: n + len(causes)]
     sizes = np.abs(slopes) * _sizes(known, [*plant.states, *causes])
     slopes[sizes <= _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)] = 0
-    result = Linearization(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
-    result.states, result.inputs = plant.x.names, plant.u.names
-    result.outputs = [series.name for series in effects]
-    names = result.states + result.inputs + result.outputs
-    result.steady_state = Named(
-        catalogue, zip(names, [*known.tolist(), *levels.tolist()], strict=True)
-    )
-    result._members = {s.name: list(s.at.values()) for s in (*plant.states, *causes, *effects)}
-    result._input_scale, result._output_scale = _sizes(known[n:], causes), _sizes(levels, effects)
-    for key, number in pairs(scale, "scale"):
-        for series in catalogue.all(key):
-            if series not in causes + effects + list(plant.states):
-                raise ValueError(
-                    f"scale names '{series.name}'. It takes {listed(causes + effects)}."
-                )
-            for among, scales in ((causes, result._input_scale), (effects, result._output_scale)):
-                if series in among:
-                    scales[among.index(series)] = positive(number, f"The scale of '{series.name}'")
-    return result
+    return ModelLinearization(plant, causes, effects, slopes, np.append(known, levels), scale)
 
 
-def subsystems_of(model: Any, names: Sequence[str]) -> list[int]:
-    """The number of the subsystem that owns most of each trajectory."""
-    require_concrete(model)
-    record = record_of(find_decomposition(model))
-    if record is None:
-        raise ValueError(f"Model '{model.name}' is not decomposed. Apply 'dmpc.decompose' first.")
-    owner = {id(v): i for i, variables in enumerate(record.owned.values()) for v in variables}
-    counts = (Counter(owner[id(v)] for v in members_of(model, n) if id(v) in owner) for n in names)
-    return [max(count, key=count.__getitem__, default=-1 - i) for i, count in enumerate(counts)]
+class ModelLinearization(Linearization):
+    """A ``Linearization`` whose states, inputs and outputs are variables of a model.
+
+    ``slopes`` is ``[[A, B], [C, D]]``, and ``levels`` is the steady ``(x, u, y)``.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        inputs: list[Series],
+        outputs: list[Series],
+        slopes: Array,
+        levels: Array,
+        scale: Any,
+    ) -> None:
+        n, m = len(plant.x), len(plant.u)
+        super().__init__(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+        self.states, self.inputs = plant.x.names, plant.u.names
+        self.outputs = [series.name for series in outputs]
+        names = self.states + self.inputs + self.outputs
+        self.steady_state = Named(plant.catalogue, zip(names, levels.tolist(), strict=True))
+        quantities = [*plant.states, *inputs, *outputs]
+        self._members = {series.name: list(series.at.values()) for series in quantities}
+        self._input_scale = _sizes(levels[n : n + m], inputs)
+        self._output_scale = _sizes(levels[n + m :], outputs)
+        for key, number in pairs(scale, "scale"):
+            for series in plant.catalogue.all(key):
+                if series not in quantities:
+                    raise ValueError(
+                        f"scale names '{series.name}'. It takes {listed(inputs + outputs)}."
+                    )
+                what = f"The scale of '{series.name}'"
+                for among, scales in ((inputs, self._input_scale), (outputs, self._output_scale)):
+                    if series in among:
+                        scales[among.index(series)] = positive(number, what)
 
 
-def _rest(plant: Plant, specifications: Specifications, may_hold: bool) -> Array:
-    start = np.concatenate([plant.x.guess, plant.u.guess, plant.z.guess])
+def _operating_point(plant: Plant, specifications: Specifications, may_hold: bool) -> Array:
+    start = first_guess(plant)
     for hold_inputs in (True, False) if may_hold else (False,):
         if (point := steady_point(plant, specifications, start, hold_inputs)) is not None:
             return point
@@ -124,4 +132,4 @@ def _sizes(values: Array, quantities: Sequence[Series]) -> Array:
     ends = np.array([getattr(s.member, "bounds", (None, None)) for s in quantities], float)
     half = np.ptp(ends, axis=1) / 2
     otherwise = np.where(half > 0, half, 1.0)
-    return np.where(np.abs(values) > 1e-9 * otherwise, np.abs(values), otherwise)
+    return np.where(np.abs(values) > _NEXT_TO_ZERO * otherwise, np.abs(values), otherwise)

@@ -43,15 +43,15 @@ def split_by_loops(
     names = plant.states + plant.outputs + plant.inputs
     for name, group in zip(names, [*of_states, *of_outputs, *of_inputs], strict=True):
         places = (expressions.position.get(id(member)) for member in plant._members[name])
-        if (place := next((i for i in places if i is not None), len(node))) < len(node):
+        place = next((i for i in places if i is not None), None)
+        # Params come after the variables, and have no node.
+        if place is not None and place < len(node):
             home[node[place]] = group
     groups = {f"group{i + 1}": members for i, members in enumerate(plant._named(grouping))}
     partial = Split(list(groups), np.full(expressions.n_rows, NOWHERE), home[node])
     partial = with_definitions(partial, incidence, definitions(expressions, incidence))
     split = complete(partial, incidence).without_empty()
-    split.modularity, split.groups, split.time_scale = (
-        grouping.modularity,
-        groups,
-        grouping.time_scale,
-    )
+    split.modularity = grouping.modularity
+    split.groups = groups
+    split.time_scale = grouping.time_scale
     return split

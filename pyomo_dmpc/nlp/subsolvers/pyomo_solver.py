@@ -5,11 +5,9 @@ model is never touched.
 """
 
 import math
-import operator
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
-from functools import reduce
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -20,7 +18,6 @@ from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
-from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_dmpc.core import settings
@@ -29,6 +26,7 @@ from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.expressions.shapes import rebuild
+from pyomo_dmpc.nlp.operations import PYOMO_OPERATIONS
 from pyomo_dmpc.nlp.subsolvers.polish import polish
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverRun, SubsolverTask
 
@@ -39,36 +37,6 @@ _STATUS = {
     Condition.infeasible: Status.INFEASIBLE,
     Condition.unbounded: Status.UNBOUNDED,
     Condition.maxIterations: Status.ITERATION_LIMIT,
-}
-
-
-def _folded(combine: Callable) -> Callable:
-    return lambda _, *terms: reduce(combine, terms)
-
-
-def _ordered(strict: tuple[bool, ...], *terms: Any) -> Any:
-    if len(terms) == 2:
-        return terms[0] < terms[1] if strict[0] else terms[0] <= terms[1]
-    return pyo.inequality(*terms, strict=strict)
-
-
-_OPERATIONS: dict[str, Callable] = {
-    "sum": lambda _, *terms: pyo.quicksum(terms),
-    "multiply": _folded(operator.mul),
-    "divide": _folded(operator.truediv),
-    "power": _folded(operator.pow),
-    "negate": lambda _, term: -term,
-    "raised": lambda exponent, base: base ** (int(exponent) if exponent % 1 == 0 else exponent),
-    "function": lambda name, term: abs(term) if name == "abs" else getattr(pyo, name)(term),
-    "if": lambda _, *terms: pyo.Expr_if(*terms),
-    "max": lambda _, *terms: MaxExpression(terms),
-    "min": lambda _, *terms: MinExpression(terms),
-    "equal": _folded(operator.eq),
-    "ordered": _ordered,
-    "and": lambda _, *terms: pyo.land(*terms),
-    "or": lambda _, *terms: pyo.lor(*terms),
-    "not": lambda _, term: pyo.lnot(term),
-    "external": lambda external, *terms: external.function(*external.arguments(terms)),
 }
 
 
@@ -88,6 +56,7 @@ class PyomoSubsolver:
         scaling = task.start.scaling(task.smallest_scales)
         gentler = max(task.cost_scale * settings.LARGEST_SLOPE, task.largest_force(scaling))
         attempts = []
+        # An unknown solver may suit another scaling: a flatter cost is tried next, and then none.
         for way in ((scaling, task.cost_scale), (scaling, gentler), (scaling.none(), 1.0)):
             attempts.append(self._attempt(task, *way))
             if attempts[-1].status in (Status.SOLVED, Status.TIME_LIMIT):
@@ -99,7 +68,7 @@ class PyomoSubsolver:
         if time.monotonic() > task.deadline:
             return SubsolverRun(Status.TIME_LIMIT, start, "time limit")
         try:
-            model = _as_model(task, scaling, cost_scale)
+            model = _scaled_model(task, scaling, cost_scale)
         except (ArithmeticError, ValueError) as error:
             return SubsolverRun(Status.EVALUATION_ERROR, start, repr(error))
         try:
@@ -153,7 +122,8 @@ def named_solver(name: str, option: str) -> Any:
     return solver
 
 
-def _as_model(task: SubsolverTask, scaling: Scaling, cost_scale: float) -> Any:
+def _scaled_model(task: SubsolverTask, scaling: Scaling, cost_scale: float) -> Any:
+    """The subproblem in scaled variables ``model.x``, rebuilt from the shapes of its rows."""
     instance, scales = task.start.instance, scaling.variables
     data, program = instance.data, instance.program
     model = pyo.ConcreteModel()
@@ -165,10 +135,11 @@ def _as_model(task: SubsolverTask, scaling: Scaling, cost_scale: float) -> Any:
     symbols = [scale * x for scale, x in zip(scales.tolist(), model.x.values(), strict=True)]
     symbols += data.parameters.tolist()
 
+    # The last list holds the terms of the cost.
     terms: list[list[Any]] = [[] for _ in range(len(scaling.rows) + 1)]
     for group in program.groups:
         for row, slots in zip(group.rows.tolist(), group.slots.tolist(), strict=True):
-            terms[row].append(rebuild(group.shape, [symbols[i] for i in slots], _OPERATIONS))
+            terms[row].append(rebuild(group.shape, [symbols[i] for i in slots], PYOMO_OPERATIONS))
     model.rows = pyo.ConstraintList()
     limits = np.column_stack([data.row_lower, data.row_upper]) / scaling.rows[:, None]
     for row, size, (lower, upper) in zip(
@@ -180,10 +151,8 @@ def _as_model(task: SubsolverTask, scaling: Scaling, cost_scale: float) -> Any:
 
     cost = program.sign * pyo.quicksum(terms[-1]) / cost_scale
     if task.proximal is not None:
-        weight, target = (
-            task.proximal.weight * scales**2 / cost_scale,
-            task.proximal.target / scales,
-        )
+        weight = task.proximal.weight * scales**2 / cost_scale
+        target = task.proximal.target / scales
         cost += pyo.quicksum(
             float(weight[i]) / 2 * (model.x[i] - float(target[i])) ** 2
             for i in np.flatnonzero(weight).tolist()
