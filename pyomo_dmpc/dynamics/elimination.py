@@ -11,9 +11,12 @@ from scipy import sparse
 from pyomo_dmpc.modeling.expressions.structure import over_determined, preferred_matching
 from pyomo_dmpc.nlp.casadi_graph import column, depends, incidence, is_affine, substituted
 
+#: A smaller coefficient is what rounding leaves of terms that cancel, and is no pivot.
+_LEAST_PIVOT = 1e-14
+
 
 @dataclass
-class Block:
+class DiagonalBlock:
     """Equations that must be solved together, by their numbers, and their unknowns."""
 
     rows: list[int]
@@ -22,10 +25,11 @@ class Block:
     needs: set[int] = field(default_factory=set)
 
 
-def triangular(equations: ca.SX, unknowns: ca.SX) -> tuple[list[Block], list[int]]:
-    """The blocks in the order of solution, and the equations left over: the last, if possible.
+def block_triangular(equations: ca.SX, unknowns: ca.SX) -> tuple[list[DiagonalBlock], list[int]]:
+    """The block triangular form: the blocks in the order of solution, and the surplus equations.
 
-    Unknowns that the equations leave open are in no block, and neither are their equations.
+    Where there is a choice, the later equations are the surplus. Unknowns that the equations leave
+    open are in no block, and neither are their equations.
     """
     pattern = incidence(equations, unknowns)
     if pattern.nnz == 0:
@@ -35,7 +39,8 @@ def triangular(equations: ca.SX, unknowns: ca.SX) -> tuple[list[Block], list[int
     graph = nx.DiGraph()
     graph.add_nodes_from(np.setdiff1d(np.arange(pattern.shape[1]), loose).tolist())
     for unknown in list(graph):
-        used = pattern.indices[slice(*pattern.indptr[row_of[unknown] :][:2])].tolist()
+        row = row_of[unknown]
+        used = pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]].tolist()
         graph.add_edges_from((other, unknown) for other in used)
     condensed = nx.condensation(graph)
     order = {node: i for i, node in enumerate(nx.topological_sort(condensed))}
@@ -43,7 +48,7 @@ def triangular(equations: ca.SX, unknowns: ca.SX) -> tuple[list[Block], list[int
     for node in order:
         members = sorted(condensed.nodes[node]["members"])
         needs = {order[other] for other in nx.ancestors(condensed, node)}
-        blocks.append(Block(row_of[members].tolist(), members, needs))
+        blocks.append(DiagonalBlock(row_of[members].tolist(), members, needs))
     return blocks, np.setdiff1d(np.arange(pattern.shape[0]), row_of).tolist()
 
 
@@ -66,13 +71,17 @@ def eliminate(
 def _pivot(
     equations: list[ca.SX], unknowns: list[ca.SX], probe: Callable[[ca.SX], float]
 ) -> tuple[int, int] | None:
-    """Constant coefficients come first: they cannot vanish."""
+    """An equation, and an unknown that it is linear in.
+
+    Constant coefficients are preferred, because they cannot vanish at some state.
+    """
     together, best = column(unknowns), None
     for i, j in zip(*incidence(column(equations), together).nonzero(), strict=True):
         slope = ca.densify(ca.jacobian(equations[i], unknowns[j]))
         if depends(slope, together) or not is_affine(equations[i], unknowns[j]):
             continue
-        if not abs(probe(slope)) <= 1e-14:
+        # A slope that cannot be evaluated at the generic point is NaN, and still counts.
+        if not abs(probe(slope)) <= _LEAST_PIVOT:
             if slope.is_constant():
                 return int(i), int(j)
             best = best or (int(i), int(j))

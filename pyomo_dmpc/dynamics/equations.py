@@ -57,8 +57,8 @@ class Equations(Excerpt):
         #: The candidates, among the horizon's variables, that the equations leave open.
         self.undetermined = candidates & ~unknown
         super().__init__(horizon, chosen if terms is None else np.append(chosen, terms), unknown)
-        self._instance = self.compile(constraints=True, cost=False)
-        self._program, self._functions = self._instance.program, self._instance.functions
+        self._compiled = self.compile(constraints=True, cost=False)
+        self._program, self._functions = self._compiled.program, self._compiled.functions
         self._scaling: Scaling | None = None
         self._last: Array | None = None
 
@@ -86,7 +86,7 @@ class Equations(Excerpt):
     def scales(self, values: Array) -> Array:
         """The size of each unknown, by trajectory; NaN for the others."""
         scales = np.full(self.horizon.trajectory.max() + 1, np.nan)
-        evaluated = self.load(self._instance, values, bounded=False)
+        evaluated = self.load(self._compiled, values, bounded=False)
         scales[self.trajectory[self._program.variables]] = evaluated.scales
         return scales
 
@@ -151,7 +151,7 @@ class Equations(Excerpt):
     def _solve_by_ipopt(self, values: Array) -> Array:
         """The bounds guide a rough guess to the physical root, but the root may lie beyond them."""
         for bounded in (True, False):
-            guess = self.load(self._instance, values, bounded, warm=self._last is not None)
+            guess = self.load(self._compiled, values, bounded, warm=self._last is not None)
             evaluated = simulated_start(guess, np.zeros(len(guess.x), bool))
             task = SubsolverTask(
                 evaluated, None, 1.0, _IPOPT_TOLERANCE, guess=guess, max_iter=_IPOPT_ITERATIONS
@@ -162,5 +162,5 @@ class Equations(Excerpt):
                 self._scaling = evaluated.scaling(by_user=False)
                 return evaluated.x
         row = self._program.constraints[min(evaluated.worst_violation[1], len(evaluated.x) - 1)]
-        detail = self._instance.functions.with_errors(attempt.message)
+        detail = self._compiled.functions.with_errors(attempt.message)
         raise Unsolvable(f"'{self.expressions.row_name(row)}' cannot be met ({detail})")

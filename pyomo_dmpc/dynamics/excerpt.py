@@ -20,10 +20,11 @@ from pyomo_dmpc.nlp.program import cut_programs
 
 
 class Excerpt:
-    """``rows`` may include terms of the cost, and ``unknown`` is over the horizon's variables.
+    """Some rows of a horizon. ``rows`` may include terms of the cost.
 
-    Right-hand sides move into the equations, so one array of *values* holds every number:
-    the variables, then the Params, then the constants.
+    ``unknown`` is over the horizon's variables. Right-hand sides move into the equations, so one
+    array of *values* holds every number: the variables, then the Params, then the constants. A
+    *snapshot* has one value for each trajectory of the horizon.
     """
 
     def __init__(self, horizon: Horizon, rows: Indices, unknown: Mask) -> None:
@@ -72,6 +73,7 @@ class Excerpt:
     def compile(
         self, constraints: Mask | bool, cost: bool, unknown: Mask | None = None
     ) -> CompiledNlp:
+        """A programme of all, none or the marked constraints, with or without the cost."""
         part = np.full(self.expressions.n_rows, 0 if cost else -1)
         part[: self.expressions.n_constraints] = np.where(constraints, 0, -1)
         unknown = self.unknown if unknown is None else unknown
@@ -80,9 +82,13 @@ class Excerpt:
     def load(
         self, instance: CompiledNlp, values: Array, bounded: bool, warm: bool = True
     ) -> EvaluatedPoint:
-        """``bounded`` adds the variables' bounds. If not ``warm``, defaults give way to feeds."""
+        """The programme at ``values``. ``bounded`` adds the variables' bounds.
+
+        Unless it is ``warm``, values that are mere defaults are replaced by those of the feeds.
+        """
         numbers = replace(self._numbers, values=values)
-        numbers.lower, numbers.upper = np.full((2, len(self.unknown)), [[-np.inf], [np.inf]])
+        numbers.lower = np.full(len(self.unknown), -np.inf)
+        numbers.upper = np.full(len(self.unknown), np.inf)
         if bounded:
             numbers.lower, numbers.upper = variable_bounds(self.expressions.variables, self.unknown)
             numbers.row_lower, numbers.row_upper = row_bounds(self.expressions)
@@ -92,6 +98,7 @@ class Excerpt:
 
 
 def _homogeneous(horizon: Horizon, row: int) -> Any:
+    """An equation as ``body - bound == 0``. An inequality stays as it is."""
     expressions = horizon.expressions
     if not horizon.is_equation[row]:
         return expressions.problem.relations[row]

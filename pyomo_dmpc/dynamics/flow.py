@@ -20,6 +20,16 @@ from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import number_of
 from pyomo_dmpc.nlp.casadi_graph import column, entries, numeric
 
+#: A slope can vanish at one point by chance, so relative degrees are judged at so many points.
+#: They lie near the given one, within this range of shares of its values.
+_PROBES, _PROBE_DISTANCE = 3, (0.001, 0.01)
+#: An input's effect below this share of the largest effect is what rounding leaves of zero.
+_ROUNDING = 1e-11
+#: Tight enough that an estimator sees the model's error, and not the integrator's. The limit on
+#: the steps ends a run that diverges.
+_SUNDIALS_ACCURACY = {"reltol": 1e-9, "abstol": 1e-11, "max_num_steps": 20_000}
+_SUNDIALS_QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
+
 
 class Flow:
     """``x' = f(x, p, u, data, z)``, with ``z`` given by the algebraic equations.
@@ -52,7 +62,7 @@ class Flow:
         self.x, self.p, self.u, self.z = (g.symbols for g in (plant.x, plant.d, plant.u, plant.z))
         self.data = plant.w.symbols
         self.point = column([self.x, self.p, self.u, self.data])
-        # Pyomo's trees repeat what a rule computed once.
+        # A Pyomo expression repeats a shared part at each use, so common parts are merged.
         self.rates, self.outputs = ca.cse([plant.rates, column(plant.extras.values())])
         self.residuals = plant.residuals
         self._find = root_finder(self.residuals, self.z, self.point)
@@ -66,8 +76,9 @@ class Flow:
     def roots(self, points: Array) -> Array:
         """``z`` at each point, or NaN."""
         roots = self._find(self._guess, points)
-        for row in np.flatnonzero(np.isfinite(roots).all(axis=1))[:1]:
-            self._guess = roots[row]
+        found = roots[np.isfinite(roots).all(axis=1)]
+        if len(found):
+            self._guess = found[0]
         return roots
 
     def numeric(self, vector: ca.SX) -> Callable[[Array], Array]:
@@ -91,27 +102,31 @@ class Flow:
         n, moved = self.x.numel(), column([self.x, self.u])
         where = np.r_[:n, n + self.p.numel() : moved.numel() + self.p.numel()]
         sizes = np.where(point[where] == 0, 1, np.abs(point[where]))
-        points = np.tile(point, (3, 1))
-        points[:, where] += sizes * np.random.default_rng(0).uniform(0.001, 0.01, (3, len(where)))
+        points = np.tile(point, (_PROBES, 1))
+        shares = np.random.default_rng(0).uniform(*_PROBE_DISTANCE, (_PROBES, len(where)))
+        points[:, where] += sizes * shares
         # An unknown parameter that is guessed at zero still counts.
         guesses = points[:, n : n + self.p.numel()]
-        guesses[guesses == 0] = 0.01
+        guesses[guesses == 0] = _PROBE_DISTANCE[1]
         for order in range(n + 1):
             effects = np.abs(self.numeric(self.slopes(self.lie(output, order), moved))(points))
             effects = np.nan_to_num(effects * sizes)
-            if np.any(effects[:, n:].max(axis=1) > 1e-11 * effects.max(axis=1)):
+            if np.any(effects[:, n:].max(axis=1) > _ROUNDING * effects.max(axis=1)):
                 return order
         return None
 
     @cached_property
     def _chains(self) -> list[list[ca.SX]]:
+        """For each output, its Lie derivatives as far as they were asked for."""
         return [[output] for output in entries(self.outputs)]
 
 
 class Stiff:
     """Integrates ``states' = rates`` beside a flow's algebraic equations, by SUNDIALS.
 
-    ``share`` goes from 0 to 1 within a step. ``sizes`` are those of the states.
+    ``share`` goes from 0 to 1 within a step. ``sizes`` are those of the states. The rates may be
+    any expression, such as an observer's. ``Integrator`` is for the simulated plant: it takes the
+    rows of a discretised model as they are, with external functions and data that varies in time.
     """
 
     def __init__(
@@ -123,10 +138,10 @@ class Stiff:
         )
         problem = {"x": scaled, "z": flow.z, "p": column([given, length]), "ode": ode}
         problem |= {"alg": algebraic, "t": ca.SX.sym("t") if share is None else share}
-        options = {"reltol": 1e-9, "abstol": 1e-11, "max_num_steps": 20_000}
-        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+        options = _SUNDIALS_ACCURACY | _SUNDIALS_QUIET
         method = "idas" if flow.z.numel() else "cvodes"
-        self._sizes, self._run = sizes, ca.integrator("flow", method, problem, 0, 1, options)
+        self._sizes = sizes
+        self._run = ca.integrator("flow", method, problem, 0, 1, options)
 
     def __call__(self, start: Array, roots: Array, given: Array, length: float) -> Array:
         """NaN if the integration fails."""

@@ -1,7 +1,7 @@
 """The rows of one time point of a ``pyomo.dae`` model, whether or not it is discretised."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +23,9 @@ from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.modeling.value_access import number_of
 from pyomo_dmpc.nlp.operations import OPERATIONS
 
+#: A clone gets so many more elements, to show a rule that changes for only a part of the horizon.
+_EXTRA_ELEMENTS = 21
+
 
 @dataclass
 class Row:
@@ -37,6 +40,8 @@ class Row:
 
 @dataclass
 class Quantity:
+    """A variable or a Param of the model, at all times, as one symbol."""
+
     name: str
     symbol: ca.SX
     guess: float
@@ -53,7 +58,9 @@ class Instant:
     """
 
     def __init__(self, catalogue: Catalogue, declared: Sequence[Series], strict: bool) -> None:
-        self._strict, self._uneven = strict, dict[int, str]()
+        self._strict = strict
+        #: The id of a row that is missing or different at some times -> its component's name.
+        self._uneven: dict[int, str] = {}
         self._catalogue, self._locate = catalogue, catalogue.trajectories.locate
         self._reader = ShapeReader()
         self.quantities: dict[Hashable, Quantity] = {}
@@ -70,6 +77,7 @@ class Instant:
             self._relations = {id(row): relation for row, relation in rows}
             counts = Counter(self._locate(row)[1] for row, _ in rows)
             first, *later = catalogue.time
+            #: The time point with the most rows. The first one is often special, so it loses ties.
             self.point = max([*later, first], key=lambda t: counts[t,])
             for series in declared:
                 self._add_quantity(series)
@@ -110,25 +118,27 @@ class Instant:
             point = here if here in at else next(reversed(at))
             row, relation = at[point][0]
             symbols = self._read(sides_of(relation)[1], f"'{row.name}'")[1]
-            is_timed, is_dynamic = (
-                bool(self._locate(row)[1]),
-                any(map(self._is_derivative, symbols)),
-            )
-            recurs = len(at) > 1 or not point or (point == here and (is_timed or is_dynamic))
-            if key is None or not recurs or len(self._times(symbols) | ({point} - {()})) > 1:
+            is_timed = bool(self._locate(row)[1])
+            is_timed_or_differential = is_timed or any(map(self._is_derivative, symbols))
+            recurs = len(at) > 1 or not point or (point == here and is_timed_or_differential)
+            links_times = len(self._times(symbols) | ({point} - {()})) > 1
+            if key is None or not recurs or links_times:
                 continue
             lower, _, upper = sides_of(relation)
-            skips = point not in ((), here) and lower is upper and (is_timed or is_dynamic)
-            numbers = (
-                {frozenset(tuple(self._reader.read(r)[2]) for _, r in some) for some in at.values()}
-                if not is_timed
-                else set()
-            )
-            if skips or len(numbers) > 1:
+            skips_here = point not in ((), here) and lower is upper and is_timed_or_differential
+            if skips_here or (not is_timed and self._constants_differ(at.values())):
                 self._uneven |= {id(r): f"'{r.parent_component().name}'" for r, _ in at[point]}
-            chosen += at[point] if self._strict or not skips else []
+            if self._strict or not skips_here:
+                chosen += at[point]
         order = {id(row): i for i, (row, _) in enumerate(rows)}
         return sorted(chosen, key=lambda pair: order[id(pair[0])])
+
+    def _constants_differ(self, rows_by_time: Iterable[list[tuple[Any, Any]]]) -> bool:
+        constants = {
+            frozenset(tuple(self._reader.read(relation)[2]) for _, relation in rows)
+            for rows in rows_by_time
+        }
+        return len(constants) > 1
 
     def _likeness(self, row: Any, relation: Any) -> tuple[Hashable, tuple[Any, ...]]:
         """For a row without a time index: a key for its kind, and its variables' one time."""
@@ -161,6 +171,7 @@ class Instant:
                 self.inequalities.append(Row(name, sign * (expression - side), varying))
 
     def _varying(self, row: Any, relation: Any) -> str | None:
+        """The name of the data or the constraint that makes the row change in time, if any."""
         if not self._strict or id(row) in self._uneven:
             return self._uneven.get(id(row))
         _, symbols, _ = self._reader.read(relation)
@@ -170,11 +181,9 @@ class Instant:
                 if len({number_of(member) for member in members if member.is_fixed()}) > 1:
                     return f"'{self._series(symbol).name}'"
         finer, trajectories = self._finer
-        twin = (
-            row
-            if finer is None
-            else ComponentUID(row, context=self._catalogue.model).find_component_on(finer)
-        )
+        twin = row
+        if finer is not None:
+            twin = ComponentUID(row, context=self._catalogue.model).find_component_on(finer)
         # The first point of a discretised model may have rows of its own.
         twins = [*trajectories.series(twin or row).values()][1:]
         relations = (self._relations.get(id(t), t.expr) for t in twins if t.active)
@@ -191,7 +200,7 @@ class Instant:
                 clone = model.clone()
                 finer = ComponentUID(time, context=model).find_component_on(clone)
                 TransformationFactory("dae.finite_difference").apply_to(
-                    clone, wrt=finer, nfe=len(time) + 21
+                    clone, wrt=finer, nfe=len(time) + _EXTRA_ELEMENTS
                 )
                 return clone, Trajectories([finer])
         return None, self._catalogue.trajectories
@@ -223,7 +232,7 @@ class Instant:
 
     def _number(self, member: Any, name: str) -> float:
         number = float(number_of(member))
-        if number != number:
+        if np.isnan(number):
             raise ValueError(f"{name} has no value. Give it one.")
         self._data.append((member, number))
         return number
@@ -240,7 +249,7 @@ class Instant:
             quantity.upper = np.inf if upper is None else self._number(upper, series.name)
         values = (number_of(other) for other in (member, *series.at.values()))
         default = np.clip(0.0, quantity.lower, quantity.upper)
-        quantity.guess = float(next((number for number in values if number == number), default))
+        quantity.guess = float(next((number for number in values if not np.isnan(number)), default))
         self.quantities[series.key] = quantity
         if self._is_derivative(member):
             state = member.parent_component().get_state_var()[member.index()]

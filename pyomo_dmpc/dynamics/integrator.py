@@ -17,11 +17,21 @@ from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 
 _QUIET = {"show_eval_warnings": False}
+#: The integrator stands for the true process, so its error must be far below that of any
+#: discretisation that a controller uses. The limits on steps end a run that diverges.
 _METHODS: dict[str, dict[str, Any]] = {
-    "idas": {"reltol": 1e-10, "abstol": 1e-11, "max_num_steps": 100_000}
-    | {"disable_internal_warnings": True, "suppress_algebraic": True},
-    "collocation": {"number_of_finite_elements": 24, "interpolation_order": 3}
-    | {"rootfinder_options": {"abstol": 1e-11, "max_iter": 50, "error_on_fail": True, **_QUIET}},
+    "idas": {
+        "reltol": 1e-10,
+        "abstol": 1e-11,
+        "max_num_steps": 100_000,
+        "disable_internal_warnings": True,
+        "suppress_algebraic": True,
+    },
+    "collocation": {
+        "number_of_finite_elements": 24,
+        "interpolation_order": 3,
+        "rootfinder_options": {"abstol": 1e-11, "max_iter": 50, "error_on_fail": True, **_QUIET},
+    },
 }
 
 
@@ -47,10 +57,10 @@ class Integrator:
         self._unknowns = horizon.trajectory[origin]
         self._rates = np.flatnonzero(horizon.state_of[origin] >= 0)
         self._states = horizon.trajectory[horizon.state_of[origin[self._rates]]]
-        self._others = np.flatnonzero(~np.isin(self._unknowns, self._states))
+        self._algebraic = np.flatnonzero(~np.isin(self._unknowns, self._states))
         if (horizon.state_of[origin] == -2).any():
             raise NotDifferential("it has a higher or mixed derivative in time")
-        if len(self._others) != first.functions.m:
+        if len(self._algebraic) != first.functions.m:
             raise NotDifferential("its equations at one time point do not determine the rates")
 
         start, end = self._elements[0]
@@ -61,21 +71,20 @@ class Integrator:
         self._dae = self._scaled_dae(first, solved)
         pattern = first.functions.jacobian_pattern
         incidence = sparse.csc_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)))
-        index_one = structural_rank(sparse.csr_array(incidence[:, self._others])) == len(
-            self._others
-        )
-        self.methods = list(_METHODS) if index_one else ["collocation"]
+        rank = structural_rank(sparse.csr_array(incidence[:, self._algebraic]))
+        is_index_one = rank == len(self._algebraic)
+        self.methods = list(_METHODS) if is_index_one else ["collocation"]
         self._built: dict[str, ca.Function] = {}
 
     def integrate(self, values: Array) -> Array:
         """``values`` holds the start, the data, and guesses. The result is the true solution."""
         sample, values = self._sample, values.copy()
-        scales, algebraic = self._scales, self._unknowns[self._others]
+        scales, algebraic = self._scales, self._unknowns[self._algebraic]
         for start, end in self._elements:
             points = self._points(start, end)
             snapshot = sample.snapshot(values, start, *points)
             data = np.array([values[self._instances[t].program.parameters] for t in points])
-            # Differences first, so that constant data stays exactly constant.
+            # Interpolating the differences from the first point keeps constant data exact.
             coefficients = self._to_coefficients @ (data - data[0])
             coefficients[0] += data[0]
             x, z = self._run(
@@ -110,6 +119,7 @@ class Integrator:
         return [t for t in self._instances if (start <= t < end if forward else start < t <= end)]
 
     def _point_equations(self) -> dict[float, CompiledNlp]:
+        """The equations at each point. They must have one form, to be a DAE."""
         sample, horizon = self._sample, self._sample.horizon
         earliest, latest = (times[sample.rows] for times in horizon.row_times)
         for row in np.flatnonzero(earliest < latest):
@@ -118,10 +128,10 @@ class Integrator:
                 raise NotDifferential(f"'{component.name}' links different times")
         points = [t for t in horizon.points if t > horizon.start or horizon.forward]
         unknown = sample.unknown | np.isin(sample.origin, horizon.initial)
-        instances = {
-            t: sample.compile((earliest == t) & (latest == t) | np.isnan(latest), False, unknown)
-            for t in points
-        }
+        instances = {}
+        for t in points:
+            rows = ((earliest == t) & (latest == t)) | np.isnan(latest)
+            instances[t] = sample.compile(rows, cost=False, unknown=unknown)
         first, *others = instances.values()
         for other in others:
             ours, theirs = (sample.trajectory[i.program.variables] for i in (first, other))
@@ -133,24 +143,23 @@ class Integrator:
 
     def _scaled_dae(self, instance: CompiledNlp, solved: Array) -> dict[str, Any]:
         functions, scales, count = instance.functions, self._scales, len(self._to_coefficients)
-        x, z = ca.SX.sym("x", len(self._states)), ca.SX.sym("z", len(self._others))
+        x, z = ca.SX.sym("x", len(self._states)), ca.SX.sym("z", len(self._algebraic))
         t, length = ca.SX.sym("t"), ca.SX.sym("length")
         coefficients = ca.SX.sym("p", functions.n_parameters, count)
-        order = np.append(self._states, self._unknowns[self._others])
+        order = np.append(self._states, self._unknowns[self._algebraic])
         both = ca.vertcat(x, z) * ca.DM(scales[order])
         unknowns = both[_positions(self._unknowns, order)]
         data = ca.mtimes(coefficients, ca.vertcat(*(t**k for k in range(count))))
         evaluated = self._sample.load(instance, solved, bounded=False)
-        sizes = instance.scale_estimator.for_solver(
-            scales[self._unknowns], evaluated.slopes, None
-        ).rows
+        estimator = instance.scale_estimator
+        row_scales = estimator.for_solver(scales[self._unknowns], evaluated.slopes, None).rows
         return {
             "t": t,
             "x": x,
             "z": z,
             "p": ca.vertcat(ca.vec(coefficients), length),
             "ode": length * unknowns[self._rates.tolist()] / ca.DM(scales[self._states]),
-            "alg": functions.values.function(unknowns, data)[:-1] / ca.DM(sizes),
+            "alg": functions.values.function(unknowns, data)[:-1] / ca.DM(row_scales),
         }
 
 

@@ -9,15 +9,20 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
+from scipy.linalg import null_space
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.realization import Sampled, sampled
+from pyomo_dmpc.dynamics.realization import SampledStateSpace, sampled
 from pyomo_dmpc.modeling.collocation import hold_input
 from pyomo_dmpc.modeling.options import positive
 
 logger = logging.getLogger("pyomo.dmpc")
 
 _KINDS = {"x": "states", "u": "inputs", "y": "outputs"}
+#: A set point that is missed by less than this share is met, but for the error of least squares.
+_MET = 1e-6
+#: The horizon's end is rounded as ``pyomo.dae`` rounds the time points that it adds.
+_TIME_DIGITS = 6
 
 
 def linear_plant(
@@ -61,11 +66,15 @@ def linear_plant(
         raise ValueError(f"samples is {samples!r}. Give a whole number from 1.")
     plant = sampled(system, positive(sample_time, "sample_time"), delays, discrete)
     sizes = {"x": len(plant.A), "u": plant.B.shape[1], "y": len(plant.C)}
-    weights = {k: _each(w, sizes[k], n, 0) for k, w, n in zip("yux", (Q, R, S), "QRS", strict=True)}
+    weights = {
+        "y": _each(Q, sizes["y"], "Q", 0),
+        "u": _each(R, sizes["u"], "R", 0),
+        "x": _each(S, sizes["x"], "S", 0),
+    }
     targets = _steady(plant, _each(setpoint, sizes["y"], "setpoint", -np.inf))
     members = _members(subsystems, plant, sizes)
     m = pyo.ConcreteModel(name="linear_plant")
-    m.time = ContinuousSet(bounds=(0, round(samples * sample_time, 6)))
+    m.time = ContinuousSet(bounds=(0, round(samples * sample_time, _TIME_DIGITS)))
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=samples, scheme="FORWARD")
     m.unit, home = pyo.Block(list(members)), {}
     for name, unit in m.unit.items():
@@ -78,12 +87,12 @@ def linear_plant(
             home |= {(kind, i): unit.component(kind) for i in numbers}
 
     def combination(of_states: Array, of_inputs: Array, t: float) -> Any:
-        terms = [
-            (k, i, a)
-            for k, row in zip("xu", (of_states, of_inputs), strict=True)
-            for i, a in enumerate(row.tolist())
-        ]
-        return sum(a * home[k, i][i, t] for k, i, a in terms if a)
+        return sum(
+            coefficient * home[kind, i][i, t]
+            for kind, row in (("x", of_states), ("u", of_inputs))
+            for i, coefficient in enumerate(row.tolist())
+            if coefficient
+        )
 
     after = dict(pairwise(m.time))
     for name, unit in m.unit.items():
@@ -130,18 +139,20 @@ def _each(given: Any, size: int, what: str, least: float) -> Array:
     return numbers
 
 
-def _steady(plant: Sampled, outputs: Array) -> dict[str, Array]:
-    from scipy.linalg import null_space
-
+def _steady(plant: SampledStateSpace, outputs: Array) -> dict[str, Array]:
+    """The steady state whose outputs are nearest to these."""
     n, measured = len(plant.A), np.hstack([plant.C, plant.D])
     at_rest = null_space(np.hstack([plant.A - np.eye(n), plant.B]))
     point = at_rest @ np.linalg.lstsq(measured @ at_rest, outputs)[0]
-    if np.abs(measured @ point - outputs).max() > 1e-6 * np.abs(outputs).max():
+    if np.abs(measured @ point - outputs).max() > _MET * np.abs(outputs).max():
         logger.warning("No steady state has that setpoint. The nearest is %s.", measured @ point)
     return {"x": point[:n], "u": point[n:], "y": measured @ point}
 
 
-def _members(given: Any, plant: Sampled, sizes: dict[str, int]) -> dict[Any, dict[str, list[int]]]:
+def _members(
+    given: Any, plant: SampledStateSpace, sizes: dict[str, int]
+) -> dict[Any, dict[str, list[int]]]:
+    """For each subsystem, the numbers of its ``"x"``, ``"u"`` and ``"y"``."""
     if given is None:
         count = min(sizes["u"], sizes["y"])
         given = {
@@ -161,7 +172,9 @@ def _members(given: Any, plant: Sampled, sizes: dict[str, int]) -> dict[Any, dic
     placed = {i for own in members.values() for i in own["x"]}
     for own in members.values():
         own["x"] += [
-            i for i, output in enumerate(plant.serves) if output in own["y"] and i not in placed
+            i
+            for i, output in enumerate(plant.output_of_state)
+            if output in own["y"] and i not in placed
         ]
     for kind in "uyx":
         numbers = [i for own in members.values() for i in own[kind]]

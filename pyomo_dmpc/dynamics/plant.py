@@ -8,15 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.elimination import eliminate, triangular
+from pyomo_dmpc.dynamics.elimination import block_triangular, eliminate
 from pyomo_dmpc.dynamics.instant import Instant, Quantity, Row
 from pyomo_dmpc.modeling.expressions.structure import preferred_matching
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, incidence, keys, substituted
 
+#: The generic point lies beside the guess by a random share in this range. That is far enough to
+#: break symmetries, and near enough to stay within the equations' domain.
+_JITTER = (0.01, 0.02)
+#: A surplus equation that holds this well at the generic point only repeats the others.
+_REDUNDANT = 1e-11
 
-class Group:
+
+class QuantityVector:
     """Quantities of one kind, as vectors."""
 
     def __init__(self, quantities: Sequence[Quantity]) -> None:
@@ -56,30 +62,35 @@ class Plant:
         kinds = (states, inputs, disturbances, design)
         given = {label: instant.translate(item, label) for label, item in (extras or {}).items()}
         self.x, self.u, self.w, self.d = (
-            Group([instant.quantities[series.key] for series in kind]) for kind in kinds
+            QuantityVector([instant.quantities[series.key] for series in kind]) for kind in kinds
         )
         declared = {series.key for kind in kinds for series in kind}
         self._unknowns = [q for key, q in instant.quantities.items() if key not in declared]
-        # A surplus equation is a control law or a wish: first those not indexed by time.
+        # The last equations are the first to be left over. Those without a time index go last,
+        # since they are more likely a control law or a specification than part of the process.
         self._equations = sorted(instant.equations, key=lambda row: not row.is_timed)
         limits = instant.inequalities + _bounds(
             [instant.quantities[series.key] for series in states] + self._unknowns
         )
         rates = self._rates_of(states)
-        surplus = self._solve()
-        #: What makes the plant differ between time points, if anything.
-        self.varying = self._first_varying(rates)
+        surplus = self._eliminate_unknowns()
         self.rates = column(
             self._determined(rate, f"The rate of '{name}'")
             for rate, name in zip(rates, self.x.names, strict=True)
         )
         self.extras = {label: self._determined(term, label) for label, term in given.items()}
-        self.equalities = self._binding(surplus, is_equation=True)
-        self.inequalities = self._binding(limits, is_equation=False)
-        self.varying = self.varying or next(
-            (r.varying for r in self.equalities + self.inequalities if r.varying), None
+        self.equalities = self._remaining_constraints(surplus, is_equation=True)
+        self.inequalities = self._remaining_constraints(limits, is_equation=False)
+        #: What makes the plant differ between time points, if anything.
+        self.varying = _first_varying(
+            self._rows_behind(rates) + self.equalities + self.inequalities
         )
-        self._keep_needed()
+        implicit = self._needed_implicit_blocks()
+        self.z = QuantityVector([quantity for _, members in implicit for quantity in members])
+        #: ``h``, in the order of ``z``.
+        self.residuals = column(row for rows, _ in implicit for row in rows)
+        #: The sizes of the diagonal blocks of its lower triangular Jacobian in ``z``.
+        self.block_sizes = [len(rows) for rows, _ in implicit]
 
     @property
     def symbols(self) -> ca.SX:
@@ -105,10 +116,12 @@ class Plant:
         for key, state in state_of.items():
             if state is None:
                 self._equations.append(Row(f"'{quantities[key].name}'", quantities[key].symbol))
+        # The purely algebraic equations that determine a differential variable from the chosen
+        # states are differentiated, and so are the equations that they build on.
         moving = column([derivatives, self.u.symbols, self.w.symbols])
         static = _without(self._equations, moving)
         unknowns = list(self._unknowns)
-        blocks, _ = triangular(_stacked(static), Group(unknowns).symbols)
+        blocks, _ = block_triangular(_stacked(static), QuantityVector(unknowns).symbols)
         wanted: set[int] = set()
         for number, block in enumerate(blocks):
             if any(id(unknowns[i]) in rate_of for i in block.unknowns):
@@ -121,18 +134,18 @@ class Plant:
                 self._unknowns.append(Quantity(f"the rate of {quantity.name}", symbol, 0.0))
         rates = [rate_of[id(quantity)] for quantity in moved]
         for row in (static[i] for number in sorted(wanted) for i in blocks[number].rows):
-            change = ca.jtimes(row.expression, Group(moved).symbols, column(rates))
+            change = ca.jtimes(row.expression, QuantityVector(moved).symbols, column(rates))
             self._equations.append(Row(row.name, change, row.varying))
         return rates[: len(states)]
 
-    def _solve(self) -> list[Row]:
+    def _eliminate_unknowns(self) -> list[Row]:
         """Express the unknowns by the rest, and return the equations that are left over."""
-        unknowns = Group(self._unknowns)
-        self._blocks, surplus = triangular(_stacked(self._equations), unknowns.symbols)
+        unknowns = QuantityVector(self._unknowns)
+        self._blocks, surplus = block_triangular(_stacked(self._equations), unknowns.symbols)
         groups = (self.x, self.u, self.w, self.d, unknowns)
         symbols = ca.vertsplit(column(group.symbols for group in groups))
         guess = np.concatenate([group.guess for group in groups])
-        jitter = np.random.default_rng(0).uniform(0.01, 0.02, len(guess))
+        jitter = np.random.default_rng(0).uniform(*_JITTER, len(guess))
         generic = np.where(guess == 0, jitter, guess * (1 + jitter)).tolist()
         self._generic = {s.element_hash(): value for s, value in zip(symbols, generic, strict=True)}
         self._symbols, self._formulas = unknowns.symbols, dict[int, ca.SX]()
@@ -150,28 +163,35 @@ class Plant:
                     (rest, [q for q in members if depends(q.symbol, column(left))])
                 )
         solved = {i for block in self._blocks for i in block.unknowns}
-        self._open = Group([q for i, q in enumerate(self._unknowns) if i not in solved])
-        self._open_keys = keys(self._open.symbols)
+        self._undetermined = QuantityVector(
+            [q for i, q in enumerate(self._unknowns) if i not in solved]
+        )
+        self._undetermined_keys = keys(self._undetermined.symbols)
         return [self._equations[i] for i in surplus]
 
     def _probe(self, expression: ca.SX) -> float:
+        """The value at a generic point, at which nothing vanishes by coincidence."""
         used = ca.symvar(expression)
         values = [self._generic[symbol.element_hash()] for symbol in used]
         return float(ca.evalf(substituted(expression, column(used), values)))
 
     def _resolved(self, expression: ca.SX) -> ca.SX:
+        """With the eliminated unknowns replaced by their formulas."""
         used = [s for s in ca.symvar(expression) if s.element_hash() in self._formulas]
         formulas = column(self._formulas[symbol.element_hash()] for symbol in used)
         return substituted(expression, column(used), formulas)
 
-    def _open_in(self, expression: ca.SX) -> list[str]:
-        if not keys(expression) & self._open_keys:
+    def _undetermined_in(self, expression: ca.SX) -> list[str]:
+        if not keys(expression) & self._undetermined_keys:
             return []
-        return [self._open.names[i] for i in incidence(expression, self._open.symbols).indices]
+        return [
+            self._undetermined.names[i]
+            for i in incidence(expression, self._undetermined.symbols).indices
+        ]
 
     def _determined(self, expression: ca.SX, what: str) -> ca.SX:
         expression = self._resolved(expression)
-        if self._open_in(expression):
+        if self._undetermined_in(expression):
             raise ValueError(
                 f"{what} is not determined by the states and inputs: the equations leave "
                 f"{listed(self._suspects(expression))} open. Add what is missing to states= or "
@@ -181,60 +201,67 @@ class Plant:
 
     def _suspects(self, expression: ca.SX) -> list[str]:
         """The open variables that are linked to ``expression``, but no derivatives."""
-        pattern = incidence(column([expression, _stacked(self._equations)]), self._open.symbols)
+        pattern = incidence(
+            column([expression, _stacked(self._equations)]), self._undetermined.symbols
+        )
         reached = pattern[[0]].toarray()[0] > 0
         for _ in range(len(reached)):
             reached = pattern.T @ (pattern @ reached) > 0
-        names = [self._open.names[i] for i in np.flatnonzero(reached)]
+        names = [self._undetermined.names[i] for i in np.flatnonzero(reached)]
         derivatives = {self._instant.quantities[key].name for key in self._instant.state_of}
         plain = [n for n in names if n not in derivatives and not n.startswith("the rate of ")]
         return plain or names
 
-    def _binding(self, rows: list[Row], is_equation: bool) -> list[Row]:
+    def _remaining_constraints(self, rows: list[Row], is_equation: bool) -> list[Row]:
+        """Those of the rows that still restrict the plant after the elimination."""
         kept = []
-        implicit = Group([q for _, members in self._implicit for q in members]).symbols
+        implicit = QuantityVector([q for _, members in self._implicit for q in members]).symbols
         for row, expression in zip(rows, entries(self._resolved(_stacked(rows))), strict=True):
-            if open_names := self._open_in(expression):
+            if open_names := self._undetermined_in(expression):
                 if depends(expression, self.u.symbols):
                     raise ValueError(
                         f"{row.name} limits the inputs through {listed(open_names)}, which no "
                         "equation determines. Add that to inputs=, or fix it."
                     )
-            elif expression.is_constant() or (is_equation and abs(self._probe(expression)) < 1e-11):
                 continue
-            elif is_equation and not depends(expression, column([self.u.symbols, implicit])):
-                if depends(expression, self.x.symbols):
+            if expression.is_constant():
+                continue
+            if is_equation:
+                if abs(self._probe(expression)) < _REDUNDANT:
+                    continue
+                can_be_met = depends(expression, column([self.u.symbols, implicit]))
+                if not can_be_met and depends(expression, self.x.symbols):
                     raise ValueError(
                         f"The states are not independent: {row.name} ties them together. "
                         "Leave one that it determines out of states=."
                     )
-                kept.append(Row(row.name, expression, row.varying))
-            else:
-                kept.append(Row(row.name, expression, row.varying))
+            kept.append(Row(row.name, expression, row.varying))
         return kept
 
-    def _first_varying(self, rates: list[ca.SX]) -> str | None:
+    def _rows_behind(self, rates: list[ca.SX]) -> list[Row]:
+        """The equations that the rates depend on, directly or not."""
         used = set(incidence(column(rates), self._symbols).indices.tolist())
         direct = [i for i, block in enumerate(self._blocks) if used & set(block.unknowns)]
         needed = sorted({j for i in direct for j in (i, *self._blocks[i].needs)})
-        rows = (self._equations[row] for i in needed for row in self._blocks[i].rows)
-        return next((row.varying for row in rows if row.varying), None)
+        return [self._equations[row] for i in needed for row in self._blocks[i].rows]
 
-    def _keep_needed(self) -> None:
+    def _needed_implicit_blocks(self) -> list[tuple[list[ca.SX], list[Quantity]]]:
+        """The equations and unknowns without a closed form that some result depends on."""
         used = [self.rates, *self.extras.values(), _stacked(self.equalities + self.inequalities)]
         kept: list[tuple[list[ca.SX], list[Quantity]]] = []
         for rows, members in reversed(self._implicit):
-            if depends(column(used), Group(members).symbols):
+            if depends(column(used), QuantityVector(members).symbols):
                 used += rows
                 kept.insert(0, (rows, members))
-        self.z = Group([quantity for _, members in kept for quantity in members])
-        #: ``h``, in the order of ``z``.
-        self.residuals = column(row for rows, _ in kept for row in rows)
-        #: The sizes of the diagonal blocks of its lower triangular Jacobian in ``z``.
-        self.block_sizes = [len(rows) for rows, _ in kept]
+        return kept
 
     def at(self, expression: ca.SX, x: Any, u: Any, w: Any, d: Any, z: Any) -> ca.SX:
+        """The expression with numbers or other symbols in the place of the plant's own."""
         return substituted(expression, self.symbols, column(map(_as_symbolic, (x, u, w, d, z))))
+
+
+def _first_varying(rows: Sequence[Row]) -> str | None:
+    return next((row.varying for row in rows if row.varying), None)
 
 
 def _as_symbolic(part: ca.SX | Array) -> ca.SX:

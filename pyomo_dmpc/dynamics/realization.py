@@ -7,12 +7,22 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal
 
-from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.arrays import TINY, Array, Indices
 from pyomo_dmpc.modeling.data.matrices import matrix_of, square
+
+#: A state that is more samples than this away from every output goes to the first output.
+_LONGEST_PATH = 20
+#: A mode this near to the unit circle counts as an integrator. Repeated poles are computed far less
+#: exactly than simple ones.
+_NEAR_UNIT_CIRCLE = 1e-6
+#: A smaller relative singular value of the observability matrix is a rounded zero.
+_UNOBSERVABLE = 1e-11
+#: A delay this near to a whole number of samples is whole. The rest is from dividing the times.
+_WHOLE_SAMPLE = 1e-9
 
 
 @dataclass
-class Sampled:
+class SampledStateSpace:
     """``x+ = Ax + Bu`` and ``y = Cx + Du``."""
 
     A: Array
@@ -20,10 +30,10 @@ class Sampled:
     C: Array
     D: Array
     #: The output that each state serves most.
-    serves: Indices
+    output_of_state: Indices
 
 
-def sampled(system: Any, step: float, delays: Any, discrete: bool) -> Sampled:
+def sampled(system: Any, step: float, delays: Any, discrete: bool) -> SampledStateSpace:
     own = getattr(system, "dt", None)
     if own and own is not True and not math.isclose(own, step):
         raise ValueError(
@@ -31,7 +41,7 @@ def sampled(system: Any, step: float, delays: Any, discrete: bool) -> Sampled:
         )
     discrete = discrete or bool(own)
     if hasattr(system, "num") or isinstance(system, list):
-        return _of_fractions(_fractions(system), step, delays, discrete)
+        return _of_transfer_functions(_transfer_functions(system), step, delays, discrete)
     if delays is not None:
         raise ValueError("delays= belongs to transfer functions. Give the system as such.")
     given = [getattr(system, name) for name in "ABCD"] if hasattr(system, "A") else system
@@ -47,23 +57,27 @@ def sampled(system: Any, step: float, delays: Any, discrete: bool) -> Sampled:
     if len(given) > 3 and np.any(given[3]):
         D = matrix_of(given[3], "D", *D.shape)
     if not discrete:
-        A, B = _held(A, B, step)
+        A, B = _zero_order_hold(A, B, step)
+    return SampledStateSpace(A, B, C, D, _best_observers(A, C))
+
+
+def _best_observers(A: Array, C: Array) -> Indices:
+    """For each state, the output that sees it best. Each further sample counts at most half."""
     seen, power = np.abs(C), C
-    for _ in range(min(len(A), 20)):
+    for _ in range(min(len(A), _LONGEST_PATH)):
         power = power @ A / (2 * np.abs(A).sum(axis=1).max() or 1)
         seen = seen + np.abs(power)
-    return Sampled(A, B, C, D, (seen / (seen.sum(axis=1, keepdims=True) + 1e-300)).argmax(axis=0))
+    return np.asarray((seen / (seen.sum(axis=1, keepdims=True) + TINY)).argmax(axis=0))
 
 
-def _held(A: Array, B: Array, duration: float) -> tuple[Array, Array]:
+def _zero_order_hold(A: Array, B: Array, duration: float) -> tuple[Array, Array]:
     """The exact solution for a constant input."""
-    top = linalg.expm(np.block([[A, B], [np.zeros((B.shape[1], sum(B.shape)))]]) * duration)[
-        : len(A)
-    ]
-    return top[:, : len(A)], top[:, len(A) :]
+    n, m = B.shape
+    transition = linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * duration)
+    return transition[:n, :n], transition[:n, n:]
 
 
-def _fractions(system: Any) -> list[list[Any]]:
+def _transfer_functions(system: Any) -> list[list[Any]]:
     if not hasattr(system, "num"):
         if not system or not all(
             isinstance(r, list) and len(r) == len(system[0]) > 0 for r in system
@@ -78,7 +92,9 @@ def _fractions(system: Any) -> list[list[Any]]:
     return [list(zip(*rows, strict=True)) for rows in zip(system.num, system.den, strict=True)]
 
 
-def _of_fractions(rows: list[list[Any]], step: float, delays: Any, discrete: bool) -> Sampled:
+def _of_transfer_functions(
+    rows: list[list[Any]], step: float, delays: Any, discrete: bool
+) -> SampledStateSpace:
     """Each pair of an output and an input has its own states."""
     shape = len(rows), len(rows[0])
     delays = np.zeros(shape) if delays is None else matrix_of(delays, "delays", *shape)
@@ -94,34 +110,38 @@ def _of_fractions(rows: list[list[Any]], step: float, delays: Any, discrete: boo
     if not len(A):
         raise ValueError("The transfer functions have no dynamics. Give at least one a pole.")
     B, C, D = np.zeros((len(A), shape[1])), np.zeros((shape[0], len(A))), np.zeros(shape)
-    serves: list[int] = []
+    output_of_state: list[int] = []
     for (i, j), (_, b, c, d) in pairs.items():
-        own = slice(len(serves), len(serves) + len(b))
+        own = slice(len(output_of_state), len(output_of_state) + len(b))
         B[own, j], C[i, own], D[i, j] = b, c, d
-        serves += [i] * len(b)
-    return _merged(Sampled(A, B, C, D, np.array(serves, np.intp)))
+        output_of_state += [i] * len(b)
+    return _without_hidden_unstable_modes(
+        SampledStateSpace(A, B, C, D, np.array(output_of_state, np.intp))
+    )
 
 
-def _merged(plant: Sampled) -> Sampled:
+def _without_hidden_unstable_modes(plant: SampledStateSpace) -> SampledStateSpace:
     """An integrator or unstable pole that several inputs of one output share gets one state.
 
     Otherwise the difference of its states would be a mode that no output sees, and that drifts.
     """
-    bases = []
+    bases, radius = [], 1 - _NEAR_UNIT_CIRCLE
     for output in range(len(plant.C)):
-        own = np.flatnonzero(plant.serves == output)
+        own = np.flatnonzero(plant.output_of_state == output)
         basis = np.eye(len(own))
         if len(own):
             A = plant.A[np.ix_(own, own)]
-            form, vectors, count = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) > 1 - 1e-6)
+            form, vectors, count = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) > radius)
             seen, modes = plant.C[output, own] @ vectors[:, :count], form[:count, :count]
             rows = [seen @ np.linalg.matrix_power(modes - np.eye(count), k) for k in range(count)]
-            if count and (hidden := linalg.null_space(np.array(rows), rcond=1e-11)).size:
+            if count and (hidden := linalg.null_space(np.array(rows), rcond=_UNOBSERVABLE)).size:
                 basis = linalg.null_space((vectors[:, :count] @ hidden).T)
         bases.append(basis)
     kept = linalg.block_diag(*bases)
-    serves = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
-    return Sampled(kept.T @ plant.A @ kept, kept.T @ plant.B, plant.C @ kept, plant.D, serves)
+    output_of_state = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
+    return SampledStateSpace(
+        kept.T @ plant.A @ kept, kept.T @ plant.B, plant.C @ kept, plant.D, output_of_state
+    )
 
 
 def _element(
@@ -136,8 +156,8 @@ def _element(
         A, B, C, D = signal.tf2ss(top, bottom)
     except (TypeError, ValueError, IndexError):
         A = np.full(1, np.nan)
-    whole = math.floor(lag + 1e-9)
-    part = lag - whole if lag - whole > 1e-9 else 0.0
+    whole = math.floor(lag + _WHOLE_SAMPLE)
+    part = lag - whole if lag - whole > _WHOLE_SAMPLE else 0.0
     if not np.isfinite(A).all() or lag < 0 or (discrete and part):
         raise ValueError(
             f"The transfer function {where} is {entry!r}, with a delay of {lag:g} samples. Give a "
@@ -145,13 +165,16 @@ def _element(
             "sampled."
         )
     n, past = len(bottom) - 1, whole + bool(part)
+    # Transposing SciPy's controller form gives the observer form, with the output as a state.
     A, B, C = A.T[:n, :n], C.T[:n], B.T[0, :n]
     # The columns stand for the states, the input, and its past values.
     rows = np.zeros((n + past + 1, n + past + 1))
     if discrete or not n:
         rows[:n, :n], rows[:n, [n + whole]] = A, B
     else:
-        (late, recent), (early, older) = _held(A, B, (1 - part) * step), _held(A, B, part * step)
+        # The older input acts in the early part of the sample, and the recent one in the rest.
+        early, older = _zero_order_hold(A, B, part * step)
+        late, recent = _zero_order_hold(A, B, (1 - part) * step)
         rows[:n, :n], rows[:n, [n + whole]] = late @ early, recent
         rows[:n, [n + past]] += late @ older
     rows[n:-1, n:-1] = np.eye(past)

@@ -23,6 +23,7 @@ class Driven(Equations):
         self.inputs = [self.where(series.at.values()) for series in horizon.inputs]
 
     def place(self, values: Array, states: Array, inputs: Array) -> Array:
+        """A copy of ``values`` with these states and inputs."""
         values = values.copy()
         for positions, number in zip(self.states + self.inputs, [*states, *inputs], strict=True):
             values[positions] = number
@@ -51,7 +52,12 @@ def instant(horizon: Horizon, point: float) -> Driven:
 
 
 def starting_point(horizon: Horizon) -> Array:
-    """The model's initial states, by trajectory. A steady start is solved for, and is complete."""
+    """The model's initial states, by trajectory.
+
+    A model that fixes its derivatives starts from a steady state. Its own rows and inputs
+    determine that state, so ``Equations`` solves for it, and not the optimisers of ``steady.py``.
+    The result then has the algebraic variables too.
+    """
     variables, at_start = horizon.expressions.variables, horizon.times == horizon.start
     snapshot = np.full(horizon.trajectory.max() + 1, np.nan)
     inputs = np.array([horizon.number(series) for series in horizon.inputs])
@@ -83,7 +89,7 @@ def resting_inputs(horizon: Horizon) -> Array:
 
 
 def _likely_inputs(horizon: Horizon, undetermined: Mask) -> list[str]:
-    """A forgotten input is in few equations, and is no derivative."""
+    """The likeliest first: a forgotten input is bounded, in few equations, and no derivative."""
     expressions = horizon.expressions
     uses = expressions.incidence(undetermined)[np.flatnonzero(horizon.is_equation)].sum(axis=0)
     suspects = np.flatnonzero(undetermined & (horizon.state_of == -1) & (uses > 0))

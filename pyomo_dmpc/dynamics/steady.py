@@ -67,8 +67,8 @@ class SteadyState(Excerpt):
         #: For each variable, the one that stands for its whole trajectory.
         self._same = self._merge_times()
         self._rates = np.flatnonzero(horizon.state_of[self.origin] != -1)
-        self._instance = self.compile(constraints=True, cost=True)
-        variables = self._instance.program.variables.tolist()
+        self._compiled = self.compile(constraints=True, cost=True)
+        variables = self._compiled.program.variables.tolist()
         self._outputs = []
         for series in outputs:
             found = self.where([series.at[point]]).tolist()
@@ -86,7 +86,7 @@ class SteadyState(Excerpt):
 
     def solve(self, setpoints: Array) -> tuple[Array, bool]:
         """The steady state by trajectory, and whether it meets the set points."""
-        values, instance = self._at_rest(), self._instance
+        values, instance = self._at_rest(), self._compiled
         if self._last is not None:
             values[instance.program.variables] = self._last.x
         evaluated = self.load(instance, values, bounded=True)
@@ -109,7 +109,7 @@ class SteadyState(Excerpt):
 
     def situation(self) -> bytes:
         """Equal as long as the same set points give the same steady state."""
-        data = self.load(self._instance, self._at_rest(), bounded=True).instance.data
+        data = self.load(self._compiled, self._at_rest(), bounded=True).instance.data
         parts = (data.parameters, data.lower, data.upper, data.row_lower, data.row_upper)
         return np.concatenate(parts).tobytes()
 

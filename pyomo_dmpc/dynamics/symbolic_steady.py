@@ -89,7 +89,7 @@ def steady_point(
     """The (x, u, z) at rest that is nearest to ``start``, in relative terms."""
     ends = np.cumsum([0, len(plant.x), len(plant.u), len(plant.z)]).tolist()
     sizes, inputs = np.where(start == 0, 1.0, np.abs(start)), slice(*ends[1:3])
-    lower, upper = np.full((2, len(start)), [[-np.inf], [np.inf]])
+    lower, upper = np.full(len(start), -np.inf), np.full(len(start), np.inf)
     lower[inputs], upper[inputs] = plant.u.lower, plant.u.upper
     if hold_inputs:
         lower[inputs] = upper[inputs] = np.clip(start[inputs], plant.u.lower, plant.u.upper)

@@ -1,22 +1,30 @@
-"""Helpers that give a Lyapunov function its centre and its first matrix."""
+"""A steady state as a Lyapunov function's centre, and the LQR cost as its first matrix."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lyapunov
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.plant import Plant
 from pyomo_dmpc.dynamics.symbolic_steady import Specifications, first_guess, steady_point
+from pyomo_dmpc.lyapunov.declaration import Declaration
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.time.named_values import Named
 
-if TYPE_CHECKING:
-    from pyomo_dmpc.lyapunov.function import Lyapunov
+
+class _DeclaresPlant(Protocol):
+    """What a steady state needs of a ``Lyapunov`` function."""
+
+    def _declaration(self) -> Declaration: ...
+
+    def _plant(self, extras: Mapping[str, Any]) -> Plant: ...
 
 
-def steady_state(function: "Lyapunov", given: Any, guess: Any) -> Named:
+def steady_state(function: _DeclaresPlant, given: Any, guess: Any) -> Named:
     declared = function._declaration()
     specifications = Specifications(declared.catalogue, given, "given")
     plant = function._plant(specifications.extras)
@@ -35,6 +43,7 @@ def steady_state(function: "Lyapunov", given: Any, guess: Any) -> Named:
 
 
 def riccati(system: System, Q: Any, R: Any, rate: float) -> Array:
+    """``P`` as ``Lyapunov.lqr`` defines it. Without inputs, it solves a Lyapunov equation."""
     system.require_steady()
     slopes, gains = system.linearisation()
     scale = system.input_scale

@@ -13,6 +13,7 @@ _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP
 
 
 def column(parts: Iterable[Any]) -> ca.SX:
+    """The parts one below the other, as a dense vector. There may be none."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
 
 
@@ -58,7 +59,7 @@ def depends(vector: ca.SX, symbols: ca.SX) -> bool:
 
 
 def keys(vector: ca.SX) -> set[int]:
-    """Of its symbols. Comparing these sets does not take longer as the whole model grows."""
+    """The hashes of its symbols. Unlike ``depends``, comparing them is fast in a large model."""
     return {symbol.element_hash() for symbol in ca.symvar(vector)}
 
 
@@ -70,6 +71,7 @@ def is_affine(vector: ca.SX, symbols: ca.SX) -> bool:
 
 
 def incidence(vector: ca.SX, symbols: ca.SX) -> sparse.csr_array:
+    """Entries by symbols: one where the entry uses the symbol."""
     shape = (vector.numel(), symbols.numel())
     if 0 in shape:
         return sparse.csr_array(shape)

@@ -12,8 +12,11 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.nlp.casadi_graph import column, entries, numeric, substituted
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+#: The programmes are small and scaled, so Ipopt ends early or not at all. Bounds are not relaxed,
+#: because an expression may be undefined beyond them.
 _IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 200, "bound_relax_factor": 0}
-_SLOPES = {"calc_lam_p": True}
+_PARAMETER_SLOPES = {"calc_lam_p": True}
+#: SQP is only the quick first try. It gives up soon, and Ipopt takes over.
 _SQP = {
     "qpsol": "qrqp",
     "qpsol_options": dict.fromkeys(
@@ -24,6 +27,8 @@ _SQP = {
     "tol_du": 1e-7,
     **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
 }
+#: The steps of SLSQP are cheap but converge slowly, so it gets many, and a looser tolerance.
+_SLSQP = {"maxiter": 1000, "ftol": 1e-7}
 
 
 class SymbolicProgram:
@@ -63,18 +68,18 @@ class SymbolicProgram:
         evaluate = numeric(column(self._starts), *seeds)
         return lambda *values: np.nan_to_num(evaluate(*values or [np.zeros(0)])[0])
 
-    def compile(self, objective: ca.SX, parameters: ca.SX | None = None, **ipopt: Any) -> "Solver":
-        return Solver(self, objective, parameters, "ipopt", {"ipopt": _IPOPT | ipopt})
+    def compile(
+        self, objective: ca.SX, parameters: ca.SX | None = None, **ipopt: Any
+    ) -> "SymbolicSolver":
+        return SymbolicSolver(self, objective, parameters, "ipopt", {"ipopt": _IPOPT | ipopt})
 
     def compile_quasi_newton(self, objective: ca.SX) -> Callable[[Array], "SymbolicSolution"]:
         """SLSQP. It keeps to its start, and is not slowed by flat directions, unlike Ipopt."""
         symbols = column(self.symbols)
 
         def with_slopes(vector: ca.SX) -> tuple[Callable[..., Array], Callable[..., Array]]:
-            values, slopes = (
-                numeric(vector, symbols),
-                numeric(ca.jacobian(vector, symbols).T, symbols),
-            )
+            values = numeric(vector, symbols)
+            slopes = numeric(ca.jacobian(vector, symbols).T, symbols)
             return lambda x: values(x)[0], lambda x: slopes(x).reshape(-1, len(x))
 
         constraints = []
@@ -92,7 +97,7 @@ class SymbolicProgram:
                 bounds=list(zip(self.lower, self.upper, strict=True)),
                 constraints=constraints,
                 method="SLSQP",
-                options={"maxiter": 1000, "ftol": 1e-7},
+                options=_SLSQP,
             )
             return SymbolicSolution(bool(found.success), float(found.fun), found.x, symbols)
 
@@ -118,7 +123,9 @@ class SymbolicSolution:
         return np.asarray(numeric(expression, self.symbols)(self.x)[0])
 
 
-class Solver:
+class SymbolicSolver:
+    """A programme, compiled for the CasADi solver that ``plugin`` names."""
+
     def __init__(
         self,
         program: SymbolicProgram,
@@ -152,18 +159,18 @@ class Repeated:
 
     def __init__(self, program: SymbolicProgram, objective: ca.SX, parameters: ca.SX) -> None:
         self._start = program.starts()()
-        self._sure = Solver(program, objective, parameters, "ipopt", {"ipopt": _IPOPT} | _SLOPES)
-        quick = Solver(program, objective, parameters, "sqpmethod", _SQP | _SLOPES)
-        self._buffer, self._run = quick.function.buffer()
+        self._ipopt = SymbolicSolver(
+            program, objective, parameters, "ipopt", {"ipopt": _IPOPT} | _PARAMETER_SLOPES
+        )
+        sqp = SymbolicSolver(program, objective, parameters, "sqpmethod", _SQP | _PARAMETER_SLOPES)
+        self._buffer, self._run = sqp.function.buffer()
         self._parameters = np.zeros(parameters.numel())
-        self._inputs = {"x0": self._start, "p": self._parameters, **quick.limits}
-        self._outputs = {
-            name: np.zeros(quick.function.nnz_out(name)) for name in ("x", "f", "lam_p")
-        }
+        self._inputs = {"x0": self._start, "p": self._parameters, **sqp.limits}
+        self._outputs = {name: np.zeros(sqp.function.nnz_out(name)) for name in ("x", "f", "lam_p")}
         for name, array in self._inputs.items():
-            self._buffer.set_arg(quick.function.index_in(name), array.data)
+            self._buffer.set_arg(sqp.function.index_in(name), array.data)
         for name, array in self._outputs.items():
-            self._buffer.set_res(quick.function.index_out(name), array.data)
+            self._buffer.set_res(sqp.function.index_out(name), array.data)
 
     def __call__(self, parameters: Array) -> tuple[Array, float, Array] | None:
         """The solution, the objective, and its slopes in the parameters; None if both fail."""
@@ -171,8 +178,8 @@ class Repeated:
         self._run()
         found = self._outputs
         if not (self._buffer.stats()["success"] and np.isfinite(found["f"][0])):
-            found = self._sure.function(**self._inputs)
-            if not self._sure.succeeded():
+            found = self._ipopt.function(**self._inputs)
+            if not self._ipopt.succeeded():
                 return None
             found = {name: array.full().ravel() for name, array in found.items()}
         return found["x"].copy(), float(found["f"][0]), -found["lam_p"]
