@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.optimality.corrections import Corrections, with_allowance
+from pyomo_dmpc.core.optimality.polishing import NewtonPolisher, with_allowance
 from pyomo_dmpc.core.optimality.residuals import KktReport, measure
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point, is_guard
@@ -68,7 +68,7 @@ def check_presolved(
     is. If corrections find no root, rows that hold to twelve digits count as met.
     """
     guards = is_guard(nlp.lower, nlp.upper)
-    strict = Corrections(nlp, tolerance, guards, np.zeros(len(guards), bool))
+    strict = NewtonPolisher(nlp, tolerance, guards, np.zeros(len(guards), bool))
     first = _on_model(nlp, strict.run(point, correct, knows_active))
     if first.error <= tolerance or knows_active:
         return first
@@ -77,14 +77,14 @@ def check_presolved(
     at_zero &= np.abs(point.x) <= tolerance * variable_scales(point.x, nlp.lower, nlp.upper)
     if not (correct or nlp.team.any(outside | at_zero)):
         return first
-    noise = settings.NOISE_IN_DATA * correct
-    lenient = Corrections(nlp, tolerance, guards | outside | at_zero, at_zero, noise)
+    noise = settings.NOISE_IN_DATA if correct else 0.0
+    lenient = NewtonPolisher(nlp, tolerance, guards | outside | at_zero, at_zero, noise)
     second = _on_model(nlp, lenient.run(point, correct))
     if second.error > tolerance and nlp.team.any(outside & ~at_zero):
         # States that ride their limits at more points than there are inputs cannot all be held
         # exactly. They then keep the places and forces that the relaxed bounds gave them.
         at_rest = outside | at_zero
-        resting = Corrections(nlp, tolerance, guards | at_rest, at_rest, noise)
+        resting = NewtonPolisher(nlp, tolerance, guards | at_rest, at_rest, noise)
         third = _on_model(nlp, resting.run(point, correct))
         second = third if third.error <= tolerance else second
     return second if second.error < first.error else first

@@ -17,7 +17,9 @@ def has_feasible_ray(nlp: Model, x: Array, tolerance: float) -> bool:
     if nlp.team.any((far < nlp.lower) & is_huge) or nlp.team.any((far > nlp.upper) & is_huge):
         return False
     here, there = (measure(nlp, Point.without_multipliers(p, len(nlp.row_lower))) for p in (x, far))
-    return there.feasibility <= tolerance and there.cost < here.cost - abs(here.cost) / 2
+    # A cost that only approaches a limit from above falls by far less than half its size.
+    is_far_cheaper = there.cost < here.cost - abs(here.cost) / 2
+    return there.feasibility <= tolerance and is_far_cheaper
 
 
 def is_on_plateau(nlp: Model, x: Array) -> bool:
@@ -27,6 +29,7 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
     a row would need its variables to grow a thousandfold, or one of them sits on a hump of the
     violation, as ``F = 0`` does in ``F**2 == 1e14``.
     """
+    # How far each row is outside its bounds, and for each nonzero of the Jacobian, its effect.
     values, pattern = nlp.values(x)[:-1], nlp.jacobian_pattern
     excess = np.append(finite_or_zero(values - np.clip(values, nlp.row_lower, nlp.row_upper)), 0)
     slopes = finite_or_zero(nlp.jacobian(x))
@@ -39,6 +42,7 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
     curvature = nlp.hessian(x, np.sign(excess))
     bending = sum_by(finite_or_zero(curvature) * (one == other), one, len(x))
 
+    # The first case: moving all of a row's variables by their scales hardly helps it.
     scales = variable_scales(x, nlp.lower, nlp.upper)
     room = np.where(rise > 0, (x - nlp.lower)[pattern.columns], (nlp.upper - x)[pattern.columns])
     moves = np.clip(room, 0, scales[pattern.columns])
@@ -48,6 +52,7 @@ def is_on_plateau(nlp: Model, x: Array) -> bool:
     is_far &= room * np.abs(slopes) > violation
     is_far &= slopes**2 > 2 * bending[pattern.columns] * violation
 
+    # The second case: no violated row feels the variable, but their curvature in it is negative.
     has_say = (terms > settings.PLATEAU * violation) & (violation > 0)
     is_idle = sum_by(has_say.astype(float), pattern.columns, len(x)) == 0
     # Its bounds must let the variable go down the hump far enough to matter.

@@ -10,9 +10,11 @@ from pyomo_dmpc.core.standard_form import StandardForm
 
 
 class LocalModel:
-    """All is scaled, and in standard form. Each slack has its row's value, within bounds or not.
+    """The quadratic model of a programme at ``x`` and ``y``, which are in the user's units.
 
-    ``y`` is in the user's units.
+    The attributes are scaled and in standard form: ``v`` holds the variables and then the slacks.
+    Each slack has its row's value, within bounds or not. A "force" is a term of the gradient of
+    the Lagrangian.
     """
 
     def __init__(self, nlp: Measurable, x: Array, y: Array) -> None:
@@ -23,13 +25,11 @@ class LocalModel:
         self.form = form = StandardForm(nlp, scaling)
         self.v, self.y = form.v_at(x), y * scaling.rows / scaling.cost
         cost, self.residual = form.values(self.v)
-        self.slopes, self.hessian = (
-            form.slopes(self.v),
-            finite_or_zero(form.hessian(self.v, self.y)),
-        )
+        self.slopes = form.slopes(self.v)
+        self.hessian = finite_or_zero(form.hessian(self.v, self.y))
 
-        #: The rows, and then the cost, whose value or slope is not a number.
         of_rows = self.residual + form.pattern.times(self.slopes.rows, np.ones(form.n))
+        #: The rows, and then the cost, whose value or slope is not a number.
         self.unevaluable: Mask = ~np.isfinite(joined(of_rows, [cost + self.slopes.cost.sum()]))
         (self.cost,), (failed,) = self.team.reduce([cost], [self.unevaluable.any()])
         self.is_evaluable = not failed
@@ -45,7 +45,8 @@ class LocalModel:
         self.sizes = magnitude + self.least_sizes
         #: The sum of the magnitudes of each row's terms, to first order.
         self.row_terms = terms[:-1] / form.scaling.rows
-        #: The same as the user wrote the row. A flow in it may stand for two large pressures.
+        #: The same for the row as the user wrote it. Presolve may have replaced a flow in it by
+        #: the difference of two large pressures, which must not loosen the test.
         self.own_terms = (terms - self._nlp.inherited_terms(self.x))[:-1] / form.scaling.rows
         self.row_rounding = settings.EPSILON * self.row_terms
         #: A change in cost far below this matters to nobody. A steep penalty cannot inflate it.
@@ -57,7 +58,7 @@ class LocalModel:
             + settings.LEAST_FORCE * self.cost_unit
         )
         #: The force that moving all variables by their own size would cause.
-        self.bending = team.add_shared(self._curved(np.abs(self.hessian), magnitude))
+        self.bending = team.add_shared(self._hessian_times(np.abs(self.hessian), magnitude))
         self.force_rounding = settings.EPSILON * (self.forces + self.bending)
         (cost_terms,) = team.sum(terms[-1] / form.scaling.cost)
         self.cost_rounding = settings.EPSILON * (cost_terms + self.cost_unit)
@@ -70,7 +71,7 @@ class LocalModel:
         """Of ``f + y'c``, to first order after a move."""
         gradient = self.slopes.cost + self.form.row_forces(self.slopes.rows, y)
         if move is not None:
-            gradient += self._curved(self.hessian, move)
+            gradient += self._hessian_times(self.hessian, move)
         return self.team.add_shared(gradient)
 
     def residual_after(self, move: Array) -> Array:
@@ -81,7 +82,8 @@ class LocalModel:
 
     def cost_change(self, move: Array) -> float:
         """The magnitudes of the first-order and the second-order change along a move, added up."""
-        parts = self.team.sum(self.slopes.cost @ move, self._curved(self.hessian, move) @ move / 2)
+        second_order = self._hessian_times(self.hessian, move) @ move / 2
+        parts = self.team.sum(self.slopes.cost @ move, second_order)
         return abs(parts[0]) + abs(parts[1])
 
     def violations(self) -> Array:
@@ -91,7 +93,8 @@ class LocalModel:
         violations[form.slack_rows] += outside[form.n :]
         return violations
 
-    def _curved(self, hessian: Array, move: Array) -> Array:
+    def _hessian_times(self, hessian: Array, move: Array) -> Array:
+        """``hessian`` holds one triangle, so its mirror image is added."""
         pattern, n = self.form.nlp.hessian_pattern, self.form.n
         product, mirrored = np.zeros(len(move)), hessian * (pattern.rows != pattern.columns)
         product[:n] = pattern.times(hessian, move[:n]) + pattern.transposed_times(

@@ -14,7 +14,7 @@ from pyomo_dmpc.core.linalg.kkt import KktSystem
 from pyomo_dmpc.core.optimality.local_model import LocalModel
 
 
-def deflated(model: LocalModel, kkt: KktSystem, held: Mask) -> Array | None:
+def deflated_multipliers(model: LocalModel, kkt: KktSystem, held: Mask) -> Array | None:
     """Far smaller multipliers that balance the free variables as well, if there are any."""
     form, team, size = model.form, model.team, len(model.v)
     (before,) = team.max(max_norm(model.y * model.row_terms))
@@ -22,6 +22,7 @@ def deflated(model: LocalModel, kkt: KktSystem, held: Mask) -> Array | None:
         return None
     if not kkt.pivots:
         kkt.take_more_care()
+    # With no Hessian and equal shifts, the KKT system gives damped least-squares multipliers.
     shift = settings.DEPENDENT_SLOPE
     matrix = form.matrix(np.zeros(len(model.hessian)), model.slopes, np.full(size, shift))
     if kkt.factorise(replace(matrix, compliance=np.full(form.m, shift), held=held)).singular:
@@ -35,4 +36,5 @@ def deflated(model: LocalModel, kkt: KktSystem, held: Mask) -> Array | None:
         max_norm(hidden * model.sizes * ~held),
     )
     is_as_good = left <= left_before + settings.SOLVED_COMPONENTWISE
-    return y if is_as_good and after < before / settings.INFLATED**0.5 else None
+    is_far_smaller = after < before / settings.INFLATED**0.5
+    return y if is_as_good and is_far_smaller else None

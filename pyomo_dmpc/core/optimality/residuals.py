@@ -67,6 +67,7 @@ def measure(nlp: Model, point: Point) -> KktReport:
 
 
 def feasibility_report(model: LocalModel, leeway: Array | None = None) -> KktReport:
+    """A report on the rows alone. Moves of the variables by ``leeway`` may excuse a violation."""
     point = Point(model.x, model.form.y_of(model.y), np.zeros(len(model.x)))
     report = KktReport(point, model.cost * model.form.scaling.cost)
     if model.is_evaluable:

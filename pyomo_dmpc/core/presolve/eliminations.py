@@ -15,28 +15,41 @@ from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, max_by
 from pyomo_dmpc.core.problem import scatter
 
+#: An alias has at most this many variables, and a defined variable at most this many rows.
+#: Within either limit, a substitution adds no nonzeros to the Jacobian.
+_WITHOUT_FILL = 2
+#: Any large factor does: it makes the second random projection unrelated to the first.
+_SCRAMBLE = 1e3
 
-class Candidates:
-    """What the search depends on. While it stays the same, so does the result.
 
-    ``slopes`` are the nonzeros of the Jacobian, and ``is_candidate`` marks the linear equations.
+class LinearEquations:
+    """A programme's linear equations, with all else that the search for eliminations depends on.
+
+    While these stay the same, so does its result. ``slopes`` are the nonzeros of the Jacobian.
     """
 
     def __init__(
-        self, pattern: Pattern, slopes: Array, is_candidate: Mask, protected: Mask, bounded: Mask
+        self,
+        pattern: Pattern,
+        slopes: Array,
+        is_linear_equation: Mask,
+        protected: Mask,
+        bounded: Mask,
     ) -> None:
         jacobian = sparse.csc_array((slopes, pattern.rows, pattern.starts), shape=pattern.shape)
         #: The linear equations among the rows, and their coefficients.
-        self.rows: Indices = np.flatnonzero(is_candidate)
+        self.rows: Indices = np.flatnonzero(is_linear_equation)
         self.coefficients: sparse.csr_array = jacobian.tocsr()[self.rows]
         #: The variables that must stay, and those whose bounds another would have to take over.
         self.protected, self.bounded = protected, bounded
-        self._entries = np.flatnonzero(np.append(is_candidate, False)[pattern.rows])
-        self._inputs = slopes[self._entries], is_candidate, protected
+        self._entries = np.flatnonzero(np.append(is_linear_equation, False)[pattern.rows])
+        self._inputs = slopes[self._entries], is_linear_equation, protected
 
-    def match(self, slopes: Array, is_candidate: Mask, protected: Mask, bounded: Mask) -> bool:
-        """A bound that has been lifted, as a controller's come and go, spoils no reduction."""
-        inputs = slopes[self._entries], is_candidate, protected
+    def match(
+        self, slopes: Array, is_linear_equation: Mask, protected: Mask, bounded: Mask
+    ) -> bool:
+        """Whether the same eliminations are valid. A new bound prevents that, a lifted one not."""
+        inputs = slopes[self._entries], is_linear_equation, protected
         return (
             all(map(np.array_equal, inputs, self._inputs)) and not (bounded & ~self.bounded).any()
         )
@@ -44,7 +57,7 @@ class Candidates:
 
 @dataclass
 class Eliminations:
-    """``x = substitution @ x[kept] + offset``. Rows are positions among the candidates."""
+    """``x = substitution @ x[kept] + offset``. Rows are positions among the linear equations."""
 
     rows: Indices
     variables: Indices
@@ -57,7 +70,7 @@ class Eliminations:
 
 
 def find_eliminations(
-    candidates: Candidates, incidence: sparse.csr_array, curved: Mask, labels: Indices
+    equations: LinearEquations, incidence: sparse.csr_array, curved: Mask, labels: Indices
 ) -> Eliminations:
     """``incidence`` has the pattern of all rows and the cost.
 
@@ -66,35 +79,36 @@ def find_eliminations(
     """
     count = len(labels)
     substitution = sparse.eye_array(count, format="csr")
-    is_open, is_kept = np.ones(len(candidates.rows), bool), np.ones(count, bool)
+    is_open, is_kept = np.ones(len(equations.rows), bool), np.ones(count, bool)
     rows, variables, priority = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], scatter(labels)
     still_used = np.ones(incidence.shape[0])
     for _ in range(settings.PRESOLVE_ROUNDS):
-        matrix = _substituted(candidates.coefficients, substitution)
+        matrix = _substituted(equations.coefficients, substitution)
         spread = abs(substitution)
         uses = still_used @ (incidence @ spread > 0)
-        is_bounded = candidates.bounded @ spread > 0
-        is_definable = (uses <= 2) & ~is_bounded & ~(curved @ spread > 0)
-        row, variable = _pivots(matrix, is_open, candidates.protected, is_definable, priority)
+        is_bounded = equations.bounded @ spread > 0
+        is_definable = (uses <= _WITHOUT_FILL) & ~is_bounded & ~(curved @ spread > 0)
+        row, variable = _pivots(matrix, is_open, equations.protected, is_definable, priority)
         if len(row) == 0:
             break
         substitution = substitution @ _solved_for(matrix[row], variable)
-        is_open[row], is_kept[variable], still_used[candidates.rows[row]] = False, False, 0
+        is_open[row], is_kept[variable], still_used[equations.rows[row]] = False, False, 0
         rows.append(row)
         variables.append(variable)
-    matrix, kept = _substituted(candidates.coefficients, substitution), np.flatnonzero(is_kept)
+    matrix, kept = _substituted(equations.coefficients, substitution), np.flatnonzero(is_kept)
     return Eliminations(
         np.concatenate(rows),
         np.concatenate(variables),
         kept,
         sparse.csr_array(substitution[:, kept]),
-        *_duplicates(matrix, is_open, candidates.protected, priority),
+        *_duplicates(matrix, is_open, equations.protected, priority),
     )
 
 
 def _substituted(
     coefficients: sparse.csr_array, substitution: sparse.csr_array
 ) -> sparse.csr_array:
+    """Their product, without the entries that are only what rounding left of a cancellation."""
     product = coefficients @ substitution
     survives = abs(product) > settings.CANCELLED * (abs(coefficients) @ abs(substitution))
     matrix = sparse.csr_array(product.multiply(survives))
@@ -109,8 +123,11 @@ def _pivots(
     widths, size, column = np.diff(matrix.indptr), np.abs(matrix.data), matrix.indices
     row = np.repeat(np.arange(len(widths)), widths)
     share = size / max_by(size, row, len(widths))[row]
-    fits = ((widths[row] <= 2) | is_definable[column]) & (share >= settings.SMALLEST_PIVOT)
+    fits = ((widths[row] <= _WITHOUT_FILL) | is_definable[column]) & (
+        share >= settings.SMALLEST_PIVOT
+    )
     entries = np.flatnonzero(fits & is_open[row] & ~protected[column])
+    # Each row proposes one pivot: its largest coefficient that fits.
     entries = entries[np.lexsort((priority[column[entries]], -share[entries], row[entries]))]
     entries = entries[np.unique(row[entries], return_index=True)[1]]
     # Luby's rule: a row is taken if it comes before every row that it interferes with.
@@ -142,8 +159,9 @@ def _duplicates(
 ) -> tuple[Indices, Indices, Array]:
     """Parallel rows have the same ratio of two projections. A row with no entry has multiple 0."""
     empty = np.flatnonzero(is_open & (np.diff(matrix.indptr) == 0))
-    first, second = matrix @ (1 + priority), matrix @ np.cos(1e3 * priority)
+    first, second = matrix @ (1 + priority), matrix @ np.cos(_SCRAMBLE * priority)
     rows = np.flatnonzero(is_open & (abs(matrix) @ ~protected > 0) & (first != 0))
+    # Single precision makes ratios equal that differ by rounding. The rows are compared below.
     ratios = (second[rows] / first[rows]).astype(np.float32)
     _, earliest, group = np.unique(ratios, return_index=True, return_inverse=True)
     repeats = rows != rows[earliest[group]]

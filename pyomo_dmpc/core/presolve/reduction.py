@@ -17,30 +17,28 @@ from scipy.sparse.linalg import splu
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, finite_or_zero, joined
-from pyomo_dmpc.core.presolve.eliminations import Candidates, find_eliminations
+from pyomo_dmpc.core.presolve.eliminations import LinearEquations, find_eliminations
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 
 
 class Reduction:
     """All that depends on the coefficients alone: ``x = T u + offset``, and the rows that stay."""
 
-    def __init__(self, model: Model, candidates: Candidates) -> None:
-        self.candidates, pattern = candidates, model.jacobian_pattern
+    def __init__(self, model: Model, equations: LinearEquations) -> None:
+        self.equations, pattern = equations, model.jacobian_pattern
         ones = np.ones(len(pattern.rows))
         incidence = sparse.csr_array((ones, (pattern.rows, pattern.columns)), shape=pattern.shape)
-        self.found = found = find_eliminations(candidates, incidence, model.curved, model.labels)
-        gone = candidates.rows[np.append(found.rows, found.duplicates)]
-        #: For each candidate.
-        self.is_eliminated: Mask = np.isin(candidates.rows, gone)
+        self.found = found = find_eliminations(equations, incidence, model.curved, model.labels)
+        gone = equations.rows[np.append(found.rows, found.duplicates)]
+        #: For each linear equation.
+        self.is_eliminated: Mask = np.isin(equations.rows, gone)
         #: The rows that stay, and then the cost.
         self.rows: Indices = np.setdiff1d(np.arange(pattern.shape[0]), gone)
-        pivots = sparse.csc_array(candidates.coefficients[found.rows][:, found.variables])
+        pivots = sparse.csc_array(equations.coefficients[found.rows][:, found.variables])
         self._factors = splu(pivots) if len(found.rows) else None
         substitution = found.substitution
-        self.magnitudes, self.coefficient_magnitudes = (
-            abs(substitution),
-            abs(candidates.coefficients),
-        )
+        self.magnitudes = abs(substitution)
+        self.coefficient_magnitudes = abs(equations.coefficients)
         self.transposed = sparse.csr_array(substitution.T)
         #: The variables whose value the rows alone settle.
         self.constants: Indices = np.flatnonzero(np.diff(substitution.indptr) == 0)
@@ -76,6 +74,7 @@ class Reduction:
         leader[self.aliases], multiple[self.aliases] = self.leaders, self.multiples
         source = np.flatnonzero((leader[pattern.rows] >= 0) & (leader[pattern.columns] >= 0))
         i, j = pattern.rows[source], pattern.columns[source]
+        # An entry off the diagonal that lands on it brings its mirror image along.
         weights = multiple[i] * multiple[j] * (1 + ((i != j) & (leader[i] == leader[j])))
         ends = np.minimum(leader[i], leader[j]), np.maximum(leader[i], leader[j])
         reduced = Pattern(*ends, (len(self.found.kept),) * 2)
@@ -83,7 +82,7 @@ class Reduction:
         return reduced, sparse.csr_array((weights, (reduced.position, source)), shape=size)
 
 
-class _Evaluated:
+class _KeptRows:
     """The rows that stay, at the model's point ``x``. A point is often looked at again."""
 
     def __init__(self, model: Model, reduction: Reduction, x: Array) -> None:
@@ -99,7 +98,11 @@ class _Evaluated:
 
 
 class Presolved:
-    """Follows ``Measurable``, in the variables that stay. Each takes on its aliases' bounds."""
+    """The programme in the variables ``u`` that stay, as a ``Measurable``.
+
+    Each of them takes on the bounds of its aliases. ``holds`` says whether the reduction is valid
+    for the present right sides and bounds.
+    """
 
     def __init__(self, model: Model, reduction: Reduction, x: Array) -> None:
         self.model, self.reduction, found = model, reduction, reduction.found
@@ -110,16 +113,17 @@ class Presolved:
         self.hessian_pattern = reduction.hessian_pattern
         self.labels, self.derived = model.labels[self.kept], reduction.derived
         self.least_size = model.least_size
-        self._latest: tuple[bytes, _Evaluated] | None = None
+        self._latest: tuple[bytes, _KeptRows] | None = None
 
         # A linear row at zero is its constant, whatever the other rows give there.
-        linear = reduction.candidates.rows
+        linear = reduction.equations.rows
         at_zero = model.values(np.zeros(len(x)))[linear]
         right = model.row_lower[linear] - at_zero
         self._constants = np.abs(model.row_lower[linear]) + np.abs(at_zero)
         self.offset = np.zeros(len(x))
         self.offset[found.variables] = reduction.solve(right[found.rows])
-        # Carried over to a larger variable, a guard would lose its allowance and become a limit.
+        # A guard such as ``x >= 1e-12`` may be crossed a little. Carried over to a larger variable,
+        # it would become a real limit, so it counts as zero on an eliminated variable.
         guards = is_guard(model.lower, model.upper)
         guards[self.kept] = False
         self._own_lower = np.where(guards, 0.0, model.lower)
@@ -128,17 +132,17 @@ class Presolved:
             (b[aliases] - self.offset[aliases]) / reduction.multiples
             for b in (self._own_lower, model.upper)
         ]
-        #: For the lower and the upper bounds: what each alias asks of its leader, and the most
-        #: that any asks. The tightest bound of a shared variable may be another member's.
-        self._demands = np.minimum(*ends), -np.maximum(*ends)
+        #: The lower bounds, and the negated upper ones, that the aliases imply for their leaders.
+        #: The tightest bound of a shared variable may be another member's.
+        self._implied_bounds = np.minimum(*ends), -np.maximum(*ends)
         self._tightest = [
-            self.team.max_shared(self._by_leader(np.maximum, d)) for d in self._demands
+            self.team.max_shared(self._by_leader(np.maximum, d)) for d in self._implied_bounds
         ]
         self.lower, self.upper = self._tightest[0], -self._tightest[1]
         self.holds = not self.team.any(not self._is_consistent(right))
 
     def _is_consistent(self, right: Array) -> bool:
-        """With the bounds, and with the rows that were dropped as duplicates."""
+        """Whether the offset agrees with the bounds, and with the rows dropped as duplicates."""
         reduction, found, at = self.reduction, self.reduction.found, self.reduction.constants
         if not (np.isfinite(self.offset).all() and (self.lower <= self.upper).all()):
             return False
@@ -148,7 +152,7 @@ class Presolved:
             return False
         if len(found.duplicates) == 0:
             return True
-        left = right - reduction.candidates.coefficients @ self.offset
+        left = right - reduction.equations.coefficients @ self.offset
         terms = np.abs(right) + reduction.coefficient_magnitudes @ np.abs(self.offset)
         conflict = np.abs(left[found.duplicates] - found.multiples * left[found.originals])
         return bool(np.all(conflict <= settings.CANCELLED * terms[found.duplicates]))
@@ -171,9 +175,9 @@ class Presolved:
         return self.team.any(len(self.rows) < len(self.model.row_lower))
 
     def meets_eliminated_rows(self, x: Array, sizes: Array) -> bool:
-        """By the model's own functions. ``sizes`` are those of ``expand_sizes``."""
+        """Judged by the model's own functions. ``sizes`` are those of ``expand_sizes``."""
         reduction, model = self.reduction, self.model
-        rows = reduction.candidates.rows
+        rows = reduction.equations.rows
         violations = np.abs(model.values(x)[rows] - model.row_lower[rows])
         terms = reduction.coefficient_magnitudes @ sizes + self._constants
         return not np.any((violations > settings.NOISE_IN_DATA * terms) & reduction.is_eliminated)
@@ -182,6 +186,7 @@ class Presolved:
         return self.model.terms(self._at(u).x, self.expand_sizes(sizes))[self.reduction.rows]
 
     def inherited_terms(self, u: Array) -> Array:
+        """The part of each row's terms that only substitution has brought in."""
         model, x = self.model, self._at(u).x
         cancelled = self.expand_sizes(np.abs(u)) - np.abs(x)
         terms = model.jacobian_pattern.times(np.abs(model.jacobian(x)), cancelled)
@@ -198,13 +203,14 @@ class Presolved:
         whole[self.reduction.rows] = weights
         return np.asarray(self.reduction.hessian_map @ self.model.hessian(self._at(u).x, whole))
 
-    def _at(self, u: Array) -> _Evaluated:
+    def _at(self, u: Array) -> _KeptRows:
         key = u.tobytes()
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, _Evaluated(self.model, self.reduction, self.expand(u))
+            self._latest = key, _KeptRows(self.model, self.reduction, self.expand(u))
         return self._latest[1]
 
     def apply(self, point: Point) -> Point:
+        """A point of the model as one of this programme. ``recover`` is the way back."""
         z = self.reduction.transposed @ (point.z * self.model.team.counted(len(point.z)))
         return Point(point.x[self.kept], point.y[self.rows], self.team.add_shared(z))
 
@@ -216,15 +222,15 @@ class Presolved:
         z = self._bound_multipliers(point.z)
         slopes = finite_or_zero(model.jacobian(x))
         gradient = model.jacobian_pattern.transposed_times(slopes, joined(y, [1.0])) + z
-        y[reduction.candidates.rows[found.rows]] = reduction.solve(-gradient[found.variables], "T")
+        y[reduction.equations.rows[found.rows]] = reduction.solve(-gradient[found.variables], "T")
         return Point(x, y, z)
 
     def _bound_multipliers(self, of_leaders: Array) -> Array:
         """Each goes to the first alias with the tightest bound, shared among its holders."""
         reduction, count = self.reduction, len(self.reduction.aliases)
         is_lower = of_leaders < 0
-        demands = np.where(is_lower[reduction.leaders], *self._demands)
-        is_tightest = demands == np.where(is_lower, *self._tightest)[reduction.leaders]
+        implied = np.where(is_lower[reduction.leaders], *self._implied_bounds)
+        is_tightest = implied == np.where(is_lower, *self._tightest)[reduction.leaders]
         source = self._by_leader(np.minimum, np.where(is_tightest, np.arange(count), count))
         is_ours = source < count
         share = of_leaders / self.team.add_shared(is_ours.astype(float))
@@ -241,16 +247,20 @@ def presolve(
     The model's last reduction is used again if it fits, or else one of the ``others``.
     """
     slopes = finite_or_zero(model.jacobian(x))
-    is_candidate = model.linear_rows & (model.row_lower == model.row_upper)
+    is_linear_equation = model.linear_rows & (model.row_lower == model.row_upper)
     bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
     last = model.derived.get(presolve)
     for reduction in filter(None, [last, *others]):
-        if reduction.candidates.match(slopes, is_candidate, protected, bounded):
+        if reduction.equations.match(slopes, is_linear_equation, protected, bounded):
             break
     else:
-        bounded |= last is not None and last.candidates.bounded
-        candidates = Candidates(model.jacobian_pattern, slopes, is_candidate, protected, bounded)
-        reduction = Reduction(model, candidates)
+        if last is not None:
+            # A controller's bounds come and go. Keeping the earlier ones saves a search each time.
+            bounded |= last.equations.bounded
+        equations = LinearEquations(
+            model.jacobian_pattern, slopes, is_linear_equation, protected, bounded
+        )
+        reduction = Reduction(model, equations)
     model.derived[presolve] = reduction
     presolved = Presolved(model, reduction, x)
     return presolved if presolved.holds else as_written(model, x)
@@ -261,7 +271,7 @@ def as_written(model: Model, x: Array) -> Presolved:
     if as_written not in model.derived:
         pattern, everything = model.jacobian_pattern, np.ones(len(x), bool)
         slopes, no_rows = np.zeros(len(pattern.rows)), np.zeros(len(model.row_lower), bool)
-        nothing = Candidates(pattern, slopes, no_rows, everything, everything)
+        nothing = LinearEquations(pattern, slopes, no_rows, everything, everything)
         model.derived[as_written] = Reduction(model, nothing)
         model.derived[as_written].derived = model.derived
     return Presolved(model, model.derived[as_written], x)

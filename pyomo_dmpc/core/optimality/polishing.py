@@ -7,12 +7,21 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Mask, joined, max_norm
 from pyomo_dmpc.core.linalg.kkt import KktSystem
-from pyomo_dmpc.core.optimality.correction import Correction, Corrector, Rounding, inside_gap
+from pyomo_dmpc.core.optimality.active_set import (
+    ActiveSetSolver,
+    Correction,
+    RoundingSamples,
+    inside_gap,
+)
 from pyomo_dmpc.core.optimality.local_model import LocalModel
-from pyomo_dmpc.core.optimality.multipliers import deflated
+from pyomo_dmpc.core.optimality.multipliers import deflated_multipliers
 from pyomo_dmpc.core.optimality.residuals import KktReport, feasibility_report, worst
 from pyomo_dmpc.core.presolve.reduction import Presolved
 from pyomo_dmpc.core.problem import Point
+
+#: In scales. A longer correction shows that the point is not close to a solution, and there is
+#: no line search here that would make it safe.
+_LONGEST_CORRECTION = 1.0
 
 
 def with_allowance(lower: Array, upper: Array, lenient: Mask) -> tuple[Array, Array]:
@@ -32,8 +41,27 @@ def _allowance(bound: Array, outwards: float) -> Array:
     return np.minimum(settings.BOUND_RELAXATION * size, settings.LARGEST_RELAXATION)
 
 
-class Corrections:
-    """Newton's method from a converged point.
+class _Progress:
+    """Counts the corrections in a row that have cut neither the KKT error nor the step."""
+
+    def __init__(self) -> None:
+        self._least_error = self._least_length = np.inf
+        self._without_gain = 0
+
+    def record(self, error: float, length: float) -> None:
+        gain = settings.CORRECTION_GAIN
+        is_closer = error < gain * self._least_error or length < gain * self._least_length
+        self._without_gain = 0 if is_closer else self._without_gain + 1
+        self._least_error = min(self._least_error, error)
+        self._least_length = min(self._least_length, length)
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._without_gain >= settings.CORRECTION_PATIENCE
+
+
+class NewtonPolisher:
+    """Applies one correction after the other to a solver's point, and judges each result.
 
     The ``lenient`` variables may cross their bounds, and the ``resting`` ones keep their places.
     A row that holds to the share ``noise`` of its terms counts as met.
@@ -48,55 +76,74 @@ class Corrections:
         self._kkt = KktSystem(nlp)
 
     def run(self, start: Point, correct: bool, knows_active: bool = False) -> KktReport:
-        """The report is on the presolved programme, but ``worst_variable`` is the model's."""
-        given, side = LocalModel(self._nlp, start.x, start.y), None
-        if knows_active:
-            side = np.sign(joined(start.z, start.y[given.form.slack_rows])) * ~given.form.pinned
-        elif given.is_evaluable:
-            side = self._corrector(given).likely_active()
-        is_outside = self._team.any((start.x < self._lower) | (start.x > self._upper))
-        model = self._model_at(start.x, start.y) if is_outside or side is None else given
-        first, least_error, least_length, waited = None, np.inf, np.inf, 0
-        deflations, excused = 0, None
+        """The report on the first point that passes, or else on the first that failed.
+
+        It is on the presolved programme, but ``worst_variable`` is the model's.
+        """
+        model, side = self._starting_model(start, knows_active)
+        first, excused, deflations, progress = None, None, 0, _Progress()
         for number in range(settings.MOST_CORRECTIONS + 1):
-            correction = None
-            if model.is_evaluable:
-                corrector = self._corrector(model)
-                correction = corrector.correction(
-                    corrector.likely_active() if side is None else side
-                )
+            correction = self._correction_at(model, side)
             report, is_excused = self._report(model, correction)
             report.corrections = number - deflations + knows_active
             if correction is not None and report.error <= self._tolerance:
-                held = (correction.side != 0) | correction.resting | model.form.pinned
-                if (y := deflated(model, self._kkt, held)) is not None:
-                    if (deflations := deflations + 1) > settings.CORRECTION_PATIENCE:
+                # Inflated multipliers let any feasible point pass, so it is judged without them.
+                if (y := self._deflated_multipliers(model, correction)) is not None:
+                    deflations += 1
+                    if deflations > settings.CORRECTION_PATIENCE:
                         break
                     model, side = self._model_at(model.x, model.form.y_of(y)), None
                     continue
-                # The estimate of rounding can be far too high. A move that is real goes away.
                 if not is_excused or report.corrections or not correct:
                     return report
+                # The estimate of rounding can be far too high, so the move may be a real error.
+                # Applying it removes such an error. If that fails, this report still stands.
                 excused = report
             first = first or report
-            if correction is None or not correct:
+            if correction is None or not correct or self._gives_up(progress, report, correction):
                 break
-            (length,) = self._team.max(max_norm(correction.move[: len(model.x)]))
-            gain = settings.CORRECTION_GAIN
-            closer = report.error < gain * least_error or length < gain * least_length
-            least_error, least_length = min(least_error, report.error), min(least_length, length)
-            waited = 0 if closer else waited + 1
-            if waited >= settings.CORRECTION_PATIENCE or length > 1 or self._team.proceed():
-                break
-            side, form = correction.side, model.form
-            x = model.x + form.x_of(correction.move)
-            lands = side[: len(x)]
-            x = np.where(lands > 0, self._nlp.upper, np.where(lands < 0, self._nlp.lower, x))
-            model = self._model_at(x, form.y_of(correction.y))
+            model, side = self._corrected(model, correction), correction.side
         if excused is not None:
             return excused
         first = first or replace(report, distance=np.inf)
         return replace(first, is_saddle=first.is_saddle or report.is_saddle)
+
+    def _starting_model(self, start: Point, knows_active: bool) -> tuple[LocalModel, Array | None]:
+        """The model at the start, moved within the bounds, and a guess at the active ones."""
+        given, side = LocalModel(self._nlp, start.x, start.y), None
+        if knows_active:
+            side = np.sign(joined(start.z, start.y[given.form.slack_rows])) * ~given.form.pinned
+        elif given.is_evaluable:
+            side = self._active_set_solver(given).likely_active()
+        is_outside = self._team.any((start.x < self._lower) | (start.x > self._upper))
+        if is_outside or side is None:
+            return self._model_at(start.x, start.y), side
+        return given, side
+
+    def _correction_at(self, model: LocalModel, side: Array | None) -> Correction | None:
+        if not model.is_evaluable:
+            return None
+        solver = self._active_set_solver(model)
+        return solver.correction(solver.likely_active() if side is None else side)
+
+    def _deflated_multipliers(self, model: LocalModel, correction: Correction) -> Array | None:
+        held = (correction.side != 0) | correction.resting | model.form.pinned
+        return deflated_multipliers(model, self._kkt, held)
+
+    def _gives_up(self, progress: _Progress, report: KktReport, correction: Correction) -> bool:
+        """Whether the corrections have stalled, are too long to trust, or have met a limit."""
+        (length,) = self._team.max(max_norm(correction.move[: len(report.point.x)]))
+        progress.record(report.error, length)
+        if progress.has_stalled or length > _LONGEST_CORRECTION:
+            return True
+        return bool(self._team.proceed())
+
+    def _corrected(self, model: LocalModel, correction: Correction) -> LocalModel:
+        """The model at the next point, where each held variable lies exactly on its bound."""
+        x = model.x + model.form.x_of(correction.move)
+        side = correction.side[: len(x)]
+        x = np.where(side > 0, self._nlp.upper, np.where(side < 0, self._nlp.lower, x))
+        return self._model_at(x, model.form.y_of(correction.y))
 
     def _model_at(self, x: Array, y: Array) -> LocalModel:
         nlp, x = self._nlp, np.clip(x, self._lower, self._upper)
@@ -107,7 +154,7 @@ class Corrections:
         gap = inside_gap(x) * (nlp.lower < nlp.upper)
         return LocalModel(nlp, np.clip(x, nlp.lower + gap, nlp.upper - gap), y)
 
-    def _corrector(self, model: LocalModel) -> Corrector:
+    def _active_set_solver(self, model: LocalModel) -> ActiveSetSolver:
         form = model.form
         model.residual[np.abs(model.residual) <= self._noise * model.row_terms] = 0
         lower, upper = form.lower.copy(), form.upper.copy()
@@ -115,10 +162,10 @@ class Corrections:
         upper[: form.n] = self._upper / form.scaling.variables
         resting = joined(self._resting, np.zeros(len(form.slack_rows), bool))
         disagreement = settings.DEPENDENT_ROWS_DISAGREE if self._noise else settings.NOISE_IN_DATA
-        return Corrector(model, self._kkt, lower, upper, resting, disagreement)
+        return ActiveSetSolver(model, self._kkt, lower, upper, resting, disagreement)
 
     def _report(self, model: LocalModel, correction: Correction | None) -> tuple[KktReport, bool]:
-        """And whether it takes the estimate of rounding to excuse the move."""
+        """The report, and whether the estimate of rounding was needed to excuse the move."""
         form, n, report = model.form, len(model.x), feasibility_report(model)
         if correction is None:
             return report, False
@@ -126,8 +173,9 @@ class Corrections:
             report = feasibility_report(model, correction.rounding.leeway)
 
         free = (correction.side == 0) & ~form.pinned & ~correction.resting
-        margin = settings.ROUNDING_MARGIN
-        imbalance = np.abs(model.gradient(model.y)) - margin * model.force_rounding
+        imbalance = (
+            np.abs(model.gradient(model.y)) - settings.ROUNDING_MARGIN * model.force_rounding
+        )
         report.stationarity, _ = worst(
             self._team, free * imbalance / (model.forces + model.bending)
         )
@@ -137,14 +185,12 @@ class Corrections:
         if is_excused := in_variables > self._tolerance:
             errors = self._errors(model, correction.move, correction.rounding)
             in_variables, report.worst_variable = worst(self._team, errors)
-        (gap,) = self._team.sum(correction.gap)
-        change = model.cost_change(correction.move) - margin * model.cost_rounding
-        in_cost = change / (abs(model.cost) + model.cost_rounding)
-        in_cost = max(in_cost, gap / (abs(model.cost) + settings.LEAST_COST * model.cost_unit))
+        in_cost = self._error_in_cost(model, correction)
         trusted = correction.is_consistent and correction.is_settled
         report.distance = max(in_variables, in_cost, 0.0 if trusted else 1.0)
         report.is_saddle = correction.has_negative_curvature and (
-            report.distance <= self._tolerance or (trusted and self._is_nothing(model, correction))
+            report.distance <= self._tolerance
+            or (trusted and self._is_negligible(model, correction))
         )
         if report.error <= self._tolerance:
             report.point.y = form.y_of(correction.y)
@@ -152,14 +198,24 @@ class Corrections:
         report.point.z = -forces[:n]
         return report, is_excused
 
-    def _is_nothing(self, model: LocalModel, correction: Correction) -> bool:
+    def _error_in_cost(self, model: LocalModel, correction: Correction) -> float:
+        """The relative change of the cost by the move, or by closing the gaps to the bounds."""
+        (gap,) = self._team.sum(correction.gap)
+        change = model.cost_change(correction.move) - settings.ROUNDING_MARGIN * model.cost_rounding
+        by_move = change / (abs(model.cost) + model.cost_rounding)
+        by_gaps = gap / (abs(model.cost) + settings.LEAST_COST * model.cost_unit)
+        return max(by_move, by_gaps)
+
+    def _is_negligible(self, model: LocalModel, correction: Correction) -> bool:
         """Next to a saddle at zero, the move is as large as the variables and yet negligible."""
         length = np.abs(model.form.x_of(correction.move))
         sizes = np.abs(model.x) + settings.NEGLIGIBLE_START
         return not self._team.any(length > self._tolerance * sizes)
 
-    def _errors(self, model: LocalModel, move: Array, rounding: Rounding | None = None) -> Array:
-        """Of all the user's variables, the eliminated ones too.
+    def _errors(
+        self, model: LocalModel, move: Array, rounding: RoundingSamples | None = None
+    ) -> Array:
+        """The relative error of each of the user's variables, the eliminated ones too.
 
         A trace that is not on its way to zero is judged by its own size, however small that is.
         """

@@ -17,8 +17,12 @@ from pyomo_dmpc.core.linalg.kkt import KktSystem, Solution
 from pyomo_dmpc.core.optimality.local_model import LocalModel
 from pyomo_dmpc.core.team import team_property
 
+#: If the number of bounds that change sides grows by this factor, the first guess was wrong.
+#: A point closer to the solution then finds the active set sooner than more guesses would.
+_DIVERGING_CHANGES = 2
 
-class Rounding:
+
+class RoundingSamples:
     """Samples of how far rounding alone could move the variables.
 
     Each costs a back-solve, and is only drawn when asked for. That must be before the next
@@ -38,7 +42,7 @@ class Rounding:
 
     @team_property
     def leeway(self) -> Array:
-        """Only rounding in the rows can excuse crossing a limit."""
+        """How far each variable may cross a bound. Only rounding in the rows can excuse that."""
         largest = settings.ROUNDING_MARGIN * np.abs(self.by_rows).max(axis=0)
         return np.minimum(largest, settings.DEPENDENT_ROWS_DISAGREE)
 
@@ -50,11 +54,13 @@ class Rounding:
 
 @dataclass
 class Correction:
+    """A Newton step in the scaled variables and slacks, with what its solve has shown."""
+
     move: Array
     #: The multipliers after the move, and the gradient of the Lagrangian with them.
     y: Array
     gradient: Array
-    rounding: Rounding
+    rounding: RoundingSamples
     #: For each variable: -1 if it is held at its lower bound, 1 at its upper one, else 0.
     side: Array
     #: The variables that keep their distance to a bound, and this member's cost of that.
@@ -73,8 +79,8 @@ class _SolvedSystem:
     is_consistent: bool
 
 
-class Corrector:
-    """``lower`` and ``upper`` limit the move's end.
+class ActiveSetSolver:
+    """Finds the correction at one point. The corrected point stays within ``lower`` and ``upper``.
 
     The variables that are ``resting`` next to a bound keep that bound's force, as under a barrier.
     Every other active bound holds its variable exactly. Dependent rows may disagree by the share
@@ -93,20 +99,21 @@ class Corrector:
         self._model, self._kkt, self._team = model, kkt, model.team
         self._lower, self._upper, self._disagreement = lower, upper, disagreement
         form, gradient = model.form, model.gradient(model.y)
-        #: The bound that each variable is pushed towards, and the spring that stands for it.
-        self._pushed = side = np.where(form.pinned, 0.0, -np.sign(gradient))
+        #: The bound that the gradient pushes each variable towards, coded as ``Correction.side``.
+        self._pushed_side = side = np.where(form.pinned, 0.0, -np.sign(gradient))
         bound = np.where(side < 0, form.lower, form.upper)
         side[~np.isfinite(bound)] = 0
         self._gap = side * np.where(side == 0, 0.0, bound - model.v)
         self._distance = np.maximum(
             self._gap + form.ipopt_relaxation(bound), settings.EPSILON * model.sizes
         )
+        #: The barrier's curvature ``z / distance``, with the gradient in the place of ``z``.
         self._springs = np.abs(side * gradient) / self._distance
         is_zero = np.abs(bound * form.units) <= settings.BOUND_RELAXATION
         is_touched = np.abs(self._gap) <= form.ipopt_relaxation(bound)
         self._resting = resting & (side != 0) & (is_zero | is_touched)
         self._gradient = gradient
-        self._rows = int(self._team.sum(model.form.m)[0])
+        self._row_count = int(self._team.sum(model.form.m)[0])
 
     def likely_active(self) -> Array:
         """The side of each bound that a primal-dual step would close faster than its multiplier.
@@ -115,67 +122,72 @@ class Corrector:
         not depend on units. The bounds are relaxed as in the solver that found the point, so one
         that the rows alone keep a variable on comes out as inactive.
         """
-        model, side = self._model, self._pushed * ~self._resting
+        model, side = self._model, self._pushed_side * ~self._resting
         if not self._team.any(side):
             return side
         matrix = model.form.matrix(model.hessian, model.slopes, self._springs)
-        factors = self._factorised(
+        solved = self._solve_regularised(
             matrix, -np.append(self._gradient * ~self._resting, model.residual)
         )
-        if factors is None:
+        if solved is None:
+            # Without a step, a bound counts as active if its multiplier exceeds its distance.
             return side * (self._springs > 1)
-        return side * (side * factors.solution.step[: len(side)] > self._distance / 2)
+        # The indicator tends to 1 at an active bound and to 0 at an inactive one.
+        return side * (side * solved.solution.step[: len(side)] > self._distance / 2)
 
     def correction(self, side: Array) -> Correction | None:
         """The primal-dual active-set method, from that guess. None if a matrix stays singular."""
         side = side * ~self._resting
         found, changes, counted = None, np.inf, self._team.counted(len(side))
         for _ in range(settings.MOST_ACTIVE_SETS):
-            found = self._with_held(side)
+            found = self._correction_holding(side)
             if found is None:
                 return None
             side = self._next_sides(found)
-            before, (changes,) = changes, self._team.sum(np.sum((side != found.side)[counted]))
-            # Changes that grow show a wrong guess, which a closer point will mend sooner.
-            if changes == 0 or changes > 2 * before:
+            changes_before = changes
+            (changes,) = self._team.sum(np.sum((side != found.side)[counted]))
+            if changes == 0 or changes > _DIVERGING_CHANGES * changes_before:
                 break
         return found and replace(found, is_settled=changes == 0)
 
-    def _with_held(self, side: Array) -> Correction | None:
+    def _correction_holding(self, side: Array) -> Correction | None:
+        """Solve the equality-constrained programme in which these bounds are active."""
         model, form, size = self._model, self._model.form, len(side)
         held = (side != 0) | form.pinned
         move = np.where(held, np.where(side > 0, form.upper, form.lower) - model.v, 0.0)
+        # A variable that was put just inside its bound, to be evaluable, counts as on it.
         move[np.abs(move) <= 2 * inside_gap(model.v * form.units) / form.units] = 0
-        y = model.y.copy()
-        y[form.slack_rows[~held[form.n :]]] = 0
+        y, inactive_rows = model.y.copy(), form.slack_rows[~held[form.n :]]
+        y[inactive_rows] = 0
         matrix = replace(
             form.matrix(model.hessian, model.slopes, self._springs * self._resting), held=held
         )
         gradient = model.gradient(y, move) - self._gradient * self._resting
         right = -joined(gradient, model.residual_after(move))
-        factors = self._factorised(matrix, right)
-        if factors is None:
+        solved = self._solve_regularised(matrix, right)
+        if solved is None:
             return None
-        move += factors.solution.step[:size]
-        y += factors.solution.step[size:]
-        y[form.slack_rows[~held[form.n :]]] = 0
+        move += solved.solution.step[:size]
+        y += solved.solution.step[size:]
+        y[inactive_rows] = 0
+        resting_here = self._resting & self._team.counted(size)
         return Correction(
             move,
             y,
             model.gradient(y, move),
-            Rounding(model, self._kkt),
+            RoundingSamples(model, self._kkt),
             side,
             self._resting,
-            float(np.abs(self._gradient * self._gap) @ (self._resting & self._team.counted(size))),
-            factors.has_negative_curvature,
-            factors.is_consistent,
+            float(np.abs(self._gradient * self._gap) @ resting_here),
+            solved.has_negative_curvature,
+            solved.is_consistent,
         )
 
     def _next_sides(self, found: Correction) -> Array:
-        """Release the bounds that pull, and hold those that the move crosses."""
+        """Release the bounds whose multipliers have the wrong sign, and hold those crossed."""
         model, side, move = self._model, found.side.copy(), found.move
-        pulls = side * found.gradient > settings.ROUNDING_MARGIN * model.force_rounding
-        side[pulls] = 0
+        has_wrong_sign = side * found.gradient > settings.ROUNDING_MARGIN * model.force_rounding
+        side[has_wrong_sign] = 0
         if not found.is_consistent:
             return side
         end, is_free = model.v + move, (found.side == 0) & ~model.form.pinned & ~self._resting
@@ -189,75 +201,82 @@ class Corrector:
             room = np.where(crossed > 0, self._upper - model.v, model.v - self._lower)
             reached_at = np.where(crossed != 0, np.maximum(room, 0) / np.abs(move), np.inf)
         reached_at[np.isnan(reached_at)] = 0
-        length, first = self._team.max(
+        length, minus_first = self._team.max(
             max_norm(move[: model.form.n]), -reached_at.min(initial=np.inf)
         )
         # Beyond the first bound that a long move reaches, it says nothing about the others.
-        trusted = -first + settings.SHORT_CORRECTION / max(length, settings.EPSILON)
+        trusted = -minus_first + settings.SHORT_CORRECTION / max(length, settings.EPSILON)
         return side + crossed * (reached_at <= trusted)
 
-    def _factorised(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
+    def _solve_regularised(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
         """Solve with the least regularisation that works."""
         model, kkt = self._model, self._kkt
-        if (factors := self._borrowed(matrix, right)) is not None:
-            return factors
+        if (solved := self._solve_with_old_factors(matrix, right)) is not None:
+            return solved
         if not kkt.pivots:
-            factors = self._convexified(matrix, right, np.zeros(model.form.m))
-            if factors is not None and factors.is_consistent:
-                return factors
+            solved = self._solve_convexified(matrix, right, np.zeros(model.form.m))
+            if solved is not None and solved.is_consistent:
+                return solved
             kkt.take_more_care()
+        return self._solve_with_shifted_rows(matrix, right)
+
+    def _solve_with_shifted_rows(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
+        """Dependent rows make the matrix singular, so each row gets a little compliance."""
+        model = self._model
         own = model.row_terms**2 / (1 + np.abs(model.y) * model.row_terms)
         best = None
         for share, least in settings.ROW_SHIFTS:
             compliance = share * own + least
-            factors = self._convexified(matrix, right, compliance)
-            if factors is not None and factors.is_consistent:
-                return factors
-            if factors is not None and best is None:
+            solved = self._solve_convexified(matrix, right, compliance)
+            if solved is not None and solved.is_consistent:
+                return solved
+            if solved is not None and best is None:
                 best = compliance
         if best is None:
             return None
-        factors = self._convexified(matrix, right, best)
-        if factors is None:
+        solved = self._solve_convexified(matrix, right, best)
+        if solved is None:
             return None
-        left = factors.solution.residual[len(matrix.held) :]
+        left = solved.solution.residual[len(matrix.held) :]
         allowed = self._disagreement * model.row_terms
         allowed += settings.SOLVED_COMPONENTWISE * np.abs(right[len(matrix.held) :])
         if self._team.any(np.abs(left) > allowed):
-            return factors
+            return solved
         # Dependent rows disagree a little. Asking them to agree would only inflate multipliers.
         right = right - np.append(np.zeros(len(matrix.held)), left)
-        return _SolvedSystem(self._solved(right), factors.has_negative_curvature, True)
+        return _SolvedSystem(self._refined_solution(right), solved.has_negative_curvature, True)
 
-    def _borrowed(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
+    def _solve_with_old_factors(self, matrix: KktMatrix, right: Array) -> _SolvedSystem | None:
         """With the latest factors, if they are as good as this matrix's own."""
         stiffness = matrix.stiffness + settings.FLAT_CURVATURE * self._model.forces
         inertia = self._kkt.borrow_factors(replace(matrix, stiffness=stiffness))
-        if inertia != (self._rows, False) or not self._kkt.has_inertia_of_factors():
+        if inertia != (self._row_count, False) or not self._kkt.has_inertia_of_factors():
             return None
-        solution = self._solved(right)
+        solution = self._refined_solution(right)
         return _SolvedSystem(solution, False, True) if solution.error <= 1 else None
 
-    def _convexified(
+    def _solve_convexified(
         self, matrix: KktMatrix, right: Array, compliance: Array
     ) -> _SolvedSystem | None:
+        """Add ever more curvature, until the matrix has the inertia of a minimum."""
         flat = settings.FLAT_CURVATURE * self._model.forces
         for number, factor in enumerate(settings.CONVEXIFYING_FACTORS):
             shifted = replace(
                 matrix, stiffness=matrix.stiffness + factor * flat, compliance=compliance
             )
             negative, singular = self._kkt.factorise(shifted)
-            if not singular and negative == self._rows:
-                solution = self._solved(right)
+            if not singular and negative == self._row_count:
+                solution = self._refined_solution(right)
                 return _SolvedSystem(solution, number > 1, solution.error <= 1)
-            if not self._kkt.pivots or ((singular or negative < self._rows) and number > 0):
+            if not self._kkt.pivots or ((singular or negative < self._row_count) and number > 0):
                 break
         return None
 
-    def _solved(self, right: Array) -> Solution:
+    def _refined_solution(self, right: Array) -> Solution:
         """Every equation must hold to its own terms, however small they are.
 
-        Refinement aims at the terms as they are. Next to nothing may be left where those vanish.
+        Where the terms of a row vanish, refinement cannot reach that aim. A second run then
+        allows the residual that a negligible change of the row's variables would cause.
         """
         model = self._model
         aim = settings.SOLVED_COMPONENTWISE * np.abs(right) + np.finfo(float).tiny
