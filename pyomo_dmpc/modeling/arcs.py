@@ -10,7 +10,7 @@ from pyomo.network import Arc, Port
 
 
 @dataclass
-class Expansion:
+class ArcExpansion:
     """What ``network.expand_arcs`` changed."""
 
     arcs: list[Any] = field(default_factory=list)
@@ -30,9 +30,9 @@ class Expansion:
             port.vars[name] = None
 
 
-def expand_arcs(model: Any) -> Expansion:
+def expand_arcs(model: Any) -> ArcExpansion:
     """Turn the active Arcs into constraints. A failure leaves the model as it was."""
-    expansion = Expansion(list(model.component_data_objects(Arc, active=True)))
+    expansion = ArcExpansion(list(model.component_data_objects(Arc, active=True)))
     if not expansion.arcs:
         return expansion
     expansion.implicit = [

@@ -10,8 +10,12 @@ from pyomo.dae import ContinuousSet
 from pyomo_dmpc.modeling.record import SCOPE
 from pyomo_dmpc.modeling.trajectories import Trajectories, index_factors
 
-# pyomo.dae rounds its points to six decimals.
+#: Two times that differ by less are the same: pyomo.dae rounds its points to six decimals.
 ROUNDING = 2e-6
+#: The same as a share of the sample time, which a user may give to six digits.
+_RELATIVE_ROUNDING = 1e-6
+#: For each scheme of finite differences, the weights of an element's start and end.
+_ELEMENT_WEIGHTS = {"BACKWARD": [0.0, 1.0], "FORWARD": [1.0], "CENTRAL": [0.5, 0.5]}
 
 
 def quadrature(time: Any, integrand: Any) -> Any:
@@ -109,7 +113,7 @@ def sample_points(time: Any, edges: list[float], sample_time: float) -> list[flo
     samples = [edges[0]]
     for edge in edges[1:]:
         beyond = edge - edges[0] - len(samples) * sample_time
-        if abs(beyond) <= max(ROUNDING, 1e-6 * sample_time):
+        if abs(beyond) <= max(ROUNDING, _RELATIVE_ROUNDING * sample_time):
             samples.append(edge)
         elif beyond > 0 or (edge == edges[-1] and len(samples) == 1):
             raise ValueError(
@@ -126,12 +130,11 @@ def quadrature_weights(time: Any) -> dict[float, float]:
         from numpy import arange, linalg, vander
 
         nodes = time.get_discretization_info()["tau_points"][1:]
+        # The weights integrate the powers of time exactly, over an element of length one.
         moments = 1 / arange(1, len(nodes) + 1)
         shares = [0.0, *linalg.solve(vander(nodes, increasing=True).T, moments).tolist()]
     else:
-        shares = {"BACKWARD": [0.0, 1.0], "FORWARD": [1.0], "CENTRAL": [0.5, 0.5]}[
-            scheme.split()[0]
-        ]
+        shares = _ELEMENT_WEIGHTS[scheme.split()[0]]
     points = list(time)
     weights: dict[float, float] = {}
     for start, end in pairwise(time.get_finite_elements()):
@@ -143,6 +146,7 @@ def quadrature_weights(time: Any) -> dict[float, float]:
 
 
 def weightless_points(axes: list[Any]) -> set[float]:
+    """The points that no integral uses, such as the first one under Radau collocation."""
     discretised = (a for a in axes if isinstance(a, ContinuousSet) and a.get_discretization_info())
     return {point for axis in discretised for point in set(axis) - set(quadrature_weights(axis))}
 

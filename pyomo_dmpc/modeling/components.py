@@ -4,6 +4,7 @@ Pyomo's generators take ten times as long, so this reads the blocks' own lists.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core import Block
@@ -29,3 +30,9 @@ def active_components(model: Any) -> Components:
                 inner += component._data.values()
         waiting += [block for block in reversed(inner) if block._active]
     return found
+
+
+def enclosing_blocks(data: Any) -> Iterator[Any]:
+    """From the innermost to the model."""
+    while (data := data.parent_block()) is not None:
+        yield data

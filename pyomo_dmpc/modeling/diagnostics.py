@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_dmpc.core import settings
 from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
@@ -49,13 +50,15 @@ def check_structure(
 def _is_outside_bounds(variable: Any) -> bool:
     lower, upper = (number_of(bound) for bound in (variable.lower, variable.upper))
     number = variable.value
-    margin = 1e-8 * max(1, abs(number))
+    # A value from an earlier solve may lie outside by as much as Ipopt relaxes bounds.
+    margin = settings.BOUND_RELAXATION * max(1, abs(number))
     return (lower is not None and number < lower - margin) or (
         upper is not None and number > upper + margin
     )
 
 
 def _fixed_at_both_ends(expressions: ExpressionTable, numbers: ModelValues) -> list[Any]:
+    """The trajectories that seem to have been fixed before they were discretised."""
     trajectory = expressions.trajectory
     n_fixed, n_free = np.bincount(trajectory, ~numbers.free), np.bincount(trajectory, numbers.free)
     found = []

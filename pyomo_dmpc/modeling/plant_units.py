@@ -5,6 +5,7 @@ from typing import Any
 
 from pyomo.network import Arc, Port
 
+from pyomo_dmpc.modeling.components import enclosing_blocks
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.trajectories import Trajectories
 
@@ -25,17 +26,11 @@ def _block_behind(port: Any, holds_arcs: set[int]) -> Any:
     block = port.parent_block()
     if id(block) not in holds_arcs:
         return block
-    variables = port.iter_vars(expr_vars=True)
-    inner = (v.parent_block() for v in variables if _is_inside(v.parent_block(), block))
-    return next(inner, block)
-
-
-def _is_inside(block: Any, outer: Any) -> bool:
-    while block is not None:
-        block = block.parent_block()
-        if block is outer:
-            return True
-    return False
+    for variable in port.iter_vars(expr_vars=True):
+        inner = variable.parent_block()
+        if inner is not None and any(around is block for around in enclosing_blocks(inner)):
+            return inner
+    return block
 
 
 def find_units(
@@ -70,8 +65,10 @@ def find_units(
         for blocks in siblings.values():
             key = id(blocks[0])
             wraps = len(siblings) == 1 and not has_ports(blocks[0])
-            inner = units_in(blocks[0]) if len(blocks) == 1 and (wraps or key in holds_arcs) else []
-            units += inner if len(inner) > (1 if key in connected else 0) else [blocks]
+            may_open = len(blocks) == 1 and (wraps or key in holds_arcs)
+            inner = units_in(blocks[0]) if may_open else []
+            needed_to_open = 2 if key in connected else 1
+            units += inner if len(inner) >= needed_to_open else [blocks]
         return units
 
     if has_ports(model) and id(model) not in holds_arcs and model.parent_block() is not None:
@@ -95,5 +92,6 @@ def _name(blocks: list[Any], model: Any, trajectories: Trajectories) -> str:
     if len(blocks) == 1:
         return str(blocks[0].getname(fully_qualified=True, relative_to=model))
     name = blocks[0].parent_component().getname(fully_qualified=True, relative_to=model)
+    # The key of a trajectory ends with the indices other than time, if there are any.
     _, _, *rest = trajectories.locate(blocks[0])[0]
     return f"{name}[{','.join(map(str, rest[0]))}]" if rest and rest[0] else str(name)

@@ -5,12 +5,15 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 
-from pyomo_dmpc.modeling.arcs import Expansion
+from pyomo_dmpc.modeling.arcs import ArcExpansion
 
+#: The block that ``dmpc.decompose`` adds to a model.
 BLOCK_NAME = "dmpc"
+#: Our key in a block's ``private_data``.
 SCOPE = "pyomo_dmpc"
 #: An attribute of the block of a controller's own rows, which is no plant unit.
 NO_UNIT = "_holds_additions"
+#: The Constraints by which a block is known to hold a ``LearnedUnit``.
 NETWORK_ROWS = ("lstm_memory", "lstm_output", "lstm_average", "lstm_prediction")
 
 
@@ -28,7 +31,7 @@ class Copy:
 class DecompositionRecord:
     """Kept in the private data of ``model.dmpc``, so it is cloned and pickled with the model."""
 
-    expansion: Expansion
+    expansion: ArcExpansion
     #: Subsystem name -> the variables that it owns.
     owned: dict[str, list[Any]] = field(default_factory=dict)
     copies: list[Copy] = field(default_factory=list)
@@ -41,8 +44,8 @@ class DecompositionRecord:
     expressions: Any = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The algebra knows components by their identity, which a clone's do not have."""
-        return self.__dict__ | {"algebra": None}
+        """A clone reads its own expressions, since the table knows components by their ``id``."""
+        return self.__dict__ | {"expressions": None}
 
     def broken_link(self) -> str | None:
         """Say why the copies no longer simply equal their originals, if so."""

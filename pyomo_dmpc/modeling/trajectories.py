@@ -8,7 +8,10 @@ from typing import Any
 from pyomo.core import Set
 from pyomo.dae import ContinuousSet
 
+#: A plain ordered set with one of these names is taken for time.
 _TIME_NAMES = {"t", "time", "times", "horizon"}
+#: A set with fewer points is more likely to number units or species than times.
+_FEWEST_TIMES = 3
 
 
 class Trajectories:
@@ -113,7 +116,7 @@ def _is_sequence(factor: Set) -> bool:
         factor.dimen == 1
         and factor.isfinite()
         and factor.isordered()
-        and len(factor) >= 3
+        and len(factor) >= _FEWEST_TIMES
         and all(isinstance(point, Real) for point in factor)
     )
 

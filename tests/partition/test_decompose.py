@@ -1,10 +1,12 @@
 import io
+import pickle
 
 import pyomo.environ as pyo
 import pytest
 from support import assert_separated, chain, close, cost, decompose, reference, snapshot, solve
 
 from dmpc_flowsheets import quadruple_tank, reactor_separator, tank_ring
+from pyomo_dmpc.modeling.record import record_of
 
 
 @pytest.mark.parametrize(
@@ -52,6 +54,16 @@ def test_a_split_by_hand_with_create_using():
     assert_separated(twin)
     solve(twin)
     assert cost(twin) == close(reference(m))
+
+
+@pytest.mark.parametrize("copied", [lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))])
+def test_a_copy_of_a_decomposed_model_reads_its_own_expressions(copied):
+    m = chain()
+    decompose(m)
+    twin = copied(m)
+    assert record_of(twin.dmpc).expressions is None
+    solve(twin)
+    assert cost(twin) == close(reference(chain()))
 
 
 def test_a_flat_model_by_hand():

@@ -6,6 +6,10 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 
+#: These apply to a matrix scaled to a unit diagonal. The first allows for data with eight digits,
+#: and the second for the rounding in computed eigenvalues.
+_ASYMMETRY, _ZERO_EIGENVALUE = 1e-8, 1e-12
+
 
 def matrix_of(given: Any, what: str, rows: int | None = None, columns: int | None = None) -> Array:
     """A finite matrix, dense or sparse, with that many rows and columns where they are given."""
@@ -39,11 +43,11 @@ def definite(given: Any, size: int, what: str, or_singular: bool = False) -> Arr
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
         raise ValueError(f"{what} must be a finite {size} by {size} matrix, but is {given!r}.")
     spread = np.sqrt(np.abs(np.diag(matrix)))
-    if np.any(np.abs(matrix - matrix.T) > 1e-8 * np.outer(spread, spread)):
+    if np.any(np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(spread, spread)):
         raise ValueError(f"{what} is not symmetric. Give ({what} + {what}.T) / 2.")
     matrix, spread = (matrix + matrix.T) / 2, np.where(spread > 0, spread, 1)
     least = np.linalg.eigvalsh(matrix / np.outer(spread, spread)).min(initial=1)
-    if least <= (-1e-12 if or_singular else 1e-12):
+    if least <= (-_ZERO_EIGENVALUE if or_singular else _ZERO_EIGENVALUE):
         raise ValueError(
             f"{what} is not positive definite: its least eigenvalue is "
             f"{np.linalg.eigvalsh(matrix).min():.3g}. Raise its diagonal."

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
+from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, pairs
@@ -20,10 +21,14 @@ from pyomo_dmpc.modeling.time.series import Catalogue, members_of
 
 logger = logging.getLogger("pyomo.dmpc")
 
-#: A time step of more than this many usual ones is a gap.
+#: A time step of more than this many usual ones is a gap: it is nearer to two than to one.
 _GAP = 1.5
-#: A value that lies this many usual ranges from the rest is suspect.
+#: The usual range of a column lies between these quantiles, which a few bad rows cannot move.
+_USUAL_RANGE = (0.02, 0.98)
+#: A value that lies this many usual ranges from the rest is suspect. No noise reaches that far.
 _SPIKE = 20
+#: Steps may differ from the usual one by this share, as rounded time stamps make them.
+_JITTER = 0.02
 
 
 @dataclass
@@ -46,10 +51,12 @@ def plain(name: Any) -> str:
 
 def names_of(keys: Any) -> list[str]:
     """Names stay as they are. Components and slices give the names of their trajectories."""
+    if keys is None:
+        return []
     names = []
-    for key in [] if keys is None else list(keys) if isinstance(keys, pd.Index) else as_list(keys):
+    for key in list(keys) if isinstance(keys, pd.Index) else as_list(keys):
         first: Any = next(iter(key), None) if isinstance(key, IndexedComponent_slice) else key
-        if getattr(first, "is_reference", bool)():
+        if hasattr(first, "is_reference") and first.is_reference():
             first = next(iter(first.values()))
         if not hasattr(first, "model"):
             names.append(str(key))
@@ -75,7 +82,8 @@ def center_of(given: Any, names: Sequence[str], values: Array) -> Array:
     """A steady state, zero by default. ``values`` has a column for each name, or for the first."""
     center = by_name(given, names, "center", np.nan)[: values.shape[1]]
     lowest, highest = values.min(axis=0), values.max(axis=0)
-    for i in np.flatnonzero(np.isnan(center) & (np.maximum(lowest, -highest) > highest - lowest)):
+    is_far_from_zero = np.maximum(lowest, -highest) > highest - lowest
+    for i in np.flatnonzero(np.isnan(center) & is_far_from_zero):
         raise ValueError(
             f"center lacks '{names[int(i)]}', whose data lies between {lowest[i]:g} and "
             f"{highest[i]:g}, far from the default of 0. Give its steady value in center=."
@@ -84,8 +92,11 @@ def center_of(given: Any, names: Sequence[str], values: Array) -> Array:
 
 
 class Table:
-    """A DataFrame with ``time`` and optionally ``run``, as columns or as its index; or a list of
-    DataFrames, one for each run."""
+    """A user's records over time.
+
+    ``data`` is a DataFrame with ``time`` and optionally ``run``, as columns or as its index. It may
+    also be a list of DataFrames, one for each run.
+    """
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, list | tuple) and data:
@@ -110,6 +121,8 @@ class Table:
         self.step = (
             float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else np.nan
         )
+        #: Why the latest call of ``pieces`` had to cut the runs, for a message. It may be empty.
+        self.faults = ""
 
     def find(self, name: str) -> str | None:
         if name in self.frame:
@@ -167,7 +180,7 @@ class Table:
                     f"The column '{column}' holds no number. Fill it, or leave it out."
                 )
             spread = np.nanmax(numbers) - np.nanmin(numbers)
-            if column in varying and spread <= 1e-12 * np.nanmax(np.abs(numbers)):
+            if column in varying and spread <= settings.NOISE_IN_DATA * np.nanmax(np.abs(numbers)):
                 raise ValueError(
                     f"The column '{column}' is constant at {np.nanmax(numbers):g}, so the data "
                     "says nothing about it. Vary it in the experiment, or leave it out."
@@ -183,8 +196,9 @@ class Table:
                 pieces += [part[stretch] for stretch in stretches if whole[stretch.start]]
         holes = zip(columns, np.isnan(values).sum(axis=0), strict=True)
         faults = [f"'{column}' is NaN in {count} rows" for column, count in holes if count]
-        #: Where the latest pieces were cut, for a message; or nothing.
-        self.faults = ", ".join(faults + [f"'time' has {gaps} gaps"] * bool(gaps))
+        if gaps:
+            faults.append(f"'time' has {gaps} gaps")
+        self.faults = ", ".join(faults)
         if self.faults:
             logger.warning("The data is cut where it is incomplete: %s.", self.faults)
         return pieces
@@ -195,7 +209,7 @@ class Table:
 
     def require_even(self, pieces: Sequence[Piece]) -> None:
         for piece in pieces:
-            for i in np.flatnonzero(np.abs(np.diff(piece.times) / self.step - 1) > 0.02):
+            for i in np.flatnonzero(np.abs(np.diff(piece.times) / self.step - 1) > _JITTER):
                 raise ValueError(
                     f"The column 'time' is uneven: it goes from {piece.times[i]:g} to "
                     f"{piece.times[i + 1]:g}, and its usual step is {self.step:g}. Resample the "
@@ -220,7 +234,7 @@ class Table:
 
 def _warn_of_spikes(column: str, numbers: Array, rows: Any) -> None:
     """Historians write such codes as -9999 for a missing value."""
-    low, high = np.nanquantile(numbers, [0.02, 0.98])
+    low, high = np.nanquantile(numbers, _USUAL_RANGE)
     beyond = np.maximum(low - numbers, numbers - high) > _SPIKE * (high - low)
     # A response that starts far out comes back in steps.
     steps = np.abs(np.diff(numbers)) > _SPIKE * (high - low)

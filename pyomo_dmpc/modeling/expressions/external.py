@@ -8,6 +8,10 @@ from pyomo.core.base.external import ExternalFunction, PythonCallbackFunction
 
 from pyomo_dmpc.core.arrays import Array
 
+#: The relative step of a forward difference. Near the square root of the machine's precision, it
+#: balances the error of truncation against that of rounding.
+_DIFFERENCE_STEP = 1e-7
+
 
 class External:
     """``texts`` has an entry per argument: its content if it is text, else None."""
@@ -24,7 +28,7 @@ class External:
         self.error: BaseException | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A function of its own goes to a worker; the model's would take the model along."""
+        """A worker gets a new ``ExternalFunction``. The model's own would take the model along."""
         function = self.function
         if not isinstance(function, PythonCallbackFunction):
             settings = {"library": function._library, "function": function._function}
@@ -60,6 +64,7 @@ class External:
         if order >= 1:
             result[1 : 1 + count] = [gradient[i] for i in self._numeric]
         if order == 2:
+            # Pyomo returns the upper triangle, column by column.
             result[1 + count :] = [
                 triangle[min(i, j) + max(i, j) * (max(i, j) + 1) // 2]
                 for i in self._numeric
@@ -71,7 +76,7 @@ class External:
         """Only steps depend on the Hessian, so its error does not reach the optimum."""
         gradient = slice(1, 1 + len(point))
         here = self.evaluate(list(point), 1)[gradient]
-        steps = 1e-7 * np.where(point == 0, 1, np.abs(point))
+        steps = _DIFFERENCE_STEP * np.where(point == 0, 1, np.abs(point))
         moved = [self.evaluate(list(point + step), 1)[gradient] for step in np.diag(steps)]
         hessian = (np.array(moved) - here) / steps[:, None]
         return (hessian + hessian.T) / 2

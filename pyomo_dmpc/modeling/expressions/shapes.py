@@ -6,6 +6,9 @@ tuple of tokens in prefix order:
 - an ``int``: the symbol (variable or mutable Param) with that number in the expression;
 - ``CONSTANT``: the next of the expression's constants;
 - a tuple ``(operation, number of arguments, detail)``.
+
+A named Expression is written out once, after the operation "named". Later uses are the operation
+"again", whose detail is its number.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +26,7 @@ CONSTANT = None
 _NAMED = ("named", 1, None)
 
 _OPERATIONS = (
+    (numeric_expr.SumExpression, "sum"),
     (numeric_expr.ProductExpression, "multiply"),
     (numeric_expr.DivisionExpression, "divide"),
     (numeric_expr.NegationExpression, "negate"),
@@ -119,11 +123,13 @@ def _text(argument: Any) -> Any:
         return argument
     if type(argument).__name__ == "NonNumericValue":
         return argument.value
-    if getattr(argument, "is_parameter_type", bool)() and isinstance(argument.value, str):
+    is_parameter = hasattr(argument, "is_parameter_type") and argument.is_parameter_type()
+    if is_parameter and isinstance(argument.value, str):
         return argument.value
     return None
 
 
+#: By the class of a node, filled as classes are met: its kind, and the name of its operation.
 _KINDS: dict[type, str] = {bool: "number"}
 _NAMES: dict[type, str] = {}
 
@@ -145,7 +151,7 @@ def _kind_of(node: Any) -> str:
             raise UnsupportedExpression(f"'{node}' is not numeric. Use a continuous Var or a Param")
         is_symbol = node.is_variable_type() or node.is_parameter_type()
         return "symbol" if is_symbol and not isinstance(node, _PyomoUnit) else "constant"
-    for base, name in ((numeric_expr.SumExpression, "sum"), *_OPERATIONS):
+    for base, name in _OPERATIONS:
         if isinstance(node, base):
             _NAMES[node.__class__] = name
             return "operation"
@@ -170,7 +176,7 @@ def slot_counts(shape: Shape) -> tuple[int, int]:
 
 
 def rebuild(shape: Shape, slots: Sequence[Any], operations: Mapping[str, Callable]) -> Any:
-    """Evaluate a shape in another algebra.
+    """Evaluate a shape with other operations, such as CasADi's.
 
     ``slots`` holds the symbols, then the constants. Each operation is called with the
     token's detail, then its arguments.

@@ -1,14 +1,12 @@
 """Which equations determine which variables, from their incidence alone."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_dmpc.core.arrays import Indices, Mask
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.trajectories import numbered
 
 
 def over_determined(incidence: sparse.csr_array) -> Indices:
@@ -18,6 +16,7 @@ def over_determined(incidence: sparse.csr_array) -> Indices:
     unmatched = np.setdiff1d(np.arange(size), row_of)
     rows, columns = incidence.nonzero()
     matched = row_of[columns] >= 0
+    # Follow alternating paths, from an extra node that leads to every unmatched row.
     tails = np.concatenate([rows[matched], np.full(len(unmatched), size)])
     heads = np.concatenate([row_of[columns[matched]], unmatched])
     graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
@@ -29,7 +28,7 @@ def cheapest_rows(incidence: sparse.csr_array, costs: Indices) -> Indices:
     """A row for each column, at the least total cost. Every column must be able to get one."""
     if incidence.shape[1] == 0:
         return np.zeros(0, np.intp)
-    # Whole numbers, because SciPy's matching can cycle on rounding errors.
+    # The costs are whole numbers, because SciPy's matching can cycle on rounding errors.
     weights = sparse.csr_array(incidence * (1.0 + costs)[:, None])
     return np.sort(csgraph.min_weight_full_bipartite_matching(weights)[0]).astype(np.intp)
 
@@ -65,12 +64,7 @@ def square_system(
     if len(rows) > incidence.shape[1]:
         constraints = [expressions.problem.constraints[i] for i in rows]
         untimed = np.array([not expressions.trajectories.locate(row)[1] for row in constraints])
-        order = _declaration_order(constraints)
+        names = (row.parent_component().local_name for row in constraints)
+        order = np.array(numbered(names), np.intp)
         rows = rows[cheapest_rows(incidence, order + untimed * (order.max() + 1))]
     return rows, unknown
-
-
-def _declaration_order(constraints: Sequence[Any]) -> Indices:
-    numbers: dict[str, int] = {}
-    names = (row.parent_component().local_name for row in constraints)
-    return np.array([numbers.setdefault(name, len(numbers)) for name in names], np.intp)

@@ -10,8 +10,10 @@ from pyomo.core.expr.numeric_expr import (
     SumExpression,
 )
 
-# Each term repeats the factors around it, so deep nests would cost quadratic time.
+#: Each term repeats the factors around it, so deeper nests would cost quadratic time.
 _MOST_FACTORS = 8
+#: How deep a factor is searched for free variables. Missing a constant only leaves a term larger.
+_FACTOR_DEPTH = 4
 
 
 def additive_terms(expression: Any, named: dict[int, tuple[Any, Any]]) -> list[Any]:
@@ -43,6 +45,7 @@ def additive_terms(expression: Any, named: dict[int, tuple[Any, Any]]) -> list[A
 
 
 def _without_factor(node: Any) -> tuple[Any, tuple[type, Any]] | None:
+    """What a constant factor scales, and the operation and the factor that put it back."""
     if isinstance(node, NegationExpression):
         return node.args[0], (ProductExpression, -1)
     if isinstance(node, ProductExpression):
@@ -56,7 +59,7 @@ def _without_factor(node: Any) -> tuple[Any, tuple[type, Any]] | None:
     return None
 
 
-def _is_factor(node: Any, depth: int = 4) -> bool:
+def _is_factor(node: Any, depth: int = _FACTOR_DEPTH) -> bool:
     """Whether ``node`` is plainly constant. The terms stay right if it is unfixed later."""
     if node.__class__ in native_types or not node.is_potentially_variable():
         return True

@@ -52,6 +52,7 @@ def exchange_derivatives(
             "The equations at the first time point are over-determined, even with "
             f"{listed(culprits, 2)} freed. Deactivate the surplus ones, or unfix variables in them."
         )
+    # The equations are solved for algebraic variables first, then derivatives, and states last.
     reluctance = np.zeros(len(columns), np.intp)
     reluctance[derivatives], reluctance[states] = 1, 2
     solved_for = cheapest_rows(sparse.csr_array(incidence.T), reluctance)

@@ -34,6 +34,8 @@ class Series:
 
 
 class Catalogue:
+    """Finds a model's quantities, and keeps one ``Series`` for each."""
+
     def __init__(self, model: Any, time: Any) -> None:
         self.model, self.time, self.trajectories = model, time, Trajectories([time])
         self._series: dict[Any, Series] = {}
@@ -65,14 +67,14 @@ class Catalogue:
         return found[0]
 
     def name_or_key(self, key: Any) -> Any:
-        """The name of one quantity. What is none, or several, stays as it is."""
+        """The name of the one quantity that ``key`` stands for, or else the key itself."""
         try:
             return self.one(key).name
         except ValueError:
             return key
 
     def data(self, key: Any, option: str) -> list[Series]:
-        """The same for Params and fixed variables, whose values can be set."""
+        """As ``all``, but only Params and fixed variables are allowed, whose values can be set."""
         found = self.all(key)
         for series in found:
             members = series.at.values()
@@ -85,6 +87,7 @@ class Catalogue:
 
 
 def members_of(model: Any, item: Any, known: Iterable[str] = ()) -> list[Any]:
+    """The variables or mutable Params in ``item``. An error suggests one of the ``known`` names."""
     try:
         found = model.find_component(item) if isinstance(item, str | ComponentUID) else item
     except (AssertionError, OSError, TypeError, ValueError, KeyError):

@@ -20,14 +20,16 @@ def timeline(components: Sequence[Any], trajectories: Trajectories) -> tuple[Ind
 def successors(trajectory: Indices, times: Array, sample_time: float) -> Indices:
     """For each item, the one of its trajectory a sample later, or else the last before."""
     elapsed = np.nan_to_num(times)
-    stamp = trajectory * (np.ptp(np.append(elapsed, 0)) + 2 * sample_time + 1) + elapsed
+    # All trajectories are laid end to end on one axis, too far apart for a sample to bridge.
+    spacing = np.ptp(np.append(elapsed, 0)) + 2 * sample_time + 1
+    stamp = trajectory * spacing + elapsed
     order = np.argsort(stamp, kind="stable")
     later = np.searchsorted(stamp[order], stamp + sample_time + ROUNDING, "right") - 1
     return np.where(np.isnan(times), np.arange(len(times)), order[later])
 
 
 def among(chosen: Indices, successor: Indices) -> Indices:
-    """The same map within a selection. What has no successor there stays."""
+    """The successors as positions in ``chosen``. An item that has none there is its own."""
     if len(chosen) == 0:
         return chosen
     order = np.argsort(chosen)

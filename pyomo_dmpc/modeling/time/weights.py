@@ -14,14 +14,15 @@ from pyomo_dmpc.modeling.trajectories import Trajectories
 
 
 def time_weights(expressions: ExpressionTable, components: Sequence[Any] | None = None) -> Array:
-    """By default of the variables. What has no time counts one, and a point without weight zero."""
+    """The quadrature weight of each component, by default of each variable.
+
+    One that has no time gets 1, and one at a point that the quadrature skips gets 0.
+    """
     components = expressions.variables if components is None else components
     weights = np.ones(len(components))
     for axis in expressions.trajectories.axes:
         if isinstance(axis, ContinuousSet) and axis.get_discretization_info():
-            of_point, times = (
-                quadrature_weights(axis),
-                timeline(components, Trajectories([axis]))[1],
-            )
+            of_point = quadrature_weights(axis)
+            _, times = timeline(components, Trajectories([axis]))
             weights *= [1 if np.isnan(t) else of_point.get(t, 0) for t in times.tolist()]
     return weights

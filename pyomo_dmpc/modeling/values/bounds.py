@@ -17,7 +17,7 @@ _NO_BOUND = 1e19
 
 
 class VariableBounds:
-    """Of some variables, domains included. Reading them again is fast if none was declared anew."""
+    """The bounds of some variables, with their domains. Rereading is fast if none was set anew."""
 
     def __init__(self, variables: Sequence[Any]) -> None:
         self._variables = variables
@@ -55,7 +55,7 @@ class RowBounds:
 
 
 def variable_bounds(variables: Sequence[Any], free: Mask) -> tuple[Array, Array]:
-    """Domains included. Only the ``free`` variables have any."""
+    """The bounds, with those of the domains. Only the ``free`` variables have any."""
     return _ranges_of(variables, free).read()
 
 
@@ -109,7 +109,9 @@ def _ranges_of(variables: Sequence[Any], free: Mask) -> _Ranges:
 def _require_ordered(
     lower: Array, upper: Array, components: Sequence[Any], given: tuple[list[Any], list[Any]]
 ) -> None:
-    for i in (~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0].tolist():
+    # The negation makes a bound of NaN faulty too.
+    is_faulty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    for i in is_faulty.nonzero()[0].tolist():
         if np.isnan(lower[i]) or np.isnan(upper[i]):
             parameters = (p for side in given for p in identify_mutable_parameters(side[i]))
             unset = {p.name: None for p in parameters if np.isnan(number_of(p))}

@@ -36,6 +36,7 @@ class Feeds:
         """
         kind, start = self._kind, self._start
         candidates = np.flatnonzero(self._free & self.has_feed)
+        # A complex number holds the kind and the value, so one call finds the equal pairs.
         _, twin, count = np.unique(
             kind[candidates] + 1j * start[candidates], return_inverse=True, return_counts=True
         )
