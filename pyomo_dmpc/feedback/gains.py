@@ -9,13 +9,26 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from pyomo_dmpc.core.arrays import Array, Mask
-from pyomo_dmpc.feedback.h2 import Loop, Plant, descend, on_pattern
+from pyomo_dmpc.feedback.h2 import ClosedLoop, Descent, WeightedPlant, best_on_pattern, descend
 from pyomo_dmpc.modeling.data.matrices import definite, matrix_of, square
 from pyomo_dmpc.modeling.options import positive
 
-#: The cost's curvature in each entry of the gain, in the units that ``_Problem`` chooses.
+#: The cost's curvature in each entry of the gain, in the units that ``_ScaledH2Problem`` chooses.
 _CURVATURE = 2.0
-_ADMM_ROUNDS, _SINGLES, _RESTARTS = 100, 4, 6
+#: ADMM only has to find a pattern, on which the gain is optimised afterwards. So a loose relative
+#: tolerance will do, and so will a few Newton steps in each round.
+_ADMM_TOLERANCE, _STEPS_PER_ROUND = 1e-4, 2
+#: Under a constant penalty the threshold may cycle. In so many rounds it grows about 14,000-fold.
+_PENALTY_GROWTH, _ADMM_ROUNDS = 1.1, 100
+#: The cost of dropping an entry is only an estimate, so this many of the cheapest are tried alone.
+_SINGLE_TRIALS = 4
+#: How many other LQR gains are tried as starts, and the decades by which their random weights
+#: may differ from one. Each costs a whole solve, and a pattern may have no stabilising gain at all.
+_RESTARTS, _WEIGHT_DECADES = 6, 2
+#: A state whose standard deviation is below this share of the largest is not reached by the noise.
+_UNEXCITED = 1e-9
+#: Keeps the covariance of such states invertible. That of the others is one.
+_LEAST_VARIANCE = 1e-10
 
 
 @dataclass
@@ -57,18 +70,18 @@ def structured_gain(
         The weights of states and inputs, and the covariance of the white noise ``d``.
     """
     with threadpool_limits(1):
-        problem = _Problem(A, B, Q, R, W)
-        shape = problem.best.F.shape
+        problem = _ScaledH2Problem(A, B, Q, R, W)
+        shape = problem.lqr.F.shape
         allowed = np.ones(shape) if pattern is None else matrix_of(pattern, "pattern", *shape)
-        found = on_pattern(problem.best, allowed != 0) or _from_other_weights(
-            problem.best, allowed != 0
-        )
+        found = best_on_pattern(problem.lqr, allowed != 0)
+        if found is None:
+            found = _from_other_weights(problem.lqr, allowed != 0)
     if found is None:
         raise ValueError(
             "No stabilising gain with this pattern was found: an unstable mode may need an input "
             "and a state of different subsystems. Allow more entries, or let sparse_gain choose."
         )
-    return problem.result(*found)
+    return problem.result(found)
 
 
 def sparse_gain(A: Any, B: Any, price: float, *, Q: Any = 1, R: Any = 1, W: Any = 1) -> Gain:
@@ -80,100 +93,112 @@ def sparse_gain(A: Any, B: Any, price: float, *, Q: Any = 1, R: Any = 1, W: Any 
     """
     price = positive(price, "price", or_zero=True)
     with threadpool_limits(1):
-        problem = _Problem(A, B, Q, R, W)
-        price /= problem.unit
-        starts = [(problem.best, True), on_pattern(*_thresholded(problem.best, price))]
+        problem = _ScaledH2Problem(A, B, Q, R, W)
+        price /= problem.cost_unit
+        starts = [Descent(problem.lqr, True), best_on_pattern(*_admm_pattern(problem.lqr, price))]
         found = [_pruned(start, price) for start in starts if start is not None]
-    return problem.result(*min(found, key=lambda pair: _priced(pair[0], price)))
+    return problem.result(min(found, key=lambda descent: _priced_cost(descent.loop, price)))
 
 
-class _Problem:
-    """In units in which the states have variance one under LQR, and the inputs weight one."""
+class _ScaledH2Problem:
+    """In its units, the LQR cost, the states' variances under LQR and the inputs' weights are 1."""
 
     def __init__(self, A: Any, B: Any, Q: Any, R: Any, W: Any) -> None:
         A = square(A, "A")
         n, B = len(A), matrix_of(B, "B", len(A))
-        weights = definite(Q, n, "Q", True), definite(R, B.shape[1], "R"), definite(W, n, "W", True)
-        plant = Plant(A, B, *weights)
+        Q = definite(Q, n, "Q", or_singular=True)
+        R = definite(R, B.shape[1], "R")
+        W = definite(W, n, "W", or_singular=True)
+        plant = WeightedPlant(A, B, Q, R, W)
         try:
-            F = np.linalg.solve(plant.R, B.T @ linalg.solve_continuous_are(A, B, *weights[:2]))
+            F = np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R))
         except (np.linalg.LinAlgError, ValueError):
             F = np.zeros(B.T.shape)
-        if not (loop := Loop(plant, F)).is_stable:
+        if not (loop := ClosedLoop(plant, F)).is_stable:
             raise ValueError(
                 "Not even a full gain is both stabilising and optimal: B cannot move an unstable "
                 "mode of A, or Q does not see an integrator. Add inputs, or weights."
             )
         spread = np.sqrt(np.abs(np.diag(loop.covariance)))
-        self.unit = loop.cost or 1.0
-        self._states = np.where(spread > 1e-9 * spread.max(), spread, spread.max() or 1.0)
-        self._inputs = np.sqrt(self.unit / np.diag(plant.R))
-        plant = plant.in_units(self._states, self._inputs, self.unit)
-        self.best = Loop(plant, F * self._states / self._inputs[:, None])
+        self.cost_unit = loop.cost or 1.0
+        self._states = np.where(spread > _UNEXCITED * spread.max(), spread, spread.max() or 1.0)
+        self._inputs = np.sqrt(self.cost_unit / np.diag(plant.R))
+        plant = plant.in_units(self._states, self._inputs, self.cost_unit)
+        self.lqr = ClosedLoop(plant, F * self._states / self._inputs[:, None])
 
-    def result(self, loop: Loop, converged: bool) -> Gain:
+    def result(self, found: Descent) -> Gain:
+        """In the user's units."""
+        loop, converged = found
         F = loop.F * self._inputs[:, None] / self._states
-        return Gain(F, loop.cost * self.unit, max(loop.cost - self.best.cost, 0), converged)
+        return Gain(F, loop.cost * self.cost_unit, max(loop.cost - self.lqr.cost, 0), converged)
 
 
-def _from_other_weights(best: Loop, pattern: Mask) -> tuple[Loop, bool] | None:
+def _from_other_weights(lqr: ClosedLoop, pattern: Mask) -> Descent | None:
     """The way from another LQR gain may lead to a stabilising one, where this one's does not."""
-    random, n = np.random.default_rng(0), len(best.plant.A)
-    for _ in range(_RESTARTS if pattern.any() else 0):
-        Q, W = (np.diag(10 ** random.uniform(-2, 2, n)) for _ in "QW")
+    if not pattern.any():
+        return None
+    random, plant = np.random.default_rng(0), lqr.plant
+
+    def random_weights() -> Array:
+        return np.diag(10 ** random.uniform(-_WEIGHT_DECADES, _WEIGHT_DECADES, len(plant.A)))
+
+    for _ in range(_RESTARTS):
+        Q, W = random_weights(), random_weights()
         with suppress(ValueError):
-            other = _Problem(best.plant.A, best.plant.B, Q, best.plant.R, W)
-            if found := on_pattern(other.best, pattern):
-                return on_pattern(Loop(best.plant, other.result(*found).F), pattern)
+            other = _ScaledH2Problem(plant.A, plant.B, Q, plant.R, W)
+            if (found := best_on_pattern(other.lqr, pattern)) is not None:
+                return best_on_pattern(ClosedLoop(plant, other.result(found).F), pattern)
     return None
 
 
-def _priced(loop: Loop, price: float) -> float:
+def _priced_cost(loop: ClosedLoop, price: float) -> float:
     return loop.cost + price * np.count_nonzero(loop.F)
 
 
-def _thresholded(loop: Loop, price: float) -> tuple[Loop, Any]:
-    """ADMM on ``F = G``. Its penalty rises, since the threshold may otherwise cycle."""
+def _admm_pattern(loop: ClosedLoop, price: float) -> tuple[ClosedLoop, Mask]:
+    """ADMM on ``F = G``, where ``F`` bears the H2 cost and the sparse ``G`` the price."""
     everywhere, dual, penalty = np.ones(loop.F.shape, bool), np.zeros(loop.F.shape), _CURVATURE
     for _ in range(_ADMM_ROUNDS):
         shifted = loop.F + dual / penalty
         pattern = np.abs(shifted) > np.sqrt(2 * price / penalty)
         sparse = shifted * pattern
         dual += penalty * (loop.F - sparse)
-        if np.linalg.norm(loop.F - sparse) <= 1e-4 * np.linalg.norm(loop.F):
+        if np.linalg.norm(loop.F - sparse) <= _ADMM_TOLERANCE * np.linalg.norm(loop.F):
             break
-        penalty *= 1.1
-        loop = descend(loop, everywhere, penalty, sparse - dual / penalty, steps=2)[0]
+        penalty *= _PENALTY_GROWTH
+        target = sparse - dual / penalty
+        loop = descend(loop, everywhere, penalty, target, _STEPS_PER_ROUND).loop
     return loop, pattern
 
 
-def _pruned(best: tuple[Loop, bool], price: float) -> tuple[Loop, bool]:
+def _pruned(best: Descent, price: float) -> Descent:
     """Drop the entries that seem to be worth least, in ever smaller batches, while that pays."""
-    most = best[0].F.size
-    while price and best[0].F.any():
-        loop, worth = best[0], _worth(best[0])
+    largest_batch = best.loop.F.size
+    while price and best.loop.F.any():
+        loop, worth = best.loop, _cost_of_dropping(best.loop)
         order = np.argsort(worth, axis=None, kind="stable")[: np.count_nonzero(loop.F)]
-        size = min(most, int(np.sum(worth < price)))
-        batches = [order[: size >> halvings] for halvings in range(size.bit_length() - 1)]
-        for batch in [*batches, *order[:_SINGLES, None]]:
+        size = min(largest_batch, int(np.sum(worth < price)))
+        batches = [order[: size // 2**halvings] for halvings in range(size.bit_length() - 1)]
+        for batch in [*batches, *order[:_SINGLE_TRIALS, None]]:
             pattern = loop.F != 0
             pattern.flat[batch] = False
-            trial = on_pattern(loop, pattern, gently=False)
+            trial = best_on_pattern(loop, pattern, gently=False)
             if trial is None and len(batch) == 1:
-                trial = on_pattern(loop, pattern)
-            if trial is not None and _priced(trial[0], price) < _priced(loop, price):
-                best, most = trial, 2 * len(batch)
+                trial = best_on_pattern(loop, pattern)
+            if trial is not None and _priced_cost(trial.loop, price) < _priced_cost(loop, price):
+                best, largest_batch = trial, 2 * len(batch)
                 break
         else:
             break
     return best
 
 
-def _worth(loop: Loop) -> Array:
+def _cost_of_dropping(loop: ClosedLoop) -> Array:
     """The rise of the cost without each entry, to second order, if its row makes up for it."""
     worth = np.full(loop.F.shape, np.inf)
     for row, gains in zip(worth, loop.F, strict=True):
         used = np.flatnonzero(gains)
-        inverse = np.linalg.inv(loop.covariance[np.ix_(used, used)] + 1e-10 * np.eye(len(used)))
+        covariance = loop.covariance[np.ix_(used, used)]
+        inverse = np.linalg.inv(covariance + _LEAST_VARIANCE * np.eye(len(used)))
         row[used] = gains[used] ** 2 / np.diag(inverse)
     return worth
