@@ -9,14 +9,18 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from scipy import sparse
 
+from pyomo_dmpc.modeling.components import enclosing_blocks
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.plant_units import arc_destinations, find_units
 from pyomo_dmpc.partition.split import NOWHERE, Split
 
 
-class Homes:
-    """Finds the subsystem of a component from the nearest listed thing around it."""
+class _SubsystemFinder:
+    """A component is in the subsystem that lists it, or else the nearest block around it.
+
+    The rows of an Arc go with the unit that it flows into.
+    """
 
     def __init__(self, model: Any, members: Mapping[str, list[Any]]) -> None:
         self._home = {id(m): i for i, group in enumerate(members.values()) for m in group}
@@ -37,12 +41,12 @@ class Homes:
 
 def place(expressions: ExpressionTable, members: Mapping[str, list[Any]]) -> Split:
     """The partial split in which everything inside a member belongs to the member's subsystem."""
-    homes = Homes(expressions.problem.model, members)
-    rows = [homes.of(row) for row in expressions.problem.constraints]
+    subsystem = _SubsystemFinder(expressions.problem.model, members)
+    rows = [subsystem.of(row) for row in expressions.problem.constraints]
     return Split(
         list(members),
         np.array(rows + [NOWHERE] * len(expressions.cost_terms), dtype=np.intp),
-        np.array([homes.of(variable) for variable in expressions.variables], dtype=np.intp),
+        np.array([subsystem.of(variable) for variable in expressions.variables], dtype=np.intp),
     )
 
 
@@ -95,16 +99,11 @@ def _expand(name: str, group: Any, model: Any) -> Iterator[Any]:
             "List the model's blocks, variables or constraints themselves."
         )
     for data in group.values() if group.is_indexed() else [group]:
-        if not any(around is model for around in _enclosing(data)):
+        if not any(around is model for around in enclosing_blocks(data)):
             raise ValueError(
                 f"Subsystem '{name}' lists '{data.name}', which is not inside the model being "
                 "decomposed: it belongs to another model or a clone. List this model's own."
             )
-        yield data
-
-
-def _enclosing(data: Any) -> Iterator[Any]:
-    while (data := data.parent_block()) is not None:
         yield data
 
 
@@ -120,7 +119,7 @@ def require_once(members: Mapping[str, list[Any]]) -> None:
             listed_in[id(member)] = name
     for name, group in members.items():
         for member in group:
-            for block in _enclosing(member):
+            for block in enclosing_blocks(member):
                 if listed_in.get(id(block), name) != name:
                     raise ValueError(
                         f"'{member.name}' is listed twice: in subsystem '{name}', and as part of "
@@ -130,12 +129,13 @@ def require_once(members: Mapping[str, list[Any]]) -> None:
 
 def _require_all_units(members: Mapping[str, list[Any]], units: Mapping[str, list[Any]]) -> None:
     named = {id(member) for group in members.values() for member in group}
-    touched = {id(b) for group in members.values() for m in group for b in (m, *_enclosing(m))}
+    around = (enclosing_blocks(member) for group in members.values() for member in group)
+    touched = named | {id(block) for blocks in around for block in blocks}
     missing = [
         name
         for name, blocks in units.items()
         if not any(id(block) in touched for block in blocks)
-        and not any(id(block) in named for block in _enclosing(blocks[0]))
+        and not any(id(block) in named for block in enclosing_blocks(blocks[0]))
     ]
     if missing:
         raise ValueError(

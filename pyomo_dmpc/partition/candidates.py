@@ -20,11 +20,13 @@ from pyomo_dmpc.partition.split import Split
 
 #: Fitted roughly to ELLADA's rounds on the bundled flowsheets: calling a subsystem costs as much as
 #: this many variables, and solving it as much as its sensitivities to this many shared ones.
-_CALL, _SOLVE = 500, 500
+_CALL_COST, _SOLVE_COST = 500, 500
 
 
 @dataclass
 class Candidate:
+    """A way to split a model. If it cannot be made, it has no ``split``, and ``note`` says why."""
+
     options: dict[str, Any]
     split: Split | None = None
     figures: dict[str, Any] = field(default_factory=dict)
@@ -40,7 +42,11 @@ class Candidate:
 def candidates_of(
     expressions: ExpressionTable, incidence: sparse.csr_array, given: Any, shared: dict[str, Any]
 ) -> dict[str, Candidate]:
-    """A default candidate that cannot be made gets a note, and one of the user's an error."""
+    """Make the ``given`` splits, or else the usual ones.
+
+    ``shared`` has the options for the methods that linearise the model. A usual split that cannot
+    be made gets a note, and one that the user asked for raises an error.
+    """
     if given is not None and not (
         isinstance(given, Mapping) and given and all(isinstance(o, Mapping) for o in given.values())
     ):
@@ -49,14 +55,14 @@ def candidates_of(
             f"{{'four slabs': {{'method': 'time', 'n_subsystems': 4}}}}, but got {given!r}."
         )
     found = {}
-    for label, options in (given or _usual(expressions, incidence, shared)).items():
-        linear = options.get("method") in ("affinity", "rtaga")
-        candidate = found[label] = Candidate((shared if linear else {}) | dict(options))
+    for label, options in (given or _default_candidates(expressions, incidence, shared)).items():
+        linearises = options.get("method") in ("affinity", "rtaga")
+        candidate = found[label] = Candidate((shared if linearises else {}) | dict(options))
         try:
             chosen = SplitOptions.from_keywords(candidate.options)
             _assess(candidate, choose_split(expressions, incidence, chosen), expressions, incidence)
         except ValueError as error:
-            if given is not None or (linear and shared):
+            if given is not None or (linearises and shared):
                 raise ValueError(f"The split '{label}' cannot be made. {error}") from None
             candidate.note = str(error)
     return found
@@ -84,7 +90,7 @@ def as_graph(split: Split, incidence: sparse.csr_array) -> nx.DiGraph:
     return graph
 
 
-def _usual(
+def _default_candidates(
     expressions: ExpressionTable, incidence: sparse.csr_array, shared: dict[str, Any]
 ) -> dict[str, Any]:
     usual: dict[str, Any] = {}
@@ -110,6 +116,7 @@ def _assess(
     candidate: Candidate, split: Split, expressions: ExpressionTable, incidence: sparse.csr_array
 ) -> None:
     holdings = split.holdings(incidence)
+    # The variables in each subsystem, and the subsystems that use each variable.
     sizes, holders = np.diff(holdings.indptr), np.bincount(holdings.indices, minlength=1)
     shared = np.bincount(holdings.tocoo().row, holders[holdings.indices] > 1, len(sizes))
     candidate.split = split
@@ -119,4 +126,4 @@ def _assess(
         "interface": int(holdings.nnz - np.count_nonzero(holders)),
         "balance": float(sizes.max() / sizes.mean()) if sizes.any() else 1.0,
     }
-    candidate.work = float((sizes + _CALL) @ (1 + shared / _SOLVE))
+    candidate.work = float((sizes + _CALL_COST) @ (1 + shared / _SOLVE_COST))

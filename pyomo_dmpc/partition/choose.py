@@ -14,7 +14,8 @@ from pyomo_dmpc.partition.saved import split_from
 from pyomo_dmpc.partition.slabs import split_by_time
 from pyomo_dmpc.partition.split import Split, complete
 
-#: Variables and copies together, over the variables alone.
+#: Variables and copies together, over the variables alone. With more copies, coordinating the
+#: subsystems is likely to cost more than splitting saves.
 _MOST_HELD = 1.5
 
 
@@ -84,6 +85,7 @@ def _loosely_coupled(split: Split, incidence: sparse.csr_array) -> Split:
     """Merge, down to two subsystems, while copies would make up much of the problem."""
     merged, count, variables = split, len(split.names), len(np.unique(incidence.indices))
     while count > 2 and merged.holdings(incidence).nnz > _MOST_HELD * variables:
+        # Dropping a third each time keeps the number of trials logarithmic.
         count = max(2, count * 2 // 3)
         merged = merge(split, incidence, count)
     return merged

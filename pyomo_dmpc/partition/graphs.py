@@ -14,16 +14,18 @@ from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.plant_units import arc_destinations
 from pyomo_dmpc.modeling.trajectories import numbered
 from pyomo_dmpc.modeling.values.bounds import row_bounds
-from pyomo_dmpc.partition.split import NOWHERE
+from pyomo_dmpc.partition.split import NOWHERE, look_up, membership
 
-# A plant-wide row says nothing about neighbourhoods, and would fill the graph.
+#: A row with more nodes is taken for a plant-wide one. It says nothing about neighbourhoods, and
+#: would fill the graph.
 _WIDEST = 50
-#: The largest share of all variables in a fused node, without Arcs and with them.
-_LARGEST_FUSED = (0.5, 0.9)
+#: If a fused node would hold more than this share of the variables, too little is left to split.
+#: A model with Arcs is a flowsheet, in which one large unit is common, so it gets more room.
+_LARGEST_FUSED, _LARGEST_FUSED_WITH_ARCS = 0.5, 0.9
 
 
 @dataclass
-class Network:
+class IncidenceGraph:
     """Constraint nodes by variable nodes, and the node of each row and variable, if it has one."""
 
     links: sparse.csr_array
@@ -31,6 +33,7 @@ class Network:
     variable_node: Indices
     #: The row that must stay with each variable, if any.
     definition: Indices
+    #: Whether a node stands for one point in time, and not for whole trajectories.
     is_pointwise: bool
     #: The weight of the links inside each variable node.
     inside: Array
@@ -51,7 +54,7 @@ class Network:
         return pairs
 
 
-def of_trajectories(expressions: ExpressionTable, incidence: sparse.csr_array) -> Network:
+def trajectory_graph(expressions: ExpressionTable, incidence: sparse.csr_array) -> IncidenceGraph:
     """A node for each trajectory with its derivative, and for all rows that link the same ones.
 
     Variables that algebraic equations tie together share a node too, unless that leaves too few.
@@ -60,32 +63,51 @@ def of_trajectories(expressions: ExpressionTable, incidence: sparse.csr_array) -
     rows = sparse.csr_array(incidence[: expressions.n_constraints])
     node, definition = trajectory_nodes(expressions), definitions(expressions, incidence)
     node[~np.isin(node, node[incidence.indices])] = NOWHERE
-    apart = sparse.csr_array((rows @ _grouping(node)) > 0).astype(float)
+    apart = sparse.csr_array((rows @ membership(node)) > 0).astype(float)
     is_algebraic = np.equal(*row_bounds(expressions))
     is_algebraic[definition[definition != NOWHERE]] = False
-    ties, used = apart[np.flatnonzero(is_algebraic)], node != NOWHERE
-    fused = connected_components(ties.T @ ties)[1]
-    largest = _LARGEST_FUSED[bool(arc_destinations(expressions.problem.model))]
-    if np.bincount(fused[node[used]]).max(initial=0) > largest * used.sum():
-        fused = np.arange(len(fused))
-    kept = np.unique(fused[node[used]])
-    fused = np.where(np.isin(fused, kept), np.searchsorted(kept, fused), NOWHERE)
-    node, counts = np.append(fused, NOWHERE)[node], apart @ _grouping(fused)
+    has_arcs = bool(arc_destinations(expressions.problem.model))
+    largest_share = _LARGEST_FUSED_WITH_ARCS if has_arcs else _LARGEST_FUSED
+    fused = _fused_nodes(apart[np.flatnonzero(is_algebraic)], node[node != NOWHERE], largest_share)
+    counts = apart @ membership(fused)
     touches = sparse.csr_array(counts > 0)
     touches.sort_indices()
-    indices, starts = (
-        touches.indices.tobytes(),
-        (touches.indptr * touches.indices.itemsize).tolist(),
+    row_node = _row_nodes(touches, expressions.n_rows)
+    links = membership(row_node[: expressions.n_constraints]).T @ touches.astype(float)
+    return IncidenceGraph(
+        sparse.csr_array(links),
+        row_node,
+        look_up(fused, node),
+        definition,
+        is_pointwise=False,
+        inside=counts.sum(axis=0) - touches.sum(axis=0),
     )
-    row_node = np.full(expressions.n_rows, NOWHERE)
+
+
+def _fused_nodes(ties: sparse.csr_array, nodes: Indices, largest_share: float) -> Indices:
+    """For each trajectory, the group that the rows ``ties`` join it to.
+
+    ``nodes`` has the trajectory of each variable that is in use. Other trajectories get no group.
+    """
+    fused = connected_components(ties.T @ ties)[1]
+    if np.bincount(fused[nodes]).max(initial=0) > largest_share * len(nodes):
+        fused = np.arange(len(fused))
+    kept = np.unique(fused[nodes])
+    return np.where(np.isin(fused, kept), np.searchsorted(kept, fused), NOWHERE)
+
+
+def _row_nodes(touches: sparse.csr_array, count: int) -> Indices:
+    """Rows that touch the same variable nodes get the same number."""
+    # As bytes, the columns of a row can be hashed.
+    columns = touches.indices.tobytes()
+    starts = (touches.indptr * touches.indices.itemsize).tolist()
     linking = np.flatnonzero(np.diff(touches.indptr)).tolist()
-    row_node[linking] = numbered(indices[starts[i] : starts[i + 1]] for i in linking)
-    links = _grouping(row_node[: expressions.n_constraints]).T @ touches.astype(float)
-    inside = counts.sum(axis=0) - touches.sum(axis=0)
-    return Network(sparse.csr_array(links), row_node, node, definition, False, inside)
+    row_node = np.full(count, NOWHERE)
+    row_node[linking] = numbered(columns[starts[i] : starts[i + 1]] for i in linking)
+    return row_node
 
 
-def of_points(expressions: ExpressionTable, incidence: sparse.csr_array) -> Network:
+def pointwise_graph(expressions: ExpressionTable, incidence: sparse.csr_array) -> IncidenceGraph:
     """A node for each variable and row, but for those that only give another's value a name.
 
     Derivatives, the inlets of Arcs and held inputs are substituted. So the graph is that of the
@@ -94,8 +116,9 @@ def of_points(expressions: ExpressionTable, incidence: sparse.csr_array) -> Netw
     rows = sparse.csr_array(incidence[: expressions.n_constraints])
     definition = definitions(expressions, incidence)
     defined = np.flatnonzero(definition >= 0)
-    uses = sparse.csr_array(_grouping(definition, rows.shape[0]) @ rows)
+    uses = sparse.csr_array(membership(definition, rows.shape[0]) @ rows)
     uses = uses - sparse.diags_array(uses.diagonal())
+    # Definitions that depend on each other in a circle cannot be substituted.
     _, loop = connected_components(uses, connection="strong")
     defined = defined[np.bincount(loop)[loop[defined]] == 1]
     is_kept = ~np.isin(np.arange(len(definition)), defined)
@@ -108,13 +131,13 @@ def of_points(expressions: ExpressionTable, incidence: sparse.csr_array) -> Netw
     kept = np.unique(links.indices)
     row_node, variable_node = np.full(expressions.n_rows, NOWHERE), np.full(len(is_kept), NOWHERE)
     row_node[kept_rows], variable_node[kept] = np.arange(len(kept_rows)), np.arange(len(kept))
-    return Network(
+    return IncidenceGraph(
         sparse.csr_array(links[:, kept]),
         row_node,
         variable_node,
         np.where(is_kept, NOWHERE, definition),
-        True,
-        np.zeros(len(kept)),
+        is_pointwise=True,
+        inside=np.zeros(len(kept)),
     )
 
 
@@ -133,11 +156,8 @@ def is_derivative(expressions: ExpressionTable) -> Mask:
 
 def definitions(expressions: ExpressionTable, incidence: sparse.csr_array) -> Indices:
     """The row that defines each derivative, Arc inlet and held input; else NOWHERE."""
-    problem, position, trajectory = (
-        expressions.problem,
-        expressions.position,
-        expressions.trajectory,
-    )
+    problem, position = expressions.problem, expressions.position
+    trajectory = expressions.trajectory
     definition = np.full(len(expressions.variables), NOWHERE)
     free, streams = expressions.free(), arc_destinations(problem.model)
     derivative = sparse.csr_array(incidence * is_derivative(expressions))
@@ -149,9 +169,11 @@ def definitions(expressions: ExpressionTable, incidence: sparse.csr_array) -> In
         if not isinstance(relation, EqualityExpression):
             continue
         component, candidates = constraint.parent_component(), rates[starts[row] : starts[row + 1]]
+        # The rows that pyomo.dae adds use derivatives, and do not define them.
         if component._name.endswith(("_disc_eq", "_cont_eq")):
             continue
         if not candidates:
+            # An Arc's row reads ``outlet == inlet``. A held input's ties two of its own points.
             candidates = [position[id(side)] for side in relation.args if id(side) in position]
             candidates = [i for i in candidates if i < len(free)]
             if id(component.parent_block()) in streams:
@@ -170,9 +192,3 @@ def _state_or_itself(variable: Any) -> Any:
     if isinstance(component, DerivativeVar):
         return component.get_state_var()[variable.index()]
     return variable
-
-
-def _grouping(node: Indices, count: int | None = None) -> sparse.csr_array:
-    placed = np.flatnonzero(node != NOWHERE)
-    shape = (len(node), node.max(initial=NOWHERE) + 1 if count is None else count)
-    return sparse.csr_array((np.ones(len(placed)), (placed, node[placed])), shape=shape)

@@ -1,4 +1,7 @@
-"""How strongly each input acts on each output of ``x' = Ax + Bu``, ``y = Cx + Du``."""
+"""How strongly each input acts on each output of ``x' = Ax + Bu``, ``y = Cx + Du``.
+
+The numbers of equations and theorems are those of Tang's thesis.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +11,20 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csgraph
 
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import TINY, Array
 from pyomo_dmpc.modeling.names import listed
 
+#: A gain with a larger condition number leaves its relative gains too few digits.
 _SINGULAR = 1e10
+#: The error names the inputs and outputs with a larger entry in the unit singular vector.
+_NOTABLE_SHARE = 0.1
+#: Limits on two iterations that only need to come roughly right: the power method for the fastest
+#: rate, and Ruiz's equilibration of a gain.
+_POWER_ITERATIONS, _EQUILIBRATIONS = 200, 8
+#: A higher relative degree counts as no effect. Each degree costs a product with ``A``.
+_HIGHEST_DEGREE = 30
+#: A Markov parameter below this share of its terms, and a smaller relative gain, are rounding.
+_CANCELLED, _NO_RELATIVE_GAIN = 1e-10, 1e-9
 
 
 class NoGain(ValueError):
@@ -28,19 +41,14 @@ def path_lengths(
     """
     rows, columns = slopes.shape
     effects, causes = np.nonzero(slopes)
-    effects, causes = (
-        ends[(effects != causes) | (effects >= states)] for ends in (effects, causes)
-    )
+    is_self_loop = (effects == causes) & (effects < states)
+    effects, causes = effects[~is_self_loop], causes[~is_self_loop]
     lengths = -np.log10(np.abs(slopes[effects, causes]))
     lengths += (effects < states) * (1 - math.log10(time_unit))
     # The nodes are the states, the inputs and the outputs. SciPy takes a zero for no edge.
-    heads, size = (
-        np.where(effects < states, effects, effects + columns - states),
-        columns + rows - states,
-    )
-    graph = sparse.csr_array(
-        (np.where(lengths == 0, 1e-300, lengths), (causes, heads)), (size, size)
-    )
+    heads = np.where(effects < states, effects, effects + columns - states)
+    size = columns + rows - states
+    graph = sparse.csr_array((np.where(lengths == 0, TINY, lengths), (causes, heads)), (size, size))
     search = csgraph.dijkstra if lengths.min(initial=0) >= 0 else csgraph.johnson
     try:
         forward = search(graph, indices=np.arange(states, columns))
@@ -62,10 +70,10 @@ def affinities(lengths: Array) -> Array:
 def natural_time_unit(rates: Array) -> float:
     """The fastest time constant, roughly. No cycle has a negative length in this unit."""
     vector = np.ones(len(rates))
-    for _ in range(200):
+    for _ in range(_POWER_ITERATIONS):
         growth = np.abs(rates) @ vector
         radius = float(np.linalg.norm(growth) / np.linalg.norm(vector))
-        if radius < 1e-300:
+        if radius < TINY:
             return 1.0
         vector = vector + growth / radius
         vector /= vector.max()
@@ -75,21 +83,24 @@ def natural_time_unit(rates: Array) -> float:
 def relative_gains(gain: Array, inputs: Sequence[str], outputs: Sequence[str], where: str) -> Array:
     """``G * pinv(G)'``, element by element."""
     if gain.shape[0] == gain.shape[1]:
-        for _ in range(8):
+        # Scaling leaves the relative gains of a square matrix as they are, and makes the test for
+        # singularity independent of units.
+        for _ in range(_EQUILIBRATIONS):
             for axis in (0, 1):
                 sizes = np.abs(gain).max(axis=axis, keepdims=True)
                 gain = gain / np.sqrt(np.where(sizes > 0, sizes, 1))
     left, values, right = np.linalg.svd(gain, full_matrices=False)
     if not values[-1] * _SINGULAR > values[0]:
-        culprits = [
-            listed(name for name, share in zip(names, vector, strict=True) if abs(share) > 0.1)
-            for names, vector in ((inputs, right[-1]), (outputs, left[:, -1]))
-        ]
+        idle, stuck = _notable(inputs, right[-1]), _notable(outputs, left[:, -1])
         raise NoGain(
-            f"The gain is singular {where}: the inputs {culprits[0]} have no effect of their own, "
-            f"and the outputs {culprits[1]} cannot be moved independently. Leave one of each out."
+            f"The gain is singular {where}: the inputs {idle} have no effect of their own, "
+            f"and the outputs {stuck} cannot be moved independently. Leave one of each out."
         )
     return np.asarray(gain * (left / values @ right))
+
+
+def _notable(names: Sequence[str], vector: Array) -> str:
+    return listed(names[int(i)] for i in np.flatnonzero(np.abs(vector) > _NOTABLE_SHARE))
 
 
 def initial_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
@@ -102,9 +113,9 @@ def initial_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
         raise NoGain("time_scale=0 needs as many inputs as outputs. Give a small positive one.")
     leading, degrees = D.copy(), np.where(D != 0, 0.0, np.inf)
     moved, reach, speed = B, np.abs(B), np.abs(A).max() or 1.0
-    for degree in range(1, min(len(A), 30) + 1):
+    for degree in range(1, min(len(A), _HIGHEST_DEGREE) + 1):
         markov = C @ moved
-        new = np.isinf(degrees) & (np.abs(markov) > 1e-10 * np.abs(C) @ reach)
+        new = np.isinf(degrees) & (np.abs(markov) > _CANCELLED * np.abs(C) @ reach)
         leading[new], degrees[new] = markov[new], degree
         moved, reach = A @ moved / speed, np.abs(A) @ reach / speed
     try:
@@ -122,7 +133,7 @@ def initial_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
 
 def gain_weights(relative: Array) -> Array:
     """Equation (5.35): nearness to one, and nothing for a gain that changes sign."""
-    positive = np.where(relative > 1e-9, relative, 0)
+    positive = np.where(relative > _NO_RELATIVE_GAIN, relative, 0)
     return np.asarray(np.minimum(positive, 1 / np.maximum(positive, 1)))
 
 

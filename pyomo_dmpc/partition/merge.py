@@ -4,13 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Indices
-from pyomo_dmpc.partition.split import NOWHERE, Split
+from pyomo_dmpc.partition.modularity import in_order
+from pyomo_dmpc.partition.split import NOWHERE, Split, look_up
 
 
 def regions(split: Split, incidence: sparse.csr_array, count: int) -> Indices:
-    """Grow ``count`` regions in turn, each by its most strongly linked neighbour."""
-    holds = (split.holdings(incidence) > 0).astype(float)
-    links = sparse.csr_array(holds @ holds.T)
+    """Each subsystem's region. Regions grow in turn, by their most strongly linked neighbour."""
+    links = split.overlaps(incidence)
     sizes = links.diagonal() + 1
     links.setdiag(0)
     region = np.full(len(split.names), NOWHERE)
@@ -27,8 +27,7 @@ def regions(split: Split, incidence: sparse.csr_array, count: int) -> Indices:
             member = int(np.argmax(np.where(left, links @ (region == number), -1)))
             if sizes[region == number].sum() + sizes[member] / 2 > share:
                 break
-    _, first, region = np.unique(region, return_index=True, return_inverse=True)
-    return np.asarray(np.argsort(np.argsort(first))[region])
+    return in_order(region)
 
 
 def merge(split: Split, incidence: sparse.csr_array, count: int) -> Split:
@@ -37,7 +36,7 @@ def merge(split: Split, incidence: sparse.csr_array, count: int) -> Split:
         _joined([name for name, r in zip(split.names, region, strict=True) if r == number])
         for number in range(count)
     ]
-    owner = np.where(split.owner == NOWHERE, NOWHERE, region[split.owner])
+    owner = look_up(region, split.owner)
     merged = Split(names, region[split.row_part], owner, time_scale=split.time_scale)
     if split.groups is not None:
         merged.groups = {name: ([], []) for name in names}

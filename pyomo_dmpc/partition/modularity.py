@@ -17,7 +17,11 @@ from pyomo_dmpc.partition.split import Split
 
 #: Up to this many nodes, every move is the best of all. That takes cubic time.
 _EXACT_MOVES = 600
+#: Modularity is at most one, so a smaller gain is rounding.
 _NO_GAIN = 1e-12
+#: Beyond this order, iterating for one singular vector is cheaper than finding all. Only its signs
+#: are used, and they are fine-tuned afterwards, so a loose tolerance will do.
+_DENSE_SVD, _SVD_TOLERANCE = 200, 1e-6
 
 
 def modularity(weights: Any, labels: Indices, bipartite: bool) -> float:
@@ -47,13 +51,13 @@ def louvain(weights: Any, bipartite: bool, resolution: float = 1.0) -> Indices:
     rows, columns = weights.shape
     if bipartite:
         # Barber's modularity is that of the directed graph from the rows to the columns.
-        corners = sparse.csr_array((rows, rows)), sparse.csr_array((columns, columns))
-        weights = sparse.block_array([[corners[0], weights], [None, corners[1]]], format="csr")
+        top, bottom = sparse.csr_array((rows, rows)), sparse.csr_array((columns, columns))
+        weights = sparse.block_array([[top, weights], [None, bottom]], format="csr")
     labels = np.arange(weights.shape[0])
     if weights.nnz == 0:
         return labels
     if len(labels) > _EXACT_MOVES:
-        return seeded_louvain(weights, bipartite, resolution)
+        return _seeded_louvain(weights, bipartite, resolution)
     shares = weights.toarray() / weights.sum()
     gains = shares - resolution * np.outer(shares.sum(axis=1), shares.sum(axis=0))
     gains = gains + gains.T
@@ -68,7 +72,8 @@ def louvain(weights: Any, bipartite: bool, resolution: float = 1.0) -> Indices:
         labels = merged
 
 
-def seeded_louvain(weights: Any, directed: bool, resolution: float) -> Indices:
+def _seeded_louvain(weights: Any, directed: bool, resolution: float) -> Indices:
+    """NetworkX's Louvain method, which visits the nodes in a random order."""
     graph = nx.from_scipy_sparse_array(weights, create_using=nx.DiGraph if directed else nx.Graph)
     labels = np.zeros(len(graph), np.intp)
     found = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
@@ -91,7 +96,7 @@ def bisection(weights: Array) -> Indices:
         if not (len(rows) and len(columns)):
             continue
         part = gains[np.ix_(rows, columns)]
-        left, right = _tuned(part, *_leading_signs(part))
+        left, right = _fine_tuned(part, *_leading_signs(part))
         if left @ part @ right - part.sum() > _NO_GAIN:
             labels[np.append(rows[left < 0], len(weights) + columns[right < 0])] = labels.max() + 1
             waiting += [(rows[left == side], columns[right == side]) for side in (1, -1)]
@@ -99,36 +104,43 @@ def bisection(weights: Array) -> Indices:
 
 
 def in_order(labels: Indices) -> Indices:
+    """The same groups, numbered in the order in which they first appear."""
     return np.array(numbered(labels.tolist()), np.intp)
 
 
 def _best_moves(gains: Array, labels: Indices) -> Indices:
     """Move the node that gains the most, until none does. Ties go to the first."""
-    gains, labels, nodes = gains - np.diag(np.diag(gains)), labels.copy(), np.arange(len(labels))
-    towards = gains @ np.eye(labels.max() + 2)[labels]
+    gains = gains - np.diag(np.diag(gains))
+    labels, nodes = labels.copy(), np.arange(len(labels))
+    # Nodes by communities. The last community is empty, so that a node can leave to be alone.
+    gain_with = gains @ np.eye(labels.max() + 2)[labels]
     while True:
-        change = towards - towards[nodes, labels][:, None]
+        change = gain_with - gain_with[nodes, labels][:, None]
         if change.max() <= _NO_GAIN:
             return in_order(labels)
-        node, target = divmod(int(np.argmax(change >= change.max() - _NO_GAIN / 10)), len(change.T))
-        towards[:, labels[node]] -= gains[:, node]
-        towards[:, target] += gains[:, node]
+        # Gains that differ only by rounding are a tie.
+        is_best = change >= change.max() - _NO_GAIN / 10
+        node, target = divmod(int(np.argmax(is_best)), change.shape[1])
+        gain_with[:, labels[node]] -= gains[:, node]
+        gain_with[:, target] += gains[:, node]
         labels[node] = target
 
 
 def _leading_signs(part: Array) -> tuple[Array, Array]:
-    if min(part.shape) > 200:
+    if min(part.shape) > _DENSE_SVD:
         start = np.random.default_rng(0).standard_normal(min(part.shape))
         operator = LinearOperator(part.shape, part.dot, part.T.dot, dtype=float)
-        left, _, right = svds(operator, k=1, v0=start, tol=1e-6)
+        left, _, right = svds(operator, k=1, v0=start, tol=_SVD_TOLERANCE)
     else:
         left, _, right = np.linalg.svd(part, full_matrices=False)
     sign = np.sign(left[np.argmax(np.abs(left[:, 0])), 0])
     return np.where(sign * left[:, 0] > 0, 1.0, -1.0), np.where(sign * right[0] > 0, 1.0, -1.0)
 
 
-def _tuned(part: Array, left: Array, right: Array) -> tuple[Array, Array]:
+def _fine_tuned(part: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Flip the sign that gains the most, until none does."""
     signs = np.append(left, right)
+    # These are views, so they follow the flips.
     left, right = signs[: len(left)], signs[len(left) :]
     while (change := -signs * np.append(part @ right, left @ part)).max() > _NO_GAIN:
         signs[np.argmax(change)] *= -1

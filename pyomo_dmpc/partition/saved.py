@@ -29,7 +29,9 @@ def document(
     another horizon.
     """
     axes = find_axes(variable for _, variables in parts.values() for variable in variables)
-    locate, homes = Trajectories(axes).locate, dict[Hashable, set[Any]]()
+    locate = Trajectories(axes).locate
+    # The subsystems that have members of each trajectory or component.
+    homes: dict[Hashable, set[Any]] = {}
 
     def family(member: Any) -> Hashable:
         key, point = locate(member)
@@ -67,7 +69,8 @@ def split_from(expressions: ExpressionTable, incidence: sparse.csr_array, source
         members[subsystem] = []
         for name in names:
             found = _components(model, name)
-            unknown += [] if found else [name]
+            if not found:
+                unknown.append(name)
             members[subsystem] += found
         members[subsystem] = list({id(m): m for m in members[subsystem]}.values())
     if unknown:

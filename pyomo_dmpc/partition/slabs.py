@@ -40,13 +40,20 @@ def split_by_time(
     count: int | None,
     finest: bool = False,
 ) -> Split:
-    """Slabs of whole finite elements. By default, as many as each has elements; or one for each."""
+    """``count`` slabs of whole finite elements, or one for each element if ``finest`` is set.
+
+    The default count is the square root of the number of elements, which balances the size of a
+    slab against their number.
+    """
     axes = time_axes(expressions)
     time = max(axes, key=len)
     is_continuous = isinstance(time, ContinuousSet)
     edges = np.array(time.get_finite_elements() if is_continuous else sorted(time), float)
     elements = len(edges) - 1
-    count = elements if finest else count or min(elements, max(2, round(elements**0.5)))
+    if finest:
+        count = elements
+    elif not count:
+        count = min(elements, max(2, round(elements**0.5)))
     if count > elements:
         raise ValueError(
             f"n_subsystems={count}, but '{time.name}' has only {elements} finite elements. "
@@ -63,11 +70,13 @@ def split_by_time(
     scheme = time.get_discretization_info().get("scheme", "") if is_continuous else "FORWARD"
     forward = scheme.startswith("FORWARD")
     moment = np.full(expressions.n_rows, np.nan)
-    (np.fmin if forward else np.fmax).at(moment, rows, times[columns])
+    earliest_or_latest = np.fmin if forward else np.fmax
+    earliest_or_latest.at(moment, rows, times[columns])
     slab = np.searchsorted(cuts[1:-1], moment, "right" if forward else "left")
     row_part = np.where(np.isnan(moment), NOWHERE, slab)
     # A variable belongs to the earliest slab that needs it.
-    owner, (rows, columns) = np.full(len(times), count), incidence.nonzero()
+    owner = np.full(len(times), count)
+    rows, columns = incidence.nonzero()
     np.minimum.at(owner, columns, np.where(row_part == NOWHERE, count, row_part)[rows])
     names = [f"slab{number + 1}" for number in range(count)]
     return complete(Split(names, row_part, np.where(owner == count, NOWHERE, owner)), incidence)

@@ -7,7 +7,10 @@ from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Indices
 
+#: The subsystem, or the node of a graph, of what has none yet.
 NOWHERE = -1
+#: Which subsystem wins a tied vote.
+_EARLIER, _LATER = -1, 1
 
 
 @dataclass
@@ -17,20 +20,26 @@ class Split:
     names: list[str]
     row_part: Indices
     owner: Indices
-    #: What the method that made it has to say, if anything.
+    #: What some methods report. The properties of ``Decomposition`` describe them.
     modularity: float | None = None
     groups: dict[str, tuple[list[str], list[str]]] | None = None
     time_scale: float | None = None
 
     def holdings(self, incidence: sparse.csr_array) -> sparse.csr_array:
         """Subsystems by variables: the number of the subsystem's rows that use the variable."""
-        return sparse.csr_array(_membership(self.row_part, len(self.names)).T @ incidence)
+        return sparse.csr_array(membership(self.row_part, len(self.names)).T @ incidence)
+
+    def overlaps(self, incidence: sparse.csr_array) -> sparse.csr_array:
+        """Subsystems by subsystems: the number of variables that both use."""
+        uses = (self.holdings(incidence) > 0).astype(float)
+        return sparse.csr_array(uses @ uses.T)
 
     def without_empty(self) -> "Split":
         used = np.unique(self.row_part)
-        number = np.full(len(self.names) + 1, NOWHERE)
+        number = np.full(len(self.names), NOWHERE)
         number[used] = np.arange(len(used))
-        return Split([self.names[i] for i in used], number[self.row_part], number[self.owner])
+        names = [self.names[i] for i in used]
+        return Split(names, look_up(number, self.row_part), look_up(number, self.owner))
 
 
 def complete(partial: Split, incidence: sparse.csr_array) -> Split:
@@ -43,8 +52,9 @@ def complete(partial: Split, incidence: sparse.csr_array) -> Split:
     row_part, owner = partial.row_part.copy(), partial.owner.copy()
     transposed = sparse.csr_array(incidence.T)
     while True:
-        placed = _vote(row_part, incidence, owner, count, prefer=1)
-        if placed + _vote(owner, transposed, row_part, count, prefer=-1) == 0:
+        placed = _vote(row_part, incidence, owner, count, _LATER)
+        placed += _vote(owner, transposed, row_part, count, _EARLIER)
+        if placed == 0:
             break
     row_part[row_part == NOWHERE] = 0
 
@@ -54,7 +64,7 @@ def complete(partial: Split, incidence: sparse.csr_array) -> Split:
     used_by_owner[holdings.col[holdings.row == owner[holdings.col]]] = True
     used = np.diff(transposed.indptr) > 0
     owner[used & ~used_by_owner] = NOWHERE
-    _vote(owner, transposed, row_part, count, prefer=-1)
+    _vote(owner, transposed, row_part, count, _EARLIER)
     return Split(partial.names, row_part, owner)
 
 
@@ -68,28 +78,34 @@ def with_definitions(partial: Split, incidence: sparse.csr_array, definition: In
     users = sparse.csr_array(incidence.T)[defined]
     while True:
         row_part[definition[defined]] = homes = owner[defined]
-        if not _vote(homes, users, row_part, len(partial.names), prefer=-1):
+        if not _vote(homes, users, row_part, len(partial.names), _EARLIER):
             return Split(partial.names, row_part, owner)
         owner[defined] = homes
 
 
-def by_vote(links: sparse.csr_array, owner: Indices) -> Indices:
-    row_part = np.full(links.shape[0], NOWHERE)
-    _vote(row_part, links, owner, owner.max(initial=0) + 1, prefer=1)
-    return row_part
+def by_vote(links: sparse.csr_array, voters: Indices) -> Indices:
+    """For each row of ``links``, the subsystem that most of its columns are in."""
+    part = np.full(links.shape[0], NOWHERE)
+    _vote(part, links, voters, voters.max(initial=0) + 1, _LATER)
+    return part
 
 
-def _membership(part: Indices, count: int) -> sparse.csr_array:
+def look_up(table: Indices, positions: Indices) -> Indices:
+    """``table[positions]``, in which ``NOWHERE`` stays ``NOWHERE``."""
+    return np.append(table, NOWHERE)[positions]
+
+
+def membership(part: Indices, count: int | None = None) -> sparse.csr_array:
+    """Items by parts, with a one where the item is in the part."""
     placed = np.flatnonzero(part != NOWHERE)
-    return sparse.csr_array(
-        (np.ones(len(placed)), (placed, part[placed])), shape=(len(part), count)
-    )
+    shape = (len(part), part.max(initial=NOWHERE) + 1 if count is None else count)
+    return sparse.csr_array((np.ones(len(placed)), (placed, part[placed])), shape=shape)
 
 
 def _vote(part: Indices, links: sparse.csr_array, voters: Indices, count: int, prefer: int) -> int:
     """Fill the gaps of ``part`` that have a placed neighbour, and return how many there were."""
     gaps = np.flatnonzero(part == NOWHERE)
-    votes = sparse.coo_array(links[gaps] @ _membership(voters, count))
+    votes = sparse.coo_array(links[gaps] @ membership(voters, count))
     if votes.nnz == 0:
         return 0
     order = np.lexsort((prefer * votes.col, votes.data, votes.row))

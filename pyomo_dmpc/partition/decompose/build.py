@@ -9,6 +9,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from scipy import sparse
 
+from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.diagnostics import check_structure
@@ -24,7 +25,7 @@ from pyomo_dmpc.partition.split import Split
 
 
 class CopyData(VarData):
-    """A variable with the units of its original; the copies of a subsystem have many."""
+    """A copy has the units of its original. Pyomo would give one unit to a whole indexed Var."""
 
     __slots__ = ("original_units",)
 
@@ -50,7 +51,7 @@ def decompose(model: Any, options: SplitOptions) -> Any:
                     split, incidence, expressions.n_constraints
                 )
             model.add_component(BLOCK_NAME, block)
-            _Builder(block, record, expressions, numbers).build(split, incidence)
+            _SubsystemBuilder(block, record, expressions, numbers).build(split, incidence)
     except BaseException:
         restore(block)
         raise
@@ -58,6 +59,7 @@ def decompose(model: Any, options: SplitOptions) -> Any:
 
 
 def restore(block: Any) -> None:
+    """Undo ``decompose``, also one that failed part of the way."""
     record: DecompositionRecord = block.private_data(SCOPE)["record"]
     for row, (original, rewritten) in record.rewritten.items():
         if row.expr is rewritten:
@@ -82,7 +84,7 @@ def _replacer(replacements: dict[int, Any]) -> Any:
     return ExpressionReplacementVisitor(replacements, remove_named_expressions=True)
 
 
-class _Builder:
+class _SubsystemBuilder:
     def __init__(
         self,
         block: Any,
@@ -90,12 +92,8 @@ class _Builder:
         expressions: ExpressionTable,
         numbers: ModelValues,
     ) -> None:
-        self.block, self.record, self.expressions, self.numbers = (
-            block,
-            record,
-            expressions,
-            numbers,
-        )
+        self.block, self.record = block, record
+        self.expressions, self.numbers = expressions, numbers
 
     def build(self, split: Split, incidence: sparse.csr_array) -> None:
         rows, columns = incidence.nonzero()
@@ -111,9 +109,8 @@ class _Builder:
             subsystem = self.block.subsystem[name]
             copies = self._add_copies(subsystem, copied)
             self._add_rows(subsystem, np.flatnonzero(split.row_part == number), rows[here], copies)
-            pairs += [
-                (name, copies[id(v)], v) for v in (self.expressions.variables[i] for i in copied)
-            ]
+            originals = [self.expressions.variables[i] for i in copied]
+            pairs += [(name, copies[id(original)], original) for original in originals]
         self.block.coupling = Constraint(
             range(len(pairs)), rule=dict(enumerate(copy == original for _, copy, original in pairs))
         )
@@ -128,9 +125,9 @@ class _Builder:
         copy = Var([original.name for original in originals])
         copy._ComponentDataClass = CopyData
         subsystem.copy = copy
-        # Off its original's bounds a copy is also off the edge of log and sqrt.
+        # No solver pushes a copy off a bound that it lacks, and log or sqrt may fail there.
         lower, upper = numbers.lower[copied], numbers.upper[copied]
-        margin = 1e-2 * np.minimum(upper - lower, 1)
+        margin = settings.BOUND_PUSH * np.minimum(upper - lower, 1)
         start = numbers.values[copied]
         start = start + margin * (start == lower) - margin * (start == upper)
         for variable, original, initial in zip(copy.values(), originals, start, strict=True):
