@@ -13,7 +13,7 @@ import click
 import pyomo.environ as pyo
 
 import dmpc_flowsheets
-from pyomo_dmpc.cli.models import REFERENCE, builder, model_of
+from pyomo_dmpc.cli.models import DEFAULT_STEPS, REFERENCE, builder, model_of
 
 BASELINES = ("dmpc.decentralized", "dmpc.noncooperative")
 _FILE = click.Path(path_type=Path)
@@ -56,7 +56,7 @@ def inspect(
     from pyomo_dmpc.report.page import check_destination
     from pyomo_dmpc.report.terminal import show_splits, show_subsystems
 
-    with _working():
+    with _results_only_on_stdout():
         if not splits and (measure or plot or save):
             raise ValueError("--measure, --plot and --save need the splits. Leave out --no-splits.")
         if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -95,7 +95,8 @@ def inspect(
 @click.option(
     "--steps",
     type=click.IntRange(min=0),
-    help="Samples in closed loop; 0 solves once.  [default: 60 if the model can be controlled]",
+    help="Samples in closed loop; 0 solves once.  "
+    f"[default: {DEFAULT_STEPS} if the model can be controlled]",
 )
 @click.option("--workers", type=click.IntRange(min=1), help="Local processes for the subsystems.")
 @click.option("--report", type=_FILE, help="Write an HTML report to this file.")
@@ -114,23 +115,23 @@ def run(
     A model whose inputs are declared with hold_input runs in closed loop. The function may also
     return a Controller, which runs as it is. The exit status is 1 if the first solver fails.
     """
-    from pyomo_dmpc.cli.runs import Job, show
+    from pyomo_dmpc.cli.runs import SolverComparison, show
 
     names = [f"dmpc.{name}" if f"dmpc.{name}" in pyo.SolverFactory else name for name in solvers]
     others = [REFERENCE, *(BASELINES if baselines else ())]
-    with _working():
-        job = Job(builder(model), names, others, steps, workers, report)
+    with _results_only_on_stdout():
+        job = SolverComparison(builder(model), names, others, steps, workers, report)
         job.run()
     if as_json:
         record = {"model": model, "steps": job.steps, "subsystems": job.subsystems}
         _print_json(record | {"runs": job.runs})
     else:
         show(job)
-    sys.exit(job.status)
+    sys.exit(job.exit_status)
 
 
 @contextmanager
-def _working() -> Iterator[None]:
+def _results_only_on_stdout() -> Iterator[None]:
     """Keep standard output for the results, and show input errors without a traceback."""
     # The loggers of Pyomo and IDAES hold on to the stream that they found at import.
     loggers = [logging.getLogger(name) for name in ("pyomo", "idaes", "")]
@@ -153,5 +154,6 @@ def _working() -> Iterator[None]:
 
 
 def _print_json(record: dict[str, Any]) -> None:
-    # JSON has no NaN or infinity.
-    click.echo(json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None), indent=2))
+    # JSON has no NaN or infinity, so reading the text back turns them into null.
+    valid = json.loads(json.dumps(record), parse_constant=lambda _: None)
+    click.echo(json.dumps(valid, indent=2))

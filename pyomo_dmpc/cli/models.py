@@ -11,11 +11,14 @@ import dmpc_flowsheets
 from pyomo_dmpc.modeling.options import unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
 
+#: The centralised solver that the others are compared with.
 REFERENCE = "dmpc.ipopt"
+#: The samples of a closed loop, unless ``--steps`` says otherwise.
+DEFAULT_STEPS = 60
 
 
 def model_of(built: Any) -> Any:
-    """A model, or a Controller's."""
+    """The model itself, or that of a controller, which is known by its method ``step``."""
     return built._horizon.model if hasattr(type(built), "step") else built
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 import pyomo.environ as pyo
 
-from pyomo_dmpc.cli.models import REFERENCE, model_of
+from pyomo_dmpc.cli.models import DEFAULT_STEPS, REFERENCE, model_of
 from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.runs import INTERRUPTED, Run
 from pyomo_dmpc.control.simulation import compare
@@ -21,9 +21,17 @@ from pyomo_dmpc.report.terminal import show_subsystems, show_table
 
 #: Smaller costs are rounding errors as a rule, and their ratio means nothing.
 _AT_REST = 1e-10
+#: The shell's exit status for a command that Ctrl-C has ended.
+_EXIT_INTERRUPTED = 130
 
 
-class Job:
+class SolverComparison:
+    """Runs the user's ``solvers``, and then the ``others``, on what ``build`` returns.
+
+    That is a model or a controller. With ``steps`` each solver runs in closed loop, and with zero
+    it solves once. ``runs`` gets a row of results for each.
+    """
+
     def __init__(
         self,
         build: Callable[[], Any],
@@ -41,8 +49,10 @@ class Job:
         self._model = model_of(self._built)
         self.steps = self._default_steps() if steps is None else steps
         #: The user's own controller, if it runs as it is.
-        self._own = self._built if self._built is not self._model and not solvers else None
-        if not solvers and not (self._own and self.steps):
+        self._own_controller = (
+            self._built if self._built is not self._model and not solvers else None
+        )
+        if not solvers and not (self._own_controller and self.steps):
             solvers = ["dmpc.ellada"]
         self._solvers: dict[str, dict[str, Any]] = {name: {} for name in solvers + others}
         for name, options in self._solvers.items():
@@ -51,14 +61,15 @@ class Job:
                 options["workers"] = workers
         self.subsystems = inspect_subsystems(self._model)
         self.runs: list[dict[str, Any]] = []
-        self.status = 0
+        self.exit_status = 0
 
     def run(self) -> None:
         if self.steps:
             self._closed_loops()
         else:
             self._single_solves()
-        self.status = self.status or (0 if self.runs[0]["finished"] else 1)
+        if self.exit_status == 0 and not self.runs[0]["finished"]:
+            self.exit_status = 1
         if self._report is not None:
             click.echo(f"Wrote {self._report}", err=True)
 
@@ -71,17 +82,18 @@ class Job:
             except ValueError as error:
                 click.echo(f"Solving once, not in closed loop. {error}", err=True)
                 return 0
-        return 60
+        return DEFAULT_STEPS
 
     def _closed_loops(self) -> None:
-        controllers = {} if self._own is None else {self._own._label: self._own}
+        own = self._own_controller
+        controllers = {} if own is None else {own._label: own}
         for name, options in self._solvers.items():
             if name not in controllers:
                 controllers[name] = self._controller(name, options)
         comparison = compare(controllers, self.steps, progress=True)
         self.runs = [self._summary(name, run) for name, run in comparison.runs.items()]
         if any(run.stopped == INTERRUPTED for run in comparison.runs.values()):
-            self.status = 130
+            self.exit_status = _EXIT_INTERRUPTED
         if self._report is not None:
             comparison.report(self._report)
 
@@ -90,6 +102,7 @@ class Job:
             return Controller(self._model, solver=solver, **options)
         if isinstance(self._built, Controller):
             return self._built._with_solver(solver, options)
+        # Any other kind of controller is compared with an MPC of the same inputs and schedule.
         horizon = self._built._horizon
         inputs = [series.name for series in horizon.inputs]
         twin = Controller(self._model, inputs, horizon.sample_time, solver, **options)
@@ -143,22 +156,14 @@ class Job:
             write_page(self._report, solve_page(self._model.name, solves, graph))
 
 
-def show(job: Job) -> None:
+def show(job: SolverComparison) -> None:
     show_subsystems(job.subsystems, in_detail=False)
     cost, per = ("closed-loop cost", " per step") if job.steps else ("cost", "")
-    show_table(
-        ["solver", cost, f"rounds{per}", f"ms{per}", "status"],
-        [
-            [
-                r["solver"],
-                r["cost"],
-                round(r["rounds"], 1),
-                round(1e3 * r["seconds"], 1),
-                r["status"],
-            ]
-            for r in job.runs
-        ],
-    )
+    rows = []
+    for run in job.runs:
+        rounds, milliseconds = round(run["rounds"], 1), round(1e3 * run["seconds"], 1)
+        rows.append([run["solver"], run["cost"], rounds, milliseconds, run["status"]])
+    show_table(["solver", cost, f"rounds{per}", f"ms{per}", "status"], rows)
     central = next((run for run in job.runs if run["solver"] == REFERENCE), None)
     if all(abs(run["cost"]) < _AT_REST for run in job.runs):
         click.echo(f"Every cost is below {_AT_REST:g}, as of a plant at rest. None is compared.")
