@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.sample import Sample, instant
-from pyomo_dmpc.lyapunov.analysis.region import level_around
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
+from pyomo_dmpc.lyapunov.level_set import level_around
 from pyomo_dmpc.lyapunov.sontag import Sontag
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.names import listed

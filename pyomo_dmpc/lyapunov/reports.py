@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.lyapunov.system import System
 
 
 @dataclass(kw_only=True)
-class _Report:
+class _LyapunovResult:
     message: str = ""
     _status: Status = field(default=Status.SOLVED, repr=False)
-    _system: Any = field(default=None, repr=False)
+    _system: System | None = field(default=None, repr=False)
     _records: list[dict[str, Any]] = field(default_factory=list, repr=False)
 
     @cached_property
@@ -32,7 +33,7 @@ class _Report:
 
 
 @dataclass(kw_only=True)
-class Certificate(_Report):
+class Certificate(_LyapunovResult):
     """The result of an analysis. The manual's page on Lyapunov functions explains each field."""
 
     value: Any = math.nan
@@ -49,13 +50,21 @@ class Certificate(_Report):
 
     def plot(self, states: Any = None) -> Any:
         """A matplotlib Figure of the level sets and the worst state, in the plane of two states."""
-        from pyomo_dmpc.lyapunov.plots import level_sets
+        from pyomo_dmpc.lyapunov.slices import slice_through
+        from pyomo_dmpc.report.level_sets import level_set_figure
 
-        return level_sets(self, states)
+        if self._system is None or not self.level or not math.isfinite(self.level):
+            raise ValueError(
+                "This result has no level set to draw, or is a copy without its model."
+            )
+        levels = sorted({level for level, _ in self.phases or []} | {self.level})
+        shown = slice_through(self._system, levels[-1], self.worst_state, states)
+        title = "Certified" if self.certified else "Not certified"
+        return level_set_figure(shown, levels, self.ball, title)
 
 
 @dataclass(kw_only=True)
-class Design(_Report):
+class Design(_LyapunovResult):
     """A designed function, and for a flexible design the plant that goes with it."""
 
     P: Any
@@ -73,6 +82,10 @@ class Design(_Report):
 
     def plot(self) -> Any:
         """A matplotlib Figure of the columns of ``history``."""
-        from pyomo_dmpc.lyapunov.plots import convergence
+        from pyomo_dmpc.report.convergence import history_figure
 
-        return convergence(self.history)
+        counters = ("iteration", "rounds", "time")
+        names = [name for name in self.history.select_dtypes("number") if name not in counters]
+        if not names:
+            raise ValueError("This design has no history to draw: its subsolver keeps none.")
+        return history_figure(self.history, names)

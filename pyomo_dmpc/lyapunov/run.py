@@ -16,8 +16,8 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis import flexibility, rates
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
-from pyomo_dmpc.lyapunov.analysis.region import level_around
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
+from pyomo_dmpc.lyapunov.level_set import level_around
 from pyomo_dmpc.lyapunov.options import BilevelOptions, LyapunovOptions, StochasticOptions
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.nlp.threads import blas_threads

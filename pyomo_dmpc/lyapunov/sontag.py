@@ -5,7 +5,7 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch_roots import root_finder
-from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
+from pyomo_dmpc.lyapunov.inner_problem import FAR, InnerProblem
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
@@ -33,7 +33,7 @@ def baseline_law(system: System, time_constant: float) -> ca.SX:
 
 class Sontag:
     def __init__(self, system: System) -> None:
-        self._system, self._inner = system, Inner.steepest_descent(system)
+        self._system, self._inner = system, InnerProblem.steepest_descent(system)
         inner, driven = self._inner, system.decision[system.u.numel() :, 0]
         effect = -ca.jacobian(system.descent, system.u)
         if driven.numel():

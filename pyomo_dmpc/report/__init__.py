@@ -1,1 +1,1 @@
-"""Tables and progress for people to read."""
+"""Tables, figures, pages and progress for people to read."""

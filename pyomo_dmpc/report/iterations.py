@@ -12,6 +12,8 @@ _COLUMNS = {
     "penalty": ("penalty", "8.1e"),
     "time": ("time", "7.2f"),
 }
+#: The titles are repeated after this many lines, so that a screen always shows them.
+_LINES_PER_HEADING = 25
 
 
 class IterationTable:
@@ -22,7 +24,7 @@ class IterationTable:
         if not self._streams:
             return
         cells = [format(record[key], layout) for key, (_, layout) in _COLUMNS.items()]
-        if record["iteration"] % 25 == 1:
+        if record["iteration"] % _LINES_PER_HEADING == 1:
             titles = zip(_COLUMNS.values(), cells, strict=True)
             self._print(" ".join(title.rjust(len(cell)) for (title, _), cell in titles) + "  step")
         self._print(f"{' '.join(cells)}  {record['step']}")

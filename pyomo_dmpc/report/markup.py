@@ -1,5 +1,6 @@
 """Pieces of HTML. Every text is escaped here, so users' names stay text."""
 
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from numbers import Integral, Real
@@ -26,5 +27,5 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def _text(cell: Any) -> str:
     if isinstance(cell, Real) and not isinstance(cell, Integral):
-        return "-" if cell != cell else f"{cell:.7g}"
+        return "-" if math.isnan(cell) else f"{cell:.7g}"
     return str(cell)

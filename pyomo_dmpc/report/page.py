@@ -13,10 +13,14 @@ import networkx as nx
 from matplotlib.figure import Figure
 
 from pyomo_dmpc.report import plots
+from pyomo_dmpc.report.convergence import residual_figure
 from pyomo_dmpc.report.markup import element, table
+from pyomo_dmpc.report.structure import subsystem_graph
+from pyomo_dmpc.report.style import MOST_PANELS, new_axes, styled
 from pyomo_dmpc.report.trace import Trace, summary
 
-_MOST_PANELS, _MOST_ROWS = 24, 100
+#: A table on a page ends after this many rows.
+_MOST_ROWS = 100
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -57,7 +61,7 @@ def closed_loop_page(traces: Sequence[Trace], graph: nx.DiGraph) -> str:
         element("p", f"The sample time is {period}. The plant is {first.plant}."),
         _summary(traces),
     ]
-    with plots.styled():
+    with styled():
         if any(trace.rows for trace in traces):
             parts += [*_trajectories(traces), *_effort(traces), *_flags(traces)]
         parts += _subsystems(graph)
@@ -74,14 +78,14 @@ def solve_page(model: str, solves: Sequence[dict[str, Any]], graph: nx.DiGraph) 
     """For single solves. Each has the columns of the table, and a ``history``."""
     titles = ["solver", "cost", "rounds", "seconds", "status"]
     rows = [[round(s[t], 3) if t == "seconds" else s[t] for t in titles] for s in solves]
-    with plots.styled():
-        figures = [(s["solver"], plots.convergence(s["history"], s["solver"])) for s in solves]
+    with styled():
+        figures = [(s["solver"], residual_figure(s["history"], s["solver"])) for s in solves]
         parts = [table(titles, rows), element("h2", "Convergence"), _grid(figures)]
         return _page(model, parts + _subsystems(graph))
 
 
 def notebook_view(traces: Sequence[Trace]) -> str:
-    with plots.styled():
+    with styled():
         figure = plots.trajectories(traces, None, detached=True)
         return f"<div>{_summary(traces)}{_image(figure, 'trajectories')}</div>"
 
@@ -97,6 +101,7 @@ def _summary(traces: Sequence[Trace]) -> str:
     frame["rounds"] = frame["rounds"].astype(float).round(1)
     frame["step_time"] = (1e3 * frame["step_time"].astype(float)).round(1)
     if "excess" in frame:
+        # Adding zero turns -0.0 into 0.0.
         frame["excess"] = (100 * frame["excess"]).round(3) + 0.0
     titles = {"excess": "excess [%]", "rounds": "rounds per step", "step_time": "ms per step"}
     frame = frame.rename(columns=titles | {"flagged": "flagged steps"})
@@ -110,13 +115,13 @@ def _trajectories(traces: Sequence[Trace]) -> Iterator[str]:
     for group in dict.fromkeys(panel.group for panel in panels):
         members = [panel for panel in panels if panel.group == group]
         figures, marks = [], set()
-        for panel in members[:_MOST_PANELS]:
-            axes = plots.new_axes()
+        for panel in members[:MOST_PANELS]:
+            axes = new_axes()
             marks |= plots.draw_panel(axes, traces, panel)
             figures.append((panel.name, axes.figure))
         yield from (element("h2", group), _legend(traces, marks), _grid(figures))
-        if len(members) > _MOST_PANELS:
-            yield element("p", f"{len(members) - _MOST_PANELS} more are in the data below.")
+        if len(members) > MOST_PANELS:
+            yield element("p", f"{len(members) - MOST_PANELS} more are in the data below.")
 
 
 def _effort(traces: Sequence[Trace]) -> Iterator[str]:
@@ -128,7 +133,7 @@ def _effort(traces: Sequence[Trace]) -> Iterator[str]:
     figures = [(title, plots.per_step(traces, column, title, y)) for column, title, y in charts]
     for trace in traces:
         title = f"First step of {trace.label}"
-        figures.append((title, plots.convergence(trace.history, title)))
+        figures.append((title, residual_figure(trace.history, title)))
     yield element("h2", "Step times and convergence")
     yield _legend(traces, {"bound"} if any(trace.deadline for trace in traces) else set())
     yield _grid(figures)
@@ -155,7 +160,7 @@ def _subsystems(graph: nx.DiGraph) -> list[str]:
     ]
     return [
         element("h2", "Subsystems"),
-        _image(plots.subsystem_graph(graph), "Arrows lead from each subsystem to its readers"),
+        _image(subsystem_graph(graph), "Arrows lead from each subsystem to its readers"),
         table(["subsystem", "variables", "reads from"], rows[:_MOST_ROWS]),
     ]
 

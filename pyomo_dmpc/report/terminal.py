@@ -10,6 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+#: About a screenful. Further subsystems are only counted, unless details are asked for.
 _MOST_ROWS = 24
 
 
@@ -35,21 +36,15 @@ def show_subsystems(records: Sequence[Mapping[str, Any]], in_detail: bool) -> No
     if len(shown) < len(records):
         print(f"and {len(records) - len(shown)} more subsystems\n")
     if in_detail:
-        show_table(
-            ["subsystem", "variable scales", "row scales", "start violation", "in row"],
-            [
-                [
-                    r["subsystem"],
-                    *(
-                        " to ".join(f"{x:.0e}" for x in r[k])
-                        for k in ("variable_scales", "row_scales")
-                    ),
-                    f"{r['start_violation']:.0e}",
-                    r["worst_row"] or "-",
-                ]
-                for r in records
-            ],
-        )
+        titles = ["subsystem", "variable scales", "row scales", "start violation", "in row"]
+        show_table(titles, map(_scaling_row, records))
+
+
+def _scaling_row(record: Mapping[str, Any]) -> list[str]:
+    ranges = [record["variable_scales"], record["row_scales"]]
+    spans = [" to ".join(f"{end:.0e}" for end in ends) for ends in ranges]
+    violation = f"{record['start_violation']:.0e}"
+    return [record["subsystem"], *spans, violation, record["worst_row"] or "-"]
 
 
 def show_splits(records: Sequence[Mapping[str, Any]], reason: str) -> None:
@@ -69,7 +64,9 @@ def show_splits(records: Sequence[Mapping[str, Any]], reason: str) -> None:
 def progress_bar(label: str, steps: int, shown: bool | None) -> Iterator[Callable[[], None]]:
     """Yields the function that advances the bar. Standard output stays clean for results."""
     console = Console(stderr=True)
-    if not (console.is_terminal or console.is_jupyter if shown is None else shown):
+    if shown is None:
+        shown = console.is_terminal or console.is_jupyter
+    if not shown:
         yield lambda: None
         return
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())

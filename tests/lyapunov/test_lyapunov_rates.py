@@ -71,9 +71,11 @@ def test_a_local_solver_gives_a_labelled_estimate(limit, radius, rate, caplog):
 
 
 def test_the_global_solver_finds_what_the_search_misses(monkeypatch):
-    from pyomo_dmpc.lyapunov.analysis.search import Search
+    from pyomo_dmpc.lyapunov.analysis.search import LocalSearch
 
-    monkeypatch.setattr(Search, "estimate", lambda self, *_, **__: self.improved(np.full(1, -0.4)))
+    monkeypatch.setattr(
+        LocalSearch, "estimate", lambda self, *_, **__: self.improved(np.full(1, -0.4))
+    )
     m = plant(lambda x, *_: -x[0] * (1 - 0.9 * pyo.exp(-1e4 * (x[0] - 0.3) ** 2)), bounds=())
     certified(analyse(m, level=0.25), 0.2)
 
@@ -271,9 +273,9 @@ def test_a_time_limit_gives_no_certificate():
 
 
 def test_a_solver_that_denies_a_known_state_gives_no_certificate(monkeypatch):
-    from pyomo_dmpc.lyapunov.analysis.prover import Finding, Prover
+    from pyomo_dmpc.lyapunov.analysis.prover import Prover, SubsolverAnswer
 
-    monkeypatch.setattr(Prover, "minimise", lambda *_: Finding(np.inf, None))
+    monkeypatch.setattr(Prover, "minimise", lambda *_: SubsolverAnswer(np.inf, None))
     result = analyse(scalar(), level=0.25)
     assert not result.certified and result.bound is None
 

@@ -8,12 +8,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.obstacles import is_enclosed, obstacles
 from pyomo_dmpc.lyapunov.analysis.proof import Proof
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
-from pyomo_dmpc.lyapunov.analysis.region import HOLE, Region, level_around, level_within
-from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
+from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
+from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
+from pyomo_dmpc.lyapunov.level_set import HOLE, LevelSet, level_around, level_within
 from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
@@ -29,7 +29,7 @@ class Obstacle:
     """The least level at which something goes wrong is ``worst.value``."""
 
     cause: str
-    worst: Worst
+    worst: WorstState
 
 
 class Examination:
@@ -37,7 +37,7 @@ class Examination:
         self.system, self.prover, self._options = system, Prover(options), options
         self._rigorous = rigorous
         self.prover.is_global &= rigorous
-        self.inner = Inner.steepest_descent(system)
+        self.inner = InnerProblem.steepest_descent(system)
         #: Why the result is no certificate, and what else the user should know.
         self.doubts: list[str] = []
         self.notes: list[str] = []
@@ -67,17 +67,19 @@ class Examination:
         ball = self._options.ball
         return None if ball is None else level_within(self.system, ball)
 
-    def region(self, level: float, floor: float | None = None) -> Region:
+    def region(self, level: float, floor: float | None = None) -> LevelSet:
         floor = self.floor or floor or HOLE * level
         if self.floor and not _SMALLEST_HOLE * level <= floor < level:
             size = "large" if floor >= level else "small"
             raise ValueError(
                 f"ball={self._options.ball:g} is too {size} for the set V <= {level:g}: give a "
-                f"radius near {Region(self.system, level).ball:.2g}, or leave ball= out."
+                f"radius near {LevelSet(self.system, level).ball:.2g}, or leave ball= out."
             )
-        return Region(self.system, level, floor)
+        return LevelSet(self.system, level, floor)
 
-    def prove(self, search: Search, worst: Worst, enough: float | None = None) -> Worst:
+    def prove(
+        self, search: LocalSearch, worst: WorstState, enough: float | None = None
+    ) -> WorstState:
         if search.nonconvexity:
             self.doubt(search.nonconvexity, unsound="unbounded" in search.nonconvexity)
         if not self._rigorous or (self.unsound and self.prover.is_global):
@@ -92,7 +94,7 @@ class Examination:
             self.doubt(f"a global solver cannot take {operation}")
             return worst
 
-    def settle(self, search: Search, what: str, hints: Sequence[Array] = ()) -> Worst:
+    def settle(self, search: LocalSearch, what: str, hints: Sequence[Array] = ()) -> WorstState:
         worst = search.estimate(hints)
         self.say(f"{what}: the search finds {worst.value:.7g}")
         worst = self.prove(search, worst)
@@ -107,14 +109,14 @@ class Examination:
                 reason = "the global solver could not close the gap. Raise tol= or ball=, or give"
                 self.doubt(f"{reason} scale=", unsound=False)
 
-    def first_obstacle(self, region: Region) -> Obstacle | None:
+    def first_obstacle(self, region: LevelSet) -> Obstacle | None:
         """Of the states that have no admissible input, or at which the model is undefined."""
         found = []
         try:
-            for cause, question in obstacles(region, self.inner):
-                worst = Worst()
-                if question is not None:
-                    search = Search(question, region)
+            for cause, problem in obstacles(region, self.inner):
+                worst = WorstState()
+                if problem is not None:
+                    search = LocalSearch(problem, region)
                     worst = self.prove(search, search.estimate())
                 if worst.value < math.inf:
                     found.append(Obstacle(cause, worst))
@@ -129,12 +131,12 @@ class Examination:
             found.append(Obstacle("the model cannot be evaluated", undefined))
         return min(found, key=lambda obstacle: obstacle.worst.value, default=None)
 
-    def scan(self, questions: Sequence[Question], top: float | None) -> float:
+    def scan(self, problems: Sequence[WorstCaseProblem], top: float | None) -> float:
         """About the least level at which an answer is found or the model ends; else infinity."""
         forgiving = self.floor is None
         near = level_around(self.system, NEAR)
         for shell in self._outwards(top):
-            found = [Search(question, shell).estimate(thorough=False) for question in questions]
+            found = [LocalSearch(problem, shell).estimate(thorough=False) for problem in problems]
             least = min(worst.value for worst in [*found, self._undefined(shell)])
             if least < math.inf and not (forgiving and shell.level < near):
                 return least
@@ -147,7 +149,7 @@ class Examination:
         for row in system.limits:
             at_center = float(system.at_center(row.expression)[0])
             if at_center >= 0:
-                worst = Worst(0.0, np.zeros(system.point.numel()), bound=0.0)
+                worst = WorstState(0.0, np.zeros(system.point.numel()), bound=0.0)
                 return Obstacle(row.name, worst)
         plain = system.frame.P is not None and not system.outer.numel()
         linear = [r for r in system.limits if plain and is_affine(r.expression, system.x)]
@@ -161,14 +163,14 @@ class Examination:
             if normal.any():
                 point = room * direction / (normal @ direction)
                 level = float(system.value(point)[0])
-                found.append(Obstacle(row.name, Worst(level, point, bound=level)))
+                found.append(Obstacle(row.name, WorstState(level, point, bound=level)))
         others = [row for row in system.limits if not any(row is other for other in linear)]
         if others:
             top = min((obstacle.worst.value for obstacle in found), default=None)
-            questions = [Question(None, -row.expression) for row in others]
-            top = min(1.05 * self.scan(questions, top), top or level_around(system, FARTHEST))
-            for row, question in zip(others, questions, strict=True):
-                search = Search(question, Region(system, top, 1e-5 * top))
+            problems = [WorstCaseProblem(None, -row.expression) for row in others]
+            top = min(1.05 * self.scan(problems, top), top or level_around(system, FARTHEST))
+            for row, problem in zip(others, problems, strict=True):
+                search = LocalSearch(problem, LevelSet(system, top, 1e-5 * top))
                 worst = self.prove(search, search.estimate())
                 if worst.value < math.inf or (worst.bound < top and self.prover.is_global):
                     found.append(Obstacle(row.name, worst))
@@ -188,30 +190,30 @@ class Examination:
         """A limit on the states that samples of the set are found to break."""
         system = self.system
         limits = numeric(column(row.expression for row in system.limits), system.point)
-        crossed = np.flatnonzero((limits(Region(system, level).samples(4096)) > 1e-9).any(axis=0))
+        crossed = np.flatnonzero((limits(LevelSet(system, level).samples(4096)) > 1e-9).any(axis=0))
         return system.limits[crossed[0]].name if len(crossed) else None
 
-    def _outwards(self, top: float | None) -> Iterator[Region]:
+    def _outwards(self, top: float | None) -> Iterator[LevelSet]:
         floor = self.floor or level_within(self.system, NEAREST)
         top = top or level_around(self.system, FARTHEST)
         floor = min(floor, top if self.floor else HOLE * top)
         while floor < top and _is_bounded(self.system, level := min(100 * floor, top)):
-            yield Region(self.system, level, floor)
+            yield LevelSet(self.system, level, floor)
             floor = level
 
-    def _undefined(self, region: Region) -> Worst:
+    def _undefined(self, region: LevelSet) -> WorstState:
         system, points = self.system, region.samples(256)
         rest = np.zeros((len(points), system.decision.numel()))
         values = numeric(system.descent, system.point, system.decision)(points, rest)[:, 0]
         lost = points[~np.isfinite(values + points.sum(axis=1))]
         if not len(lost):
-            return Worst()
+            return WorstState()
         levels = system.value(lost[:, : system.n])
-        return Worst(float(levels.min()), lost[np.argmin(levels)])
+        return WorstState(float(levels.min()), lost[np.argmin(levels)])
 
 
 def _is_bounded(system: System, level: float) -> bool:
     try:
-        return bool(np.isfinite(Region(system, level).extent).all())
+        return bool(np.isfinite(LevelSet(system, level).extent).all())
     except ValueError:
         return False

@@ -17,8 +17,8 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.examination import FARTHEST, NEAR, NEAREST, Examination
 from pyomo_dmpc.lyapunov.analysis.rates import conclude, obstructed
-from pyomo_dmpc.lyapunov.analysis.region import Region, level_around, level_within
-from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
+from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
+from pyomo_dmpc.lyapunov.level_set import LevelSet, level_around, level_within
 from pyomo_dmpc.lyapunov.reports import Certificate
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine
@@ -57,21 +57,21 @@ def exposure(system: System) -> ca.SX:
     return ca.sumsqr(ca.mtimes(slopes.T, system.gradient))
 
 
-class Capacity:
+class DisturbanceCapacity:
     """``r / Gamma(r)``, from the worst states that are known. So it can only be too large."""
 
     def __init__(self, exam: Examination, time_constant: float) -> None:
         self._exam, system = exam, exam.system
         offset = -system.V / time_constant
-        self._gain = Question(exam.inner, offset, time_constant / 4 * exposure(system))
-        self._rate = Question(exam.inner, offset, system.V)
+        self._gain = WorstCaseProblem(exam.inner, offset, time_constant / 4 * exposure(system))
+        self._rate = WorstCaseProblem(exam.inner, offset, system.V)
         self._hints: list[tuple[float, Array]] = []
-        self.worst = Worst()
+        self.worst = WorstState()
 
-    def search(self, level: float) -> Search:
-        return Search(self._gain, self._exam.region(level))
+    def search(self, level: float) -> LocalSearch:
+        return LocalSearch(self._gain, self._exam.region(level))
 
-    def note(self, level: float, worst: Worst) -> None:
+    def note(self, level: float, worst: WorstState) -> None:
         if worst.point is not None:
             self._hints = [(level, worst.point), *self._hints[:1]]
 
@@ -81,7 +81,7 @@ class Capacity:
         self.worst = search.estimate(hints, thorough)
         if thorough and self.worst.value > 0:
             # Where the disturbance has no effect either, the ratio hides a failing rate.
-            slowest = Search(self._rate, search.region).estimate(hints)
+            slowest = LocalSearch(self._rate, search.region).estimate(hints)
             self.worst = slowest if slowest.value <= 0 else self.worst
         self.note(level, self.worst)
         return level * min(max(self.worst.value, 0), 1e300)
@@ -96,7 +96,7 @@ def boundary(exam: Examination) -> Certificate:
         )
     worst = limit.worst
     if worst.value and not (len(exam.system.limits) and worst.value == worst.bound):
-        obstacle = exam.first_obstacle(Region(exam.system, 0.998 * worst.value))
+        obstacle = exam.first_obstacle(LevelSet(exam.system, 0.998 * worst.value))
         exam.notes += [exam.explain(obstacle)] if obstacle else []
     exam.require_gap(worst.value, worst.bound, worst.value)
     headline = f"The largest set within the limits is V <= {worst.value:.6g}, at {limit.cause}"
@@ -111,7 +111,7 @@ def flexibility_test(
     top: float | None,
 ) -> Certificate:
     """The least ``gamma^2`` with ``Gamma(gamma^2 uncertainty) <= gamma^2``."""
-    capacity, limit = Capacity(exam, time_constant), _limit(exam, top)
+    capacity, limit = DisturbanceCapacity(exam, time_constant), _limit(exam, top)
     level = 4 * (exam.floor or level_within(exam.system, NEAREST))
     for _ in range(_ROUNDS):
         level = _lowest_level(exam, capacity, uncertainty, level)
@@ -149,7 +149,7 @@ def flexibility_index(
     exam: Examination, time_constant: float, correction: float, top: float | None
 ) -> Certificate:
     """The greatest ``r / Gamma(r)`` for ``r <= boundary / correction``."""
-    capacity, limit = Capacity(exam, time_constant), _limit(exam, top)
+    capacity, limit = DisturbanceCapacity(exam, time_constant), _limit(exam, top)
     exam.require_gap(limit.value, limit.bound, limit.value)
     allowed = (limit.value if exam.doubts else limit.bound) / correction
     highest = min(allowed, level_around(exam.system, FARTHEST))
@@ -176,12 +176,14 @@ def flexibility_index(
     return replace(conclude(exam, headline, worst, search.region), boundary=limit.value)
 
 
-def _limit(exam: Examination, top: float | None) -> Worst:
+def _limit(exam: Examination, top: float | None) -> WorstState:
     found = None if top else exam.boundary()
-    return found.worst if found else Worst(top or math.inf, bound=top or math.inf)
+    return found.worst if found else WorstState(top or math.inf, bound=top or math.inf)
 
 
-def _lowest_level(exam: Examination, capacity: Capacity, uncertainty: float, level: float) -> float:
+def _lowest_level(
+    exam: Examination, capacity: DisturbanceCapacity, uncertainty: float, level: float
+) -> float:
     """``Gamma`` never falls, so no level below ``uncertainty Gamma(r)`` and above ``r`` can do."""
     near, farthest = (level_around(exam.system, radius) for radius in (NEAR / 5, FARTHEST))
     failing, forgiving = None, exam.floor is None
@@ -202,7 +204,7 @@ def _lowest_level(exam: Examination, capacity: Capacity, uncertainty: float, lev
 
 
 def _highest_level(
-    exam: Examination, capacity: Capacity, uncertainty: float, level: float
+    exam: Examination, capacity: DisturbanceCapacity, uncertainty: float, level: float
 ) -> float:
     while level < level_around(exam.system, FARTHEST):
         if capacity(2 * level) < uncertainty:
@@ -212,7 +214,9 @@ def _highest_level(
     return math.inf
 
 
-def _crossing(capacity: Capacity, uncertainty: float, lower: float, upper: float) -> float:
+def _crossing(
+    capacity: DisturbanceCapacity, uncertainty: float, lower: float, upper: float
+) -> float:
     try:
         return float(brentq(lambda r: capacity(r) - uncertainty, lower, upper, xtol=1e-8 * lower))
     except ValueError:
@@ -220,7 +224,9 @@ def _crossing(capacity: Capacity, uncertainty: float, lower: float, upper: float
         return upper if capacity(upper) >= capacity(lower) else lower
 
 
-def _best_level(exam: Examination, capacity: Capacity, highest: float) -> tuple[float, float]:
+def _best_level(
+    exam: Examination, capacity: DisturbanceCapacity, highest: float
+) -> tuple[float, float]:
     lowest = 4 * (exam.floor or level_within(exam.system, NEAREST))
     levels, held = [highest], [capacity(highest, thorough=True) if highest > lowest else 0.0]
     while levels[-1] / 4 > lowest and not held[-1] < 0.3 * max(held):
@@ -236,7 +242,9 @@ def _best_level(exam: Examination, capacity: Capacity, highest: float) -> tuple[
     return level, best and capacity(level, thorough=True)
 
 
-def _not_flexible(exam: Examination, capacity: Capacity, limit: Worst) -> Certificate:
+def _not_flexible(
+    exam: Examination, capacity: DisturbanceCapacity, limit: WorstState
+) -> Certificate:
     system, point = exam.system, capacity.worst.point
     return Certificate(
         value=math.inf,

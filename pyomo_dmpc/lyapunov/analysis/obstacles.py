@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from pyomo_dmpc.lyapunov.analysis.inner import Inner
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
-from pyomo_dmpc.lyapunov.analysis.region import Region
-from pyomo_dmpc.lyapunov.analysis.search import Question
+from pyomo_dmpc.lyapunov.analysis.search import WorstCaseProblem
+from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
+from pyomo_dmpc.lyapunov.level_set import LevelSet
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, nodes, numeric, substituted
 from pyomo_dmpc.nlp.export import NotExportable
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
@@ -17,11 +17,13 @@ NO_INPUT = "no input is admissible"
 _LARGEST_DETERMINANT = 6
 
 
-def obstacles(region: Region, inner: Inner) -> Iterator[tuple[str, Question | None]]:
+def obstacles(
+    region: LevelSet, inner: InnerProblem
+) -> Iterator[tuple[str, WorstCaseProblem | None]]:
     """What may go wrong, each with the question that finds where. None if that cannot be asked."""
     system = region.system
-    for question in lack_of_inputs(inner):
-        yield NO_INPUT, question
+    for problem in lack_of_inputs(inner):
+        yield NO_INPUT, problem
     intervals = inner.enclosure(region)
     used = [system.V, system.outer_residuals, inner.gain, inner.rows, inner.equalities]
     for cause, argument, sign, may_be_zero in _restrictions(column(used)):
@@ -44,14 +46,14 @@ def obstacles(region: Region, inner: Inner) -> Iterator[tuple[str, Question | No
             yield cause, _vanishing(region, ca.det(ca.jacobian(rows, unknowns)), 0, False)
     for z, lower, upper in zip(entries(system.outer), *region.implicit_range, strict=True):
         share = (z - lower) / (upper - lower)
-        yield cause, Question(None, share * (1 - share) - 1e-3)
+        yield cause, WorstCaseProblem(None, share * (1 - share) - 1e-3)
 
 
-def lack_of_inputs(inner: Inner) -> list[Question]:
-    return [Question(inner.most_room(), ca.SX(1e-5))] if inner.varies else []
+def lack_of_inputs(inner: InnerProblem) -> list[WorstCaseProblem]:
+    return [WorstCaseProblem(inner.most_room(), ca.SX(1e-5))] if inner.varies else []
 
 
-def is_enclosed(region: Region, prover: Prover) -> bool:
+def is_enclosed(region: LevelSet, prover: Prover) -> bool:
     """Prove that a level set stays within its sampled extent, and its hole within the ball."""
     system, n = region.system, region.system.n
     for on_the_outside in (True, False):
@@ -100,14 +102,16 @@ def _restrictions(expressions: ca.SX) -> Iterator[tuple[str, ca.SX, int, bool]]:
                 yield found
 
 
-def _vanishing(region: Region, expression: ca.SX, sign: int, may_be_zero: bool) -> Question:
+def _vanishing(
+    region: LevelSet, expression: ca.SX, sign: int, may_be_zero: bool
+) -> WorstCaseProblem:
     system, points = region.system, region.samples(256)
     values = numeric(expression, system.point)(points)[:, 0]
     known = np.isfinite(values) & (values != 0)
     if not known.any():
-        return Question(None, expression)
+        return WorstCaseProblem(None, expression)
     values, levels = values[known], system.value(points[known, : system.n])
     sign = sign or int(np.sign(values[np.argmin(levels)]))
     if may_be_zero:
-        return Question(None, expression + 1e-5 * np.median(np.abs(values)))
-    return Question(None, sign * expression - 1e-3 * np.abs(values).min())
+        return WorstCaseProblem(None, expression + 1e-5 * np.median(np.abs(values)))
+    return WorstCaseProblem(None, sign * expression - 1e-3 * np.abs(values).min())

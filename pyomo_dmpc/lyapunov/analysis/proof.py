@@ -8,12 +8,17 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
-from pyomo_dmpc.lyapunov.analysis.region import Region
-from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst, low_quantile
+from pyomo_dmpc.lyapunov.analysis.search import (
+    LocalSearch,
+    WorstCaseProblem,
+    WorstState,
+    low_quantile,
+)
 from pyomo_dmpc.lyapunov.analysis.single_level import (
     optimality_conditions,
     support_function,
 )
+from pyomo_dmpc.lyapunov.level_set import LevelSet
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
@@ -22,11 +27,11 @@ _RESTARTS = 4
 
 
 class Proof:
-    def __init__(self, search: Search, prover: Prover) -> None:
+    def __init__(self, search: LocalSearch, prover: Prover) -> None:
         self._search, self._prover, self._is_ratio = search, prover, search.is_ratio
         self._region, self._system = search.region, search.system
 
-    def prove(self, worst: Worst, enough: float | None = None) -> Worst:
+    def prove(self, worst: WorstState, enough: float | None = None) -> WorstState:
         """Bound the value to the prover's tolerance, or show that it is above ``enough``."""
         if worst.value == -math.inf:
             return worst
@@ -48,7 +53,7 @@ class Proof:
             return replace(worst, bound=-math.inf)
         return replace(worst, bound=min(*bounds, worst.value))
 
-    def is_recognised(self, worst: Worst) -> bool:
+    def is_recognised(self, worst: WorstState) -> bool:
         """Whether the solver admits the worst state. If not, it has solved another problem."""
         if worst.point is None or not math.isfinite(worst.value) or self._prover.seconds_left <= 0:
             return True
@@ -63,8 +68,8 @@ class Proof:
         return self._prover.minimise(program, ca.SX(0)).bound < math.inf
 
     def _prove_shell(
-        self, shell: Region, worst: Worst, enough: float | None
-    ) -> tuple[float, Worst]:
+        self, shell: LevelSet, worst: WorstState, enough: float | None
+    ) -> tuple[float, WorstState]:
         """Ask for a state that is worse than a target just below the known value."""
         size = self._search.size(worst.value) if self._is_ratio else min(worst.value, shell.level)
         target = worst.value - 0.5 * self._prover.tol * size if enough is None else enough
@@ -73,18 +78,18 @@ class Proof:
         if self._is_ratio and target == math.inf:
             target = size = self._search.huge
         program, objective, point = self._posed(shell, worst, target, size)
-        finding = self._prover.minimise(program, objective)
-        if finding.x is not None:
-            found = numeric(point, column(program.symbols))(finding.x)[0]
+        answer = self._prover.minimise(program, objective)
+        if answer.x is not None:
+            found = numeric(point, column(program.symbols))(answer.x)[0]
             worst = min(worst, self._search.improved(found), key=lambda candidate: candidate.value)
-        bound = min(finding.bound * size, target)
+        bound = min(answer.bound * size, target)
         if not self._is_ratio:
             return max(bound, shell.floor), worst
         # The objective's own lower bound would hide anything below it.
         return (bound if bound > target - size * (1 - 1e-6) else -math.inf), worst
 
     def _posed(
-        self, shell: Region, worst: Worst, target: float, size: float
+        self, shell: LevelSet, worst: WorstState, target: float, size: float
     ) -> tuple[SymbolicProgram, ca.SX, ca.SX]:
         """The programme, its objective in multiples of ``size``, and its point."""
         program, unit = SymbolicProgram(), self._unit(shell, worst)
@@ -100,30 +105,30 @@ class Proof:
         return program, objective, point
 
     def _greatest_gain(
-        self, program: SymbolicProgram, point: ca.SX, unit: float, shell: Region
+        self, program: SymbolicProgram, point: ca.SX, unit: float, shell: LevelSet
     ) -> ca.SX:
-        inner = self._search.question.inner
+        inner = self._search.problem.inner
         if inner is None:
             return ca.SX(0)
-        if self._prover.complementarity == "auto" and inner.shapes:
+        if self._prover.complementarity == "auto" and inner.input_set:
             return support_function(program, inner, point, unit, smooth=False)
         steepness = low_quantile(inner.steepness(shell.samples(256)), 0.5)
         return optimality_conditions(program, inner, point, unit, shell, steepness)
 
     @cached_property
-    def _shells(self) -> list[Region]:
+    def _shells(self) -> list[LevelSet]:
         region = self._region
-        if self._is_ratio and _is_worst_on_the_edge(self._search.question, self._system):
-            return [Region(self._system, region.level, region.level)]
+        if self._is_ratio and _is_worst_on_the_edge(self._search.problem, self._system):
+            return [LevelSet(self._system, region.level, region.level)]
         return region.shells()
 
-    def _holds(self, shell: Region, worst: Worst) -> bool:
+    def _holds(self, shell: LevelSet, worst: WorstState) -> bool:
         if worst.point is None:
             return False
         level = self._system.value(worst.point[: self._system.n])[0]
         return bool(shell.floor <= level * (1 + 1e-6) and level * (1 - 1e-6) <= shell.level)
 
-    def _unit(self, region: Region, worst: Worst) -> float:
+    def _unit(self, region: LevelSet, worst: WorstState) -> float:
         """The size of the margin that matters."""
         sizes, weights = self._search.sizes(region)
         if not self._is_ratio:
@@ -134,27 +139,27 @@ class Proof:
             unit = float(np.clip(size * self._search.terms(worst.point)[0, 1], 1e-3 * unit, unit))
         return unit
 
-    def _by_local_solver(self, worst: Worst) -> Worst:
+    def _by_local_solver(self, worst: WorstState) -> WorstState:
         if worst.point is None or self._search.nonconvexity:
             return worst
         program, objective, start, outputs = self._search.smooth_program()
-        finding = self._prover.minimise(program, objective, start(worst.point, worst.decision))
-        if finding.x is None:
+        answer = self._prover.minimise(program, objective, start(worst.point, worst.decision))
+        if answer.x is None:
             return worst
-        found = self._search.improved(outputs(finding.x)[0, 1:])
+        found = self._search.improved(outputs(answer.x)[0, 1:])
         return min(worst, found, key=lambda candidate: candidate.value)
 
 
-def _is_worst_on_the_edge(question: Question, system: System) -> bool:
+def _is_worst_on_the_edge(problem: WorstCaseProblem, system: System) -> bool:
     """So it is for a linear plant: drift and weight grow as the square, the inputs' effect less."""
-    inner, x = question.inner, system.x
+    inner, x = problem.inner, system.x
     if inner is None or inner.varies or not inner.is_affine or system.z.numel():
         return False
     rest = np.zeros(len(inner.lower))
     drift, rows, equalities = inner.at(x, ca.SX(rest))
     effect, forms = (
         ca.gradient(inner.gain, inner.decision),
-        [drift + question.offset, question.weight],
+        [drift + problem.offset, problem.weight],
     )
     linear = column([effect, *(ca.gradient(form, x) for form in [*forms, system.V])])
     if not is_affine(linear, x):

@@ -37,7 +37,7 @@ _SCIP = {
 
 
 @dataclass
-class Finding:
+class SubsolverAnswer:
     #: No feasible point has a lower objective. Infinite if there is no feasible point.
     bound: float
     x: Array | None
@@ -65,13 +65,13 @@ class Prover:
 
     def minimise(
         self, program: SymbolicProgram, objective: ca.SX, start: Array | None = None
-    ) -> Finding:
+    ) -> SubsolverAnswer:
         """Raises NotExportable if the programme holds a function that solvers do not know."""
         if self.seconds_left <= 0:
-            return Finding(-math.inf, None)
+            return SubsolverAnswer(-math.inf, None)
         model = self._model(program, objective)
         if model is None:
-            return Finding(math.inf, None)
+            return SubsolverAnswer(math.inf, None)
         if start is not None:
             for variable, number in zip(model.v.values(), start.tolist(), strict=True):
                 variable.set_value(number, skip_validation=True)
@@ -96,7 +96,9 @@ class Prover:
         elif ending not in (ending.optimal, ending.maxTimeLimit, ending.maxIterations):
             bound = None
         x = np.array([variable.value or 0.0 for variable in model.v.values()]) if found else None
-        return Finding(float(bound) if self.is_global and bound is not None else -math.inf, x)
+        return SubsolverAnswer(
+            float(bound) if self.is_global and bound is not None else -math.inf, x
+        )
 
     def _keywords(self) -> dict[str, Any]:
         options = self._subsolver_options

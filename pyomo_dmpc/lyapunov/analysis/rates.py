@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis.examination import NEAR, Examination, Obstacle
 from pyomo_dmpc.lyapunov.analysis.obstacles import NO_INPUT, lack_of_inputs
-from pyomo_dmpc.lyapunov.analysis.region import HOLE, Region, level_around, level_within
-from pyomo_dmpc.lyapunov.analysis.search import Question, Search, Worst
+from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
+from pyomo_dmpc.lyapunov.level_set import HOLE, LevelSet, level_around, level_within
 from pyomo_dmpc.lyapunov.reports import Certificate
 
 #: The radius that is certified when no state at any distance is found to fail.
@@ -23,11 +23,11 @@ def decay_rate(
 ) -> Certificate:
     """``min over floor <= V <= level, max over u, of -(dV/dt) / V^alpha``: equation (8.9)."""
     system = exam.system
-    region = exam.region(level) if floor is None else Region(system, level, floor)
+    region = exam.region(level) if floor is None else LevelSet(system, level, floor)
     if obstacle := exam.first_obstacle(region):
         return obstructed(exam, obstacle, region)
-    question = Question(exam.inner, ca.SX(0), system.V**alpha)
-    search = Search(question, region)
+    problem = WorstCaseProblem(exam.inner, ca.SX(0), system.V**alpha)
+    search = LocalSearch(problem, region)
     worst = exam.settle(search, "decay rate")
     if not (worst.value == math.inf and worst.bound >= search.huge):
         exam.require_gap(worst.value, worst.bound, search.size(worst.value))
@@ -36,7 +36,7 @@ def decay_rate(
     elif worst.value <= 0:
         exam.notes.append("So V cannot be made to fall everywhere in the set.")
     if floor is None and math.isfinite(worst.value):
-        hole = Search(question, Region(system, region.floor)).estimate(thorough=False)
+        hole = LocalSearch(problem, LevelSet(system, region.floor)).estimate(thorough=False)
         if hole.value < worst.value - 0.05 * search.size(worst.value):
             exam.notes.append(f"Inside the ball, the rate falls to {hole.value:.4g} or less.")
     headline = f"The decay rate on V <= {level:.6g} is {worst.value:.6g}"
@@ -46,7 +46,7 @@ def decay_rate(
 def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> Certificate:
     """The least ``V`` at which no admissible input gives ``-dV/dt > rate V^alpha``: (8.12)."""
     system = exam.system
-    question = Question(exam.inner, -rate * system.V**alpha)
+    problem = WorstCaseProblem(exam.inner, -rate * system.V**alpha)
     limit = exam.boundary()
     ends = f"The search ends at level={top:g}." if top else None
     if limit is not None and limit.worst.value < (top or math.inf):
@@ -54,22 +54,22 @@ def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> C
     else:
         limit = None
     if top == 0:
-        return _no_domain(exam, rate, limit.worst if limit else Worst(), ends or "")
-    found = exam.scan([question, *lack_of_inputs(exam.inner)], top)
+        return _no_domain(exam, rate, limit.worst if limit else WorstState(), ends or "")
+    found = exam.scan([problem, *lack_of_inputs(exam.inner)], top)
     if top is None and found == math.inf:
         top = level_around(system, _DEFAULT_REACH)
         ends = "No state was found to fail at any distance. Give level= to certify a larger set."
     level = min(1.05 * found, top or math.inf)
     region = exam.region(level, min(HOLE * level, level_within(system, NEAR)))
-    edge = limit.worst if limit and level == top else Worst(level, bound=level)
+    edge = limit.worst if limit and level == top else WorstState(level, bound=level)
     while obstacle := exam.first_obstacle(region):
         # The model is singular at the obstacle itself, so the proof stops just short of it.
         edge, ends = obstacle.worst, exam.explain(obstacle)
         if 0.998 * edge.value <= region.floor:
             return _no_domain(exam, rate, edge, ends)
-        region = Region(system, edge.value * (0.998 if edge.bound > 0 else 0.8), region.floor)
+        region = LevelSet(system, edge.value * (0.998 if edge.bound > 0 else 0.8), region.floor)
         edge = replace(edge, value=region.level, bound=region.level)
-    worst = exam.settle(Search(question, region), "domain")
+    worst = exam.settle(LocalSearch(problem, region), "domain")
     if worst.value <= 1.01 * region.floor:
         advice = "The rate fails right at the excluded ball. Ask for a lower rate=, or change V."
         return _no_domain(exam, rate, worst, advice)
@@ -78,7 +78,7 @@ def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> C
         exam.notes += [ends] if ends else []
     exam.require_gap(worst.value, worst.bound, worst.value)
     headline = f"V decays at the rate {rate:g} on V <= {worst.value:.6g}"
-    return conclude(exam, headline, worst, Region(system, worst.value, region.floor))
+    return conclude(exam, headline, worst, LevelSet(system, worst.value, region.floor))
 
 
 def phases(exam: Examination, levels: Any, rates: Any, alpha: float) -> Certificate:
@@ -107,7 +107,7 @@ def phases(exam: Examination, levels: Any, rates: Any, alpha: float) -> Certific
     )
 
 
-def obstructed(exam: Examination, obstacle: Obstacle, region: Region) -> Certificate:
+def obstructed(exam: Examination, obstacle: Obstacle, region: LevelSet) -> Certificate:
     assert obstacle.worst.point is not None
     return Certificate(
         value=-math.inf if obstacle.cause == NO_INPUT else math.nan,
@@ -121,7 +121,9 @@ def obstructed(exam: Examination, obstacle: Obstacle, region: Region) -> Certifi
     )
 
 
-def conclude(exam: Examination, headline: str, worst: Worst, region: Region | None) -> Certificate:
+def conclude(
+    exam: Examination, headline: str, worst: WorstState, region: LevelSet | None
+) -> Certificate:
     """``worst`` holds the value and the bound that the user sees."""
     system = exam.system
     bound = None if exam.unsound or math.isnan(worst.bound) else worst.bound
@@ -153,7 +155,7 @@ def conclude(exam: Examination, headline: str, worst: Worst, region: Region | No
     )
 
 
-def _no_domain(exam: Examination, rate: float, worst: Worst, cause: str) -> Certificate:
+def _no_domain(exam: Examination, rate: float, worst: WorstState, cause: str) -> Certificate:
     system = exam.system
     return Certificate(
         value=0.0,

@@ -10,12 +10,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.lyapunov.analysis.inner import FAR, Inner
-from pyomo_dmpc.lyapunov.analysis.region import Region, directions
 from pyomo_dmpc.lyapunov.analysis.single_level import (
     dual_form,
     support_function,
 )
+from pyomo_dmpc.lyapunov.inner_problem import FAR, InnerProblem
+from pyomo_dmpc.lyapunov.level_set import LevelSet, directions
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
@@ -23,20 +23,20 @@ _STARTS = 6
 
 
 @dataclass
-class Question:
+class WorstCaseProblem:
     """With ``margin = offset + the greatest gain of inner``, at each point.
 
     With a ``weight``, it asks for the least ``margin / weight``. Without, it asks for the least
     ``V`` at which ``margin <= 0``.
     """
 
-    inner: Inner | None
+    inner: InnerProblem | None
     offset: ca.SX
     weight: ca.SX | None = None
 
 
 @dataclass
-class Worst:
+class WorstState:
     """``value`` is reached at ``point``. Nothing is below ``bound``."""
 
     value: float = math.inf
@@ -45,23 +45,23 @@ class Worst:
     bound: float = -math.inf
 
 
-class Search:
-    def __init__(self, question: Question, region: Region) -> None:
-        self.question, self.region, self.system = question, region, region.system
-        self._inner = question.inner
-        self.is_ratio = question.weight is not None
-        self._weight = question.weight if self.is_ratio else self.system.V
-        self.terms = numeric(column([question.offset, self._weight]), self.system.point)
+class LocalSearch:
+    def __init__(self, problem: WorstCaseProblem, region: LevelSet) -> None:
+        self.problem, self.region, self.system = problem, region, region.system
+        self._inner = problem.inner
+        self.is_ratio = problem.weight is not None
+        self._weight = problem.weight if self.is_ratio else self.system.V
+        self.terms = numeric(column([problem.offset, self._weight]), self.system.point)
         self._cheap = self._inner is None or self._inner.has_closed_form
         self._count = 4096 if self._cheap else 256
         #: Local minima that were met, the worst first.
-        self.minima: list[Worst] = []
+        self.minima: list[WorstState] = []
 
     @cached_property
     def nonconvexity(self) -> str | None:
         return None if self._inner is None else self._inner.nonconvexity(self.region)
 
-    def estimate(self, hints: Sequence[Array] = (), thorough: bool = True) -> Worst:
+    def estimate(self, hints: Sequence[Array] = (), thorough: bool = True) -> WorstState:
         """``hints`` are states that were bad in a similar search. They may stand in for starts."""
         points = self.region.samples(self._count)
         starts = [np.asarray(hint) for hint in hints]
@@ -92,7 +92,7 @@ class Search:
         with np.errstate(all="ignore"):
             return low_quantile(sizes / weights)
 
-    def sizes(self, region: Region) -> tuple[Array, Array]:
+    def sizes(self, region: LevelSet) -> tuple[Array, Array]:
         points = region.samples(256)
         offsets, weights = np.abs(self.terms(points)).T
         if self._inner is not None:
@@ -102,10 +102,10 @@ class Search:
     def terms_at(self, point: ca.SX) -> list[ca.SX]:
         """The offset and the weight."""
         return [
-            substituted(e, self.system.point, point) for e in (self.question.offset, self._weight)
+            substituted(e, self.system.point, point) for e in (self.problem.offset, self._weight)
         ]
 
-    def _evaluate(self, points: Array, emphasis: float = 1) -> tuple[Worst, Array]:
+    def _evaluate(self, points: Array, emphasis: float = 1) -> tuple[WorstState, Array]:
         """The worst of some points, and scores in which the inputs' effect has ``emphasis``."""
         margins, weights = self.terms(points).T
         decisions, exact = np.zeros((len(points), 0)), np.ones(len(points), bool)
@@ -123,7 +123,11 @@ class Search:
                 scores = np.where(margins <= 0, -1 / weights, margins / weights)
         values = np.where(exact & ~np.isnan(values), values, np.inf)
         i = int(np.argmin(values))
-        worst = Worst(float(values[i]), points[i], decisions[i]) if values[i] < np.inf else Worst()
+        worst = (
+            WorstState(float(values[i]), points[i], decisions[i])
+            if values[i] < np.inf
+            else WorstState()
+        )
         return worst, np.where(np.isnan(scores), np.inf, scores)
 
     def _spread(self, points: Array, scores: Array) -> list[Array]:
@@ -141,7 +145,7 @@ class Search:
         states = np.atleast_2d(points)[:, : self.system.n]
         return self.system.complete(self.region.pulled_in(states))
 
-    def improved(self, point: Array) -> Worst:
+    def improved(self, point: Array) -> WorstState:
         point = self._within(point)[0]
         own = self._evaluate(point[None])[0]
         if own.value == -math.inf or np.isnan(point).any():
@@ -157,12 +161,12 @@ class Search:
         if solution.solved and not polished.value <= found[0] + 1e-6 * abs(found[0]):
             # On the edge of a margin, or where an unbounded input just has no effect.
             best = np.zeros(0) if self._inner is None else self._inner.best(found[None, 1:])[1][0]
-            polished = Worst(
+            polished = WorstState(
                 float(found[0]), found[1:], np.where(np.abs(best) < 0.9 * FAR, best, 0)
             )
         return min(own, polished, key=lambda candidate: candidate.value)
 
-    def _zoomed(self, point: Array, worst: Worst) -> Worst:
+    def _zoomed(self, point: Array, worst: WorstState) -> WorstState:
         """Ever finer samples, which need no optimality conditions."""
         n = self.system.n
         for radius in np.geomspace(0.2, 2e-3, 5):

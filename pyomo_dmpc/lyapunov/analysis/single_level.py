@@ -8,31 +8,31 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.lyapunov.analysis.inner import Inner
-from pyomo_dmpc.lyapunov.analysis.region import Region
+from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
+from pyomo_dmpc.lyapunov.level_set import LevelSet
 from pyomo_dmpc.nlp.casadi_graph import column, entries, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 
 def support_function(
-    program: SymbolicProgram, inner: Inner, point: ca.SX, unit: float, smooth: bool
+    program: SymbolicProgram, inner: InnerProblem, point: ca.SX, unit: float, smooth: bool
 ) -> ca.SX:
     """For a gain that is affine in the inputs, and inputs within ``inner.shapes``.
 
     A norm bound gives the dual norm: Hölder's inequality, equation (8.20). Where several shapes
     bind the same input, they share its slope in the cheapest way, which is the dual problem.
     """
-    shapes, rest = inner.shapes, np.zeros(len(inner.lower))
-    assert shapes is not None
+    input_set, rest = inner.input_set, np.zeros(len(inner.lower))
+    assert input_set is not None
     total = inner.at(point, ca.SX(rest))[0] / unit
     slopes = ca.densify(ca.jacobian(inner.gain, inner.decision).T / unit)
     slopes = substituted(slopes, column([inner.point, inner.decision]), column([point, rest]))
-    for normal, limit, is_equation in shapes.planes:
+    for normal, limit, is_equation in input_set.planes:
         price = program.variables(-np.inf if is_equation else 0, np.inf)
         total += price * limit
         slopes -= price * ca.DM(normal)
     boxed = np.ones(len(rest), bool)
-    for ellipsoid in shapes.ellipsoids:
+    for ellipsoid in input_set.ellipsoids:
         members = ellipsoid.members.tolist()
         if inner.has_closed_form:
             own, boxed[members] = slopes[members], False
@@ -70,7 +70,7 @@ def _norm(program: SymbolicProgram, vector: ca.SX, smooth: bool) -> ca.SX:
 
 
 def dual_form(
-    program: SymbolicProgram, inner: Inner, point: ca.SX, unit: float, seed: ca.SX
+    program: SymbolicProgram, inner: InnerProblem, point: ca.SX, unit: float, seed: ca.SX
 ) -> ca.SX:
     """The Lagrangian where it is stationary. It is smooth, and exact for a convex inner problem."""
     decision = program.variables(-np.inf, np.inf, seed, len(inner.lower))
@@ -91,10 +91,10 @@ def dual_form(
 
 def optimality_conditions(
     program: SymbolicProgram,
-    inner: Inner,
+    inner: InnerProblem,
     point: ca.SX,
     unit: float,
-    region: Region,
+    region: LevelSet,
     steepness: float,
 ) -> ca.SX:
     """Equations (8.15), with a multiplier on the gain too, as Fritz John has them.

@@ -15,10 +15,10 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.symbolic_steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure
-from pyomo_dmpc.lyapunov.analysis.inner import Inner
-from pyomo_dmpc.lyapunov.analysis.region import Region, directions
-from pyomo_dmpc.lyapunov.analysis.search import Question, Search
-from pyomo_dmpc.lyapunov.design.program import DesignProgram, Lists
+from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem
+from pyomo_dmpc.lyapunov.design.program import DesignProgram, ListedStates
+from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
+from pyomo_dmpc.lyapunov.level_set import LevelSet, directions
 from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
@@ -31,7 +31,7 @@ _CHECKED_SPARE = 1.01
 
 
 @dataclass
-class Candidate:
+class DesignIterate:
     """``system`` is scaled so that the level one holds the disturbances."""
 
     system: System
@@ -51,13 +51,13 @@ class RobustDesign:
         idle = edge - edge @ gains @ np.linalg.pinv(gains)
         idle = idle[np.linalg.norm(idle, axis=1) > 1e-6 * np.linalg.norm(edge, axis=1)][: 4 * n]
         edge, idle = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (edge, idle))
-        self._lists = Lists(
+        self._lists = ListedStates(
             [*edge, *idle], list(edge[: 4 * n]), [(np.zeros(n) + 1e-9, np.zeros(gains.shape[1]))]
         )
         self._last: Array | None = None
         self._size = 1.0
 
-    def solve(self, correction: float, cost_correction: float) -> Candidate | None:
+    def solve(self, correction: float, cost_correction: float) -> DesignIterate | None:
         """None if no design was found that holds even the listed states."""
         candidate = None
         for _ in range(_EXCHANGES):
@@ -71,7 +71,7 @@ class RobustDesign:
                 break
         return candidate
 
-    def _solve_listed(self, correction: float, cost_correction: float) -> Candidate | None:
+    def _solve_listed(self, correction: float, cost_correction: float) -> DesignIterate | None:
         program = DesignProgram(self._first, self._specifications, self._options)
         objective, self._size = (
             program.complete(self._lists, correction, cost_correction),
@@ -86,37 +86,41 @@ class RobustDesign:
             if (solution := build(objective)(start)).solved:
                 self._last = solution.x[: program.shared]
                 costs = solution.value(column([program.capital, program.baseline]))
-                return Candidate(program.system_of(solution), *costs.tolist())
+                return DesignIterate(program.system_of(solution), *costs.tolist())
         return None
 
-    def _add_worst(self, candidate: Candidate, correction: float) -> None:
+    def _add_worst(self, candidate: DesignIterate, correction: float) -> None:
         system, lists, spare = candidate.system, self._lists, _CHECKED_SPARE
-        inner, tau, one = Inner.steepest_descent(system), self._options.time_constant, ca.SX(1)
-        for question, least in (
+        inner, tau, one = (
+            InnerProblem.steepest_descent(system),
+            self._options.time_constant,
+            ca.SX(1),
+        )
+        for problem, least in (
             (
-                Question(inner, -system.V / tau, tau / 4 * exposure(system)),
+                WorstCaseProblem(inner, -system.V / tau, tau / 4 * exposure(system)),
                 self._options.uncertainty,
             ),
-            (Question(inner, ca.SX(0), system.V), 1 / tau),
+            (WorstCaseProblem(inner, ca.SX(0), system.V), 1 / tau),
         ):
-            lists.gain += _failing(system, question, 1.0, spare * least)[0]
+            lists.gain += _failing(system, problem, 1.0, spare * least)[0]
         for row in system.limits:
             if not is_affine(row.expression, system.x) or depends(row.expression, system.outer):
-                question = Question(None, -row.expression, one)
-                lists.limit += _failing(system, question, spare * correction, 0.0)[0]
+                problem = WorstCaseProblem(None, -row.expression, one)
+                lists.limit += _failing(system, problem, spare * correction, 0.0)[0]
         law = baseline_law(system, tau)
         cost = substituted(system.scaled(system.plant.extras["operating_cost"]), system.u, law)
         most = candidate.baseline + 2e-3 * self._size
-        entries, points = _failing(system, Question(None, -cost, one), correction, -most)
+        entries, points = _failing(system, WorstCaseProblem(None, -cost, one), correction, -most)
         if entries:
             lists.cost += zip(entries, numeric(law, system.point)(np.array(points)), strict=True)
 
 
 def _failing(
-    system: System, question: Question, level: float, least: float
+    system: System, problem: WorstCaseProblem, level: float, least: float
 ) -> tuple[list[Array], list[Array]]:
     """The worst distinct states whose ratio is below ``least``: as entries, and as points."""
-    search, entries, points = Search(question, Region(system, level)), list[Array](), []
+    search, entries, points = LocalSearch(problem, LevelSet(system, level)), list[Array](), []
     search.estimate()
     for worst in search.minima:
         if worst.point is not None and worst.value < least and len(entries) < _ADDED_AT_ONCE:

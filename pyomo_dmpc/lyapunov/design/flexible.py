@@ -12,10 +12,10 @@ from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.symbolic_steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
-from pyomo_dmpc.lyapunov.analysis.region import level_within
 from pyomo_dmpc.lyapunov.design.exchange import RobustDesign
 from pyomo_dmpc.lyapunov.design.trials import run_trials
 from pyomo_dmpc.lyapunov.function import Lyapunov
+from pyomo_dmpc.lyapunov.level_set import level_within
 from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.lyapunov.system import System

@@ -11,7 +11,7 @@ from scipy.interpolate import BarycentricInterpolator
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.analysis.region import ball_samples
+from pyomo_dmpc.lyapunov.level_set import ball_samples
 from pyomo_dmpc.lyapunov.options import StochasticOptions
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System

@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.analysis.region import ball_samples
+from pyomo_dmpc.lyapunov.level_set import ball_samples
 from pyomo_dmpc.lyapunov.options import StochasticOptions
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
@@ -34,7 +34,7 @@ _SHORTFALL = 1e4
 _LEAST_EIGENVALUE = 1e-4
 
 
-class Pointwise:
+class PointwiseCost:
     """``c0``, and its proximal points, in coordinates ``y`` where the first ``K`` is the unit ball.
 
     There the function is ``y'Qy``, and ``Q`` starts as the identity.
@@ -129,7 +129,7 @@ class Pointwise:
 
 def design_online(system: System, options: StochasticOptions) -> Design:
     deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
-    pointwise, n = Pointwise(system, options.rate, options.radius), system.n
+    pointwise, n = PointwiseCost(system, options.rate, options.radius), system.n
     first_step = _FIRST_STEP if options.step is None else options.step * pointwise.unit
     random, steps = np.random.default_rng(options.seed), options.max_iter or _STEPS
     shape = average = earlier = np.eye(n)
@@ -188,7 +188,9 @@ def design_online(system: System, options: StochasticOptions) -> Design:
     )
 
 
-def _step(pointwise: Pointwise, shape: Array, step: float, random: Any, kind: str) -> Array | None:
+def _step(
+    pointwise: PointwiseCost, shape: Array, step: float, random: Any, kind: str
+) -> Array | None:
     level, growth = pointwise.level(shape)
     values, vectors = np.linalg.eigh(shape)
     direction = random.standard_normal(len(shape))
@@ -209,7 +211,7 @@ def _step(pointwise: Pointwise, shape: Array, step: float, random: Any, kind: st
     return np.asarray(moved / moved[-1, -1])
 
 
-def _room_for_improvement(pointwise: Pointwise, factor: Array) -> float:
+def _room_for_improvement(pointwise: PointwiseCost, factor: Array) -> float:
     """The relative decrease that quasi-Newton steps find, on fixed quadrature points."""
     lower, costs = np.tril_indices(len(factor)), list[float]()
 

@@ -28,7 +28,7 @@ _INERTIA = 1e-3
 
 
 @dataclass
-class Lists:
+class ListedStates:
     """Each entry points along the gradient of V. Its length is ``|y|`` over that of the edge."""
 
     gain: list[Array] = field(default_factory=list)
@@ -68,7 +68,7 @@ class DesignProgram(SymbolicProgram):
         scales = ca.diag(ca.DM(first.frame.disturbance_scale))
         self._disturbance_effect = ca.mtimes(ca.jacobian(plant.rates, plant.w.symbols), scales)
 
-    def complete(self, lists: Lists, correction: float, cost_correction: float) -> ca.SX:
+    def complete(self, lists: ListedStates, correction: float, cost_correction: float) -> ca.SX:
         """Add the listed states, and return the objective."""
         for entry in lists.gain:
             self._hold_disturbances(entry)

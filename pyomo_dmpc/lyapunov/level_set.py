@@ -53,7 +53,7 @@ def level_within(system: System, radius: float) -> float:
     return 0.8 * float(np.nanmin(system.value(radius * directions(system.n, 4096))))
 
 
-class Region:
+class LevelSet:
     """The states with ``floor <= V <= level``, around the centre.
 
     If ``V`` is not quadratic, its extent comes from samples, and a certificate must check it.
@@ -64,16 +64,16 @@ class Region:
         system: System,
         level: float,
         floor: float | None = None,
-        whole: "Region | None" = None,
+        whole: "LevelSet | None" = None,
     ) -> None:
         self.system, self.level, self._whole = system, level, whole or self
         self.floor = HOLE * level if floor is None else floor
         self._samples: dict[int, Array] = {}
 
-    def shells(self) -> list["Region"]:
+    def shells(self) -> list["LevelSet"]:
         count = max(1, int(np.ceil(np.log(self.level / self.floor) / np.log(_SHELL))))
         levels = np.geomspace(self.level, self.floor, count + 1).tolist()
-        return [Region(self.system, upper, lower, self) for upper, lower in pairwise(levels)]
+        return [LevelSet(self.system, upper, lower, self) for upper, lower in pairwise(levels)]
 
     def samples(self, count: int) -> Array:
         """Points, of which many lie on the two edges."""

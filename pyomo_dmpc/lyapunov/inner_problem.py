@@ -10,8 +10,8 @@ from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import fbbt
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.lyapunov.analysis.norms import Shapes, as_shapes, smooth_rows
-from pyomo_dmpc.lyapunov.analysis.region import Region
+from pyomo_dmpc.lyapunov.level_set import LevelSet
+from pyomo_dmpc.lyapunov.norm_bounds import InputSet, as_input_set, smooth_rows
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, is_affine, numeric, substituted
 from pyomo_dmpc.nlp.export import Export, NotExportable
@@ -25,7 +25,7 @@ FAR = 1e3
 
 
 @dataclass
-class Inner:
+class InnerProblem:
     """Maximise ``gain`` over ``lower <= decision <= upper``, ``rows <= 0``, ``equalities = 0``."""
 
     point: ca.SX
@@ -38,7 +38,7 @@ class Inner:
     _last: Any = None
 
     @classmethod
-    def steepest_descent(cls, system: System) -> "Inner":
+    def steepest_descent(cls, system: System) -> "InnerProblem":
         free = np.full(system.decision.numel() - system.u.numel(), np.inf)
         rows = [s for row in system.input_rows for s in smooth_rows(row.expression, system.u)]
         return cls(
@@ -51,30 +51,36 @@ class Inner:
             column([system.inner_residuals, system.equalities]),
         )
 
-    def most_room(self) -> "Inner":
+    def most_room(self) -> "InnerProblem":
         """Its gain is negative exactly where this problem has no admissible decision."""
         room = ca.SX.sym("room")
         rows = column([self.rows, self.equalities, -self.equalities]) + room
         bounds = np.append(self.lower, -np.inf), np.append(self.upper, 1.0)
-        return Inner(self.point, column([self.decision, room]), *bounds, room, rows, column([]))
+        return InnerProblem(
+            self.point, column([self.decision, room]), *bounds, room, rows, column([])
+        )
 
     @cached_property
     def is_affine(self) -> bool:
         return is_affine(self.gain, self.decision)
 
     @cached_property
-    def shapes(self) -> Shapes | None:
+    def input_set(self) -> InputSet | None:
         """If the gain is affine, and the rows are separate norm bounds or do not vary."""
-        shapes = as_shapes(self.rows, self.equalities, self.decision) if self.is_affine else None
-        if shapes is None or (self.varies and not shapes.are_separate(self.lower, self.upper)):
+        input_set = (
+            as_input_set(self.rows, self.equalities, self.decision) if self.is_affine else None
+        )
+        if input_set is None or (
+            self.varies and not input_set.are_separate(self.lower, self.upper)
+        ):
             return None
-        return shapes
+        return input_set
 
     @cached_property
     def has_closed_form(self) -> bool:
-        return self.shapes is not None and self.shapes.are_separate(self.lower, self.upper)
+        return self.input_set is not None and self.input_set.are_separate(self.lower, self.upper)
 
-    def enclosure(self, region: Region) -> Export:
+    def enclosure(self, region: LevelSet) -> Export:
         """Intervals for the point and the decision, tightened by the rows."""
         least, most = region.implicit_range
         lower = np.concatenate([-region.extent, least, self.lower])
@@ -97,12 +103,12 @@ class Inner:
             export.model.v[i].bounds = before[i]
         return export
 
-    def bounds_in(self, region: Region) -> tuple[Array, Array]:
+    def bounds_in(self, region: LevelSet) -> tuple[Array, Array]:
         variables = list(self.enclosure(region).model.v.values())[self.point.numel() :]
         lower, upper = np.array([v.bounds for v in variables], float).reshape(-1, 2).T
         return np.fmax(lower - 1e-7, self.lower), np.fmin(upper + 1e-7, self.upper)
 
-    def nonconvexity(self, region: Region) -> str | None:
+    def nonconvexity(self, region: LevelSet) -> str | None:
         """Why the KKT conditions may hold where the gain is not the greatest, if they may."""
         if not is_affine(self.equalities, self.decision):
             return "an equation is not linear in the inputs"
@@ -110,7 +116,7 @@ class Inner:
             return "dV/dt is not known to be convex in the inputs"
         if not all(self._is_convex(row, region) for row in entries(self.rows)):
             return "a constraint on the inputs is not known to be convex"
-        if self.shapes is None and not is_affine(column([self.gain, self.rows]), self.decision):
+        if self.input_set is None and not is_affine(column([self.gain, self.rows]), self.decision):
             # Room is no real decision: it is greatest where the inputs are best.
             bounds = np.array(self.bounds_in(region))[:, : self._real_decisions]
             if not np.isfinite(bounds).all():
@@ -154,7 +160,7 @@ class Inner:
     def _slopes(self) -> Any:
         return numeric(ca.jacobian(self.gain, self.decision), self.point, self.decision)
 
-    def _is_convex(self, expression: ca.SX, region: Region) -> bool:
+    def _is_convex(self, expression: ca.SX, region: LevelSet) -> bool:
         if is_affine(expression, self.decision):
             return True
         try:
@@ -176,7 +182,7 @@ class Inner:
         slopes = self._slopes(points, np.zeros((len(points), len(lower))))
         decisions = np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
         admissible = np.ones(len(points), bool)
-        for ellipsoid in self.shapes.ellipsoids if self.shapes else []:
+        for ellipsoid in self.input_set.ellipsoids if self.input_set else []:
             room = numeric(ellipsoid.room, self.point)(points)
             pull = slopes[:, ellipsoid.members] @ ellipsoid.shape
             pull *= np.sqrt(np.abs(room)) / (np.linalg.norm(pull, axis=1, keepdims=True) + 1e-300)

@@ -33,7 +33,7 @@ class Ellipsoid:
 
 
 @dataclass
-class Shapes:
+class InputSet:
     ellipsoids: list[Ellipsoid]
     #: ``normal'u <= limit``, or ``== limit`` if the flag is set.
     planes: list[tuple[Array, float, bool]]
@@ -50,19 +50,19 @@ class Shapes:
         return not self.planes and len(members) == len(set(members))
 
 
-def as_shapes(rows: ca.SX, equalities: ca.SX, inputs: ca.SX) -> Shapes | None:
+def as_input_set(rows: ca.SX, equalities: ca.SX, inputs: ca.SX) -> InputSet | None:
     """None if a row is neither a norm bound nor linear with constant numbers."""
-    shapes = Shapes([], [])
+    input_set = InputSet([], [])
     for i, row in enumerate(entries(column([rows, equalities]))):
         normal = ca.densify(ca.gradient(row, inputs))
         limit = -substituted(row, inputs, np.zeros(inputs.numel()))
         if is_affine(row, inputs) and normal.is_constant() and limit.is_constant():
-            shapes.planes.append((ca.DM(normal).full().ravel(), float(limit), i >= rows.numel()))
+            input_set.planes.append((ca.DM(normal).full().ravel(), float(limit), i >= rows.numel()))
         elif i < rows.numel() and (ellipsoid := _as_ellipsoid(row, inputs)):
-            shapes.ellipsoids.append(ellipsoid)
+            input_set.ellipsoids.append(ellipsoid)
         else:
             return None
-    return shapes
+    return input_set
 
 
 def smooth_rows(row: ca.SX, inputs: ca.SX) -> list[ca.SX]:
