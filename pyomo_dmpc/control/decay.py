@@ -24,10 +24,14 @@ logger = logging.getLogger("pyomo.dmpc")
 
 #: Below this share of its largest value so far, V is lost in the discretisation's error.
 _ARRIVED = 1e-6
-#: A state that the last step held on a level is beyond it by the solver's tolerance.
+#: V is also taken to have arrived within this radius of the centre, in scaled states.
+_ARRIVED_RADIUS = 1e-6
+#: A state that the last step held on a level may exceed it by this factor, through the solver's
+#: tolerance. It still belongs to that level's phase.
 _ON_LEVEL = 1 + 1e-5
-#: What a plan that was not solved to the end may exceed its target by.
+#: A plan that was not solved to the end may exceed its target by this factor.
 _LEEWAY = 1.001
+#: The shares of Sontag's move that are tried if all of it overshoots. Each costs a simulation.
 _SHARES = [*np.geomspace(0.85, 0.01, 16).tolist(), 0.0]
 
 
@@ -56,10 +60,11 @@ class Decay:
         self._law: Sontag | None = None
         self._system.require_steady()
         self._now, self._next = ([s.at[t] for s in states] for t in (horizon.start, horizon.next))
+        # States of V that the controller does not measure follow from the algebraic equations.
         self._present = (
             None if set(states) <= set(horizon.states) else instant(horizon, horizon.start)
         )
-        self._floor = level_around(self._system, 1e-6)
+        self._floor = level_around(self._system, _ARRIVED_RADIUS)
         self.restart()
 
     def restart(self) -> None:
@@ -88,11 +93,11 @@ class Decay:
         if inside > level:
             flags.append("outside")
         self._rate = rate or 0.0
-        self._target = (
-            (level if inside <= level else value)
-            if rate is None
-            else value * math.exp(-rate * self._horizon.sample_time)
-        )
+        if rate is None:
+            # In a phase without a rate, V only has to stay within the level, or else not rise.
+            self._target = level if inside <= level else value
+        else:
+            self._target = value * math.exp(-rate * self._horizon.sample_time)
         if not self._target > max(self._floor, _ARRIVED * self._largest):
             self._target = math.inf
         self._weight.set_value(1 / self._target)
@@ -121,15 +126,14 @@ class Decay:
                 )
             except Unsolvable:
                 return math.inf
-            return float(
-                self._system.value((solved[ends] - self._frame.center) / self._frame.scale)[0]
-            )
+            return float(self._system.value(self._frame.deviation(solved[ends]))[0])
 
         sample.forget()
         if (whole := predicted(1.0)) <= self._target:
             return moves
-        best = min((predicted(share), share) for share in _SHARES)
-        return np.asarray(steady + (best[1] if best[0] < whole else 1.0) * (moves - steady))
+        least, best = min((predicted(share), share) for share in _SHARES)
+        share = best if least < whole else 1.0
+        return np.asarray(steady + share * (moves - steady))
 
     @cached_property
     def _sample(self) -> Sample:
@@ -156,11 +160,11 @@ class Decay:
             values = self._present.solve(values)[self._present.where(self._now)]
         except Unsolvable:
             return None
-        return np.asarray((values - self._frame.center) / self._frame.scale)
+        return self._frame.deviation(values)
 
     def _deviation(self, plan: Array, members: list[Any]) -> Array:
         values = plan[[self._horizon.expressions.position[id(member)] for member in members]]
-        return np.asarray((values - self._frame.center) / self._frame.scale)
+        return self._frame.deviation(values)
 
 
 def _read_phases(decay: Any) -> list[tuple[float, float | None]]:
@@ -178,10 +182,9 @@ def _read_phases(decay: Any) -> list[tuple[float, float | None]]:
             f"decay is {decay!r}. With lyapunov=, give a rate, or pairs of a positive level and "
             "the rate that holds up to it."
         )
-    return [
-        (
-            level,
-            None if rate is None else positive(rate, f"The decay up to {level:g}", or_zero=True),
-        )
-        for level, rate in sorted(phases, key=lambda phase: phase[0])
-    ]
+    checked = []
+    for level, rate in sorted(phases, key=lambda phase: phase[0]):
+        if rate is not None:
+            rate = positive(rate, f"The decay up to {level:g}", or_zero=True)
+        checked.append((level, rate))
+    return checked

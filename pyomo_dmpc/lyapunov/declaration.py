@@ -32,6 +32,14 @@ class Frame:
         assert self.P is not None
         return self.P
 
+    def deviation(self, states: Array) -> Array:
+        """The scaled distances from the centre, of states in the model's units."""
+        return (states - self.center) / self.scale
+
+    def physical(self, deviation: Array) -> Array:
+        """The inverse of ``deviation``."""
+        return self.center + self.scale * deviation
+
 
 class Declaration:
     """The trajectories behind ``members``, as the model has them now."""

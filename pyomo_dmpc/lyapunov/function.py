@@ -165,11 +165,15 @@ class Lyapunov(ScalarBlock):
         moves = Sontag(system)(self._deviation(state), rate)
         return Named(system.plant.catalogue, zip(system.plant.u.names, moves.tolist(), strict=True))
 
+    def _require_quadratic(self) -> None:
+        if self.P is None:
+            raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
+
     def _declaration(self) -> Declaration:
         return Declaration(self._members)
 
     def _deviation(self, state: Any) -> Array:
-        return (self._declaration().state(state) - self._frame.center) / self._frame.scale
+        return self._frame.deviation(self._declaration().state(state))
 
     def _plant(
         self,

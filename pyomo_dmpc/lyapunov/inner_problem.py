@@ -9,17 +9,28 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import fbbt
 
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import TINY, Array, Mask
 from pyomo_dmpc.lyapunov.level_set import LevelSet
-from pyomo_dmpc.lyapunov.norm_bounds import InputSet, as_input_set, smooth_rows
+from pyomo_dmpc.lyapunov.norm_bounds import ROUNDING, InputSet, as_input_set, smooth_rows
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, is_affine, numeric, substituted
 from pyomo_dmpc.nlp.export import Export, NotExportable
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
+#: The points in one call of Ipopt, which share the overhead of that call.
 _BATCH = 32
-_ELASTIC = 1e4
+#: The price of breaking a row. It is far above the slope of the gain, which is scaled to one.
+_ELASTIC_PRICE = 1e4
+#: A decision may break a row by this much, since Ipopt does not meet rows exactly.
 _ADMISSIBLE = 1e-6
+#: A nonlinear problem gets this many random starts, within this many scales of the steady input.
+_RANDOM_STARTS, _START_RANGE = 3, 3
+#: A gain with no slope is scaled as if it had this one, to avoid a division by zero.
+_LEAST_SLOPE = 1e-12
+#: Bounds from interval arithmetic are widened by this, so that rounding excludes no decision.
+_BOUND_MARGIN = 1e-7
+#: An interior point only approaches a bound. From this share of it, a decision counts as on it.
+_ON_BOUND = 0.99
 #: Stands in for a missing bound on a scaled input, where one is needed to compare states.
 FAR = 1e3
 
@@ -35,10 +46,12 @@ class InnerProblem:
     gain: ca.SX
     rows: ca.SX
     equalities: ca.SX
-    _last: Any = None
+    #: The latest numerical solve and its arguments. A search asks for the same points repeatedly.
+    _last: tuple[tuple[bytes, ...], tuple[Array, Mask]] | None = None
 
     @classmethod
     def steepest_descent(cls, system: System) -> "InnerProblem":
+        """The problem whose gain is ``-dV/dt``."""
         free = np.full(system.decision.numel() - system.u.numel(), np.inf)
         rows = [s for row in system.input_rows for s in smooth_rows(row.expression, system.u)]
         return cls(
@@ -67,14 +80,12 @@ class InnerProblem:
     @cached_property
     def input_set(self) -> InputSet | None:
         """If the gain is affine, and the rows are separate norm bounds or do not vary."""
-        input_set = (
-            as_input_set(self.rows, self.equalities, self.decision) if self.is_affine else None
-        )
-        if input_set is None or (
-            self.varies and not input_set.are_separate(self.lower, self.upper)
-        ):
+        if not self.is_affine:
             return None
-        return input_set
+        found = as_input_set(self.rows, self.equalities, self.decision)
+        if found is None or (self.varies and not found.are_separate(self.lower, self.upper)):
+            return None
+        return found
 
     @cached_property
     def has_closed_form(self) -> bool:
@@ -93,12 +104,13 @@ class InnerProblem:
         try:
             fbbt(export.model)
         except (InfeasibleConstraintException, IntervalException):
+            # The tightening stopped half way, so none of its bounds can be trusted.
             before += [(None, None)] * len(export.model.part)
             for variable, bounds in zip(
                 [*export.model.v.values(), *export.model.part.values()], before, strict=True
             ):
                 variable.bounds = bounds
-        # The states are free: only the decisions may be narrowed.
+        # Only the decisions may be narrowed, or states that admit no input would be hidden.
         for i in range(self.point.numel()):
             export.model.v[i].bounds = before[i]
         return export
@@ -106,7 +118,9 @@ class InnerProblem:
     def bounds_in(self, region: LevelSet) -> tuple[Array, Array]:
         variables = list(self.enclosure(region).model.v.values())[self.point.numel() :]
         lower, upper = np.array([v.bounds for v in variables], float).reshape(-1, 2).T
-        return np.fmax(lower - 1e-7, self.lower), np.fmin(upper + 1e-7, self.upper)
+        return np.fmax(lower - _BOUND_MARGIN, self.lower), np.fmin(
+            upper + _BOUND_MARGIN, self.upper
+        )
 
     def nonconvexity(self, region: LevelSet) -> str | None:
         """Why the KKT conditions may hold where the gain is not the greatest, if they may."""
@@ -117,7 +131,7 @@ class InnerProblem:
         if not all(self._is_convex(row, region) for row in entries(self.rows)):
             return "a constraint on the inputs is not known to be convex"
         if self.input_set is None and not is_affine(column([self.gain, self.rows]), self.decision):
-            # Room is no real decision: it is greatest where the inputs are best.
+            # The extra variable of ``most_room`` needs no bound, because the inputs settle it.
             bounds = np.array(self.bounds_in(region))[:, : self._real_decisions]
             if not np.isfinite(bounds).all():
                 return "an input is unbounded, so a best one need not exist"
@@ -136,10 +150,11 @@ class InnerProblem:
         gains = self._gain(points, decisions)[:, 0]
         return np.where(admissible, gains, -np.inf), decisions
 
-    def is_cut_short(self, decisions: Array, far: float) -> Any:
+    def is_cut_short(self, decisions: Array, far: float) -> Mask:
         """Where the stand-in for a missing bound held a decision back."""
-        above = np.isinf(self.upper) & (decisions >= 0.99 * far)
-        return (above | np.isinf(self.lower) & (decisions <= -0.99 * far)).any(axis=1)
+        above = np.isinf(self.upper) & (decisions >= _ON_BOUND * far)
+        below = np.isinf(self.lower) & (decisions <= -_ON_BOUND * far)
+        return np.asarray((above | below).any(axis=1))
 
     def steepness(self, points: Array) -> Array:
         slopes = self._slopes(points, np.zeros((len(points), len(self.lower))))
@@ -150,6 +165,7 @@ class InnerProblem:
 
     @property
     def _real_decisions(self) -> int:
+        """The number of decisions, without the variable that ``most_room`` adds as its gain."""
         return len(self.lower) - bool(self.gain.is_symbolic())
 
     @cached_property
@@ -173,42 +189,45 @@ class InnerProblem:
             return False
         least, most = ends.T.reshape(2, len(self.lower), -1)
         if np.array_equal(least, most):
-            return bool(np.linalg.eigvalsh(least)[0] >= -1e-12 * np.abs(least).max())
+            return bool(np.linalg.eigvalsh(least)[0] >= -ROUNDING * np.abs(least).max())
+        # By Gershgorin's theorem, a dominant diagonal makes every such Hessian semidefinite.
         beside = np.maximum(np.abs(least), np.abs(most))
         np.fill_diagonal(beside, 0)
         return bool(np.all(np.diag(least) >= beside.sum(axis=1)))
 
-    def _in_closed_form(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
+    def _in_closed_form(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
         slopes = self._slopes(points, np.zeros((len(points), len(lower))))
         decisions = np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
         admissible = np.ones(len(points), bool)
         for ellipsoid in self.input_set.ellipsoids if self.input_set else []:
             room = numeric(ellipsoid.room, self.point)(points)
             pull = slopes[:, ellipsoid.members] @ ellipsoid.shape
-            pull *= np.sqrt(np.abs(room)) / (np.linalg.norm(pull, axis=1, keepdims=True) + 1e-300)
+            pull *= np.sqrt(np.abs(room)) / (np.linalg.norm(pull, axis=1, keepdims=True) + TINY)
             decisions[:, ellipsoid.members] = ellipsoid.middle + pull @ ellipsoid.shape.T
             admissible &= ~(room[:, 0] < -_ADMISSIBLE)
         return decisions, admissible
 
-    def _numerically(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
+    def _numerically(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
         """Ipopt takes a batch of points at once. Unless all is linear, from several starts."""
         middle = np.clip(0.0, lower, upper)
         starts = [np.tile(middle, (len(points), 1))]
         if not (self.is_affine and is_affine(self.equalities, self.decision)):
             random = np.random.default_rng(0)
-            near = np.maximum(lower, -3), np.minimum(upper, 3)
-            starts += [random.uniform(*near, starts[0].shape) for _ in range(3)]
+            near = np.maximum(lower, -_START_RANGE), np.minimum(upper, _START_RANGE)
+            starts += [random.uniform(*near, starts[0].shape) for _ in range(_RANDOM_STARTS)]
         rows = column([0, self.rows, ca.fabs(self.equalities)])
         violation = numeric(rows, self.point, self.decision)
         best, score = starts[0].copy(), np.full(len(points), -np.inf)
         for start in starts:
             sizes = np.linalg.norm(self._slopes(points, start), axis=1)
             usable = np.flatnonzero(np.isfinite(sizes + violation(points, start).sum(axis=1)))
+            # NaN marks a point where the model is undefined, unlike one that admits no input.
             score[np.isnan(sizes) & np.isinf(score)] = np.nan
             found = start.copy()
             for first in range(0, len(usable), _BATCH):
+                # The solver has a fixed size, so a short batch is filled up with repetitions.
                 batch = np.resize(usable[first : first + _BATCH], _BATCH)
-                weights = 1 / np.maximum(sizes[batch], 1e-12)
+                weights = 1 / np.maximum(sizes[batch], _LEAST_SLOPE)
                 found[batch] = self._solve_batch(points[batch], weights, start[batch], lower, upper)
             gains = self._gain(points, found)[:, 0]
             better = (violation(points, found).max(axis=1) <= _ADMISSIBLE) & ~(gains <= score)
@@ -219,11 +238,12 @@ class InnerProblem:
         self, points: Array, weights: Array, starts: Array, lower: Array, upper: Array
     ) -> Array:
         solver, size = self._batch_solver, len(lower)
-        table = np.zeros((3, _BATCH, len(solver.limits["lbx"]) // _BATCH))
-        table[2] = np.inf
-        table[0, :, :size], table[1, :, :size], table[2, :, :size] = starts, lower, upper
-        solver.limits["lbx"], solver.limits["ubx"] = table[1].ravel(), table[2].ravel()
-        solution = solver(table[0].ravel(), np.column_stack([points, weights]).ravel())
+        # Each point has a row: its decision, and then its slacks.
+        shape = (_BATCH, len(solver.limits["lbx"]) // _BATCH)
+        start, least, most = np.zeros(shape), np.zeros(shape), np.full(shape, np.inf)
+        start[:, :size], least[:, :size], most[:, :size] = starts, lower, upper
+        solver.limits["lbx"], solver.limits["ubx"] = least.ravel(), most.ravel()
+        solution = solver(start.ravel(), np.column_stack([points, weights]).ravel())
         return np.asarray(solution.x.reshape(_BATCH, -1)[:, :size])
 
     @cached_property
@@ -234,13 +254,12 @@ class InnerProblem:
             point, weight = ca.SX.sym("q", self.point.numel()), ca.SX.sym("weight")
             decision = program.variables(self.lower, self.upper)
             slack = program.variables(0, np.inf)
-            above, below = (
-                program.variables(0, np.inf, size=self.equalities.numel()) for _ in "ab"
-            )
+            above = program.variables(0, np.inf, size=self.equalities.numel())
+            below = program.variables(0, np.inf, size=self.equalities.numel())
             gain, rows, equalities = self.at(point, decision)
             program.at_most_zero(rows - slack)
             program.zero(equalities - above + below)
-            cost += _ELASTIC * (slack + ca.sum1(column([0, above, below]))) - weight * gain
+            cost += _ELASTIC_PRICE * (slack + ca.sum1(column([0, above, below]))) - weight * gain
             parameters += [point, weight]
         return program.compile(cost, column(parameters), nlp_scaling_method="none")
 

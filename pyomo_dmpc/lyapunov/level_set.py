@@ -15,18 +15,39 @@ from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: The level of the default hole, over that of the set: a twentieth of a quadratic's radius.
 HOLE = 0.0025
+#: The samples that tell the usual size of an expression on a set. They need not find its extremes.
+FEW_SAMPLES = 256
+#: The samples in which extremes are sought, where each costs only a function evaluation.
+MANY_SAMPLES = 4096
 #: The most that the level may vary within one global solve, whose tolerances are absolute.
-_SHELL = 25
-_FARTHEST = 1e6
-_SHARES = (1.0, 1.0, 0.85, 0.65, 1.0, 0.45, 0.2, 0.0)
+_SHELL_RATIO = 25
+#: Where successive samples lie between the hole (0) and the outer edge (1). The worst state is
+#: often on an edge, so half of them are.
+_RADIAL_SHARES = (1.0, 1.0, 0.85, 0.65, 1.0, 0.45, 0.2, 0.0)
+#: The fractional parts of its multiples spread evenly over the unit interval.
+_GOLDEN_SECTION = 0.618034
+
+#: If V is not quadratic, this many rays measure a set. They can miss a bulge, so the ball around
+#: the hole and the extent get a margin, and so does the level that fits into a ball.
+_RAYS = 2048
+_BALL_MARGIN, _EXTENT_MARGIN, _LEVEL_MARGIN = 1.05, 1.1, 0.8
+#: The walk along a ray, in scaled states. Its steps grow slowly, so as not to jump over the first
+#: crossing of the level. A set that reaches beyond the last radius counts as unbounded.
+_FIRST_RADIUS, _RADIUS_GROWTH, _LAST_RADIUS = 1e-7, 1.3, 1e6
+#: They then locate the crossing to about twelve digits.
+_BISECTIONS = 40
+#: The range of an implicit variable comes from these samples. It is widened on each side by this
+#: share, and by a little more so that a constant has a range too.
+_RANGE_SAMPLES, _RANGE_MARGIN, _LEAST_MARGIN = 512, 0.25, 1e-6
 
 
 @cache
 def directions(n: int, count: int, seed: int = 0) -> Array:
     """Unit vectors that are evenly spread, also in any run of consecutive ones."""
     if n == 1:
-        return np.where(np.arange(count) * 0.618034 % 1 < 0.5, 1.0, -1.0)[:, None]
+        return np.where(np.arange(count) * _GOLDEN_SECTION % 1 < 0.5, 1.0, -1.0)[:, None]
     if n == 2:
+        # Successive vectors differ by the golden angle.
         angles = np.arange(count) * np.pi * (3 - np.sqrt(5))
         return np.column_stack([np.cos(angles), np.sin(angles)])
     normal = ndtri(qmc.Halton(n, seed=seed).random(count))
@@ -39,24 +60,31 @@ def ball_samples(n: int, count: int, seed: int = 0) -> Array:
     return np.asarray(radii[:, None] * directions(n, count, seed))
 
 
+def quadratic_level_around(matrix: Array, radius: float) -> float:
+    return float(np.linalg.eigvalsh(matrix)[-1] * radius**2)
+
+
 def level_around(system: System, radius: float) -> float:
     """The level of the smallest set that holds a ball."""
     if system.frame.P is not None:
-        return float(np.linalg.eigvalsh(system.frame.P)[-1] * radius**2)
-    return float(np.nanmax(system.value(radius * directions(system.n, 4096))))
+        return quadratic_level_around(system.frame.P, radius)
+    return float(np.nanmax(system.value(radius * directions(system.n, MANY_SAMPLES))))
 
 
 def level_within(system: System, radius: float) -> float:
     """The level of a set, about the largest, that a ball holds."""
     if system.frame.P is not None:
         return float(np.linalg.eigvalsh(system.frame.P)[0] * radius**2)
-    return 0.8 * float(np.nanmin(system.value(radius * directions(system.n, 4096))))
+    return _LEVEL_MARGIN * float(
+        np.nanmin(system.value(radius * directions(system.n, MANY_SAMPLES)))
+    )
 
 
 class LevelSet:
     """The states with ``floor <= V <= level``, around the centre.
 
     If ``V`` is not quadratic, its extent comes from samples, and a certificate must check it.
+    A shell takes its extent from the ``whole`` set, for which that check is made.
     """
 
     def __init__(
@@ -71,14 +99,15 @@ class LevelSet:
         self._samples: dict[int, Array] = {}
 
     def shells(self) -> list["LevelSet"]:
-        count = max(1, int(np.ceil(np.log(self.level / self.floor) / np.log(_SHELL))))
+        """Thinner sets that together make up this one, from the outside in."""
+        count = max(1, int(np.ceil(np.log(self.level / self.floor) / np.log(_SHELL_RATIO))))
         levels = np.geomspace(self.level, self.floor, count + 1).tolist()
         return [LevelSet(self.system, upper, lower, self) for upper, lower in pairwise(levels)]
 
     def samples(self, count: int) -> Array:
         """Points, of which many lie on the two edges."""
         if count not in self._samples:
-            rays, shares = self._rays(count), np.resize(_SHARES, count)
+            rays, shares = self._rays(count), np.resize(_RADIAL_SHARES, count)
             inner, outer = (self._reach(rays, level) for level in (self.floor, self.level))
             radii = inner + shares * (outer - inner)
             self._samples[count] = self.system.complete(rays * radii[:, None])
@@ -94,19 +123,22 @@ class LevelSet:
         """The radius of a ball that holds the hole."""
         if (matrix := self.system.frame.P) is not None:
             return float(np.sqrt(self.floor / np.linalg.eigvalsh(matrix)[0]))
-        return 1.05 * float(self._reach(directions(self.system.n, 2048), self.floor).max())
+        return _BALL_MARGIN * float(self._reach(directions(self.system.n, _RAYS), self.floor).max())
 
     @cached_property
     def extent(self) -> Array:
-        """Half the widths of a box around it. Unless ``V`` is quadratic, of an ellipsoid too."""
+        """Half the widths of a box around it.
+
+        If ``V`` is not quadratic, even the ellipsoid within that box holds the set.
+        """
         if (matrix := self.system.frame.P) is not None:
             return np.asarray(np.sqrt(self.level * np.diag(np.linalg.inv(matrix))))
         if self._whole is not self:
             return self._whole.extent
-        rays = self._rays(2048)
+        rays = self._rays(_RAYS)
         edge = rays * self._reach(rays, self.level)[:, None]
         widths = np.abs(edge).max(axis=0)
-        return np.asarray(1.1 * widths * np.linalg.norm(edge / widths, axis=1).max())
+        return np.asarray(_EXTENT_MARGIN * widths * np.linalg.norm(edge / widths, axis=1).max())
 
     @cached_property
     def implicit_range(self) -> tuple[Array, Array]:
@@ -115,9 +147,9 @@ class LevelSet:
             return self._whole.implicit_range
         if not self.system.outer.numel():
             return np.zeros(0), np.zeros(0)
-        values = np.nan_to_num(self.samples(512)[:, self.system.n :])
+        values = np.nan_to_num(self.samples(_RANGE_SAMPLES)[:, self.system.n :])
         lower, upper = values.min(axis=0), values.max(axis=0)
-        margin = 0.25 * (upper - lower) + 1e-6
+        margin = _RANGE_MARGIN * (upper - lower) + _LEAST_MARGIN
         return lower - margin, upper + margin
 
     def place(self, program: SymbolicProgram, seed: ca.SX) -> ca.SX:
@@ -138,6 +170,7 @@ class LevelSet:
         return point
 
     def _rays(self, count: int) -> Array:
+        """Directions that are stretched like the set, so that they cover its edge evenly."""
         system = self.system
         matrix = system.frame.P
         if matrix is None:
@@ -152,15 +185,15 @@ class LevelSet:
         if self.system.frame.P is not None:
             return np.asarray(np.sqrt(level / value(rays)))
         lengths = np.linalg.norm(rays, axis=1)
-        near, far = np.zeros(len(rays)), 1e-7 / lengths
+        near, far = np.zeros(len(rays)), _FIRST_RADIUS / lengths
         while (inside := value(rays * far[:, None]) < level).any():
-            if (far * lengths)[inside].max() > _FARTHEST:
+            if (far * lengths)[inside].max() > _LAST_RADIUS:
                 raise ValueError(
                     f"The set V <= {level:g} is unbounded, so V is not positive definite, or "
                     "levels off. Correct V, or give a lower level=."
                 )
-            near, far = np.where(inside, far, near), np.where(inside, 1.3 * far, far)
-        for _ in range(40):
+            near, far = np.where(inside, far, near), np.where(inside, _RADIUS_GROWTH * far, far)
+        for _ in range(_BISECTIONS):
             middle = (near + far) / 2
             inside = value(rays * middle[:, None]) < level
             near, far = np.where(inside, middle, near), np.where(inside, far, middle)

@@ -19,7 +19,10 @@ from pyomo_dmpc.nlp.casadi_graph import (
     substituted,
 )
 
+#: A row with k absolute values becomes 2^k smooth rows, so one with more stays as it is.
 _MOST_ABSOLUTE_VALUES = 6
+#: A relative difference that is put down to rounding.
+ROUNDING = 1e-12
 
 
 @dataclass
@@ -34,6 +37,8 @@ class Ellipsoid:
 
 @dataclass
 class InputSet:
+    """The admissible inputs, as the intersection of ellipsoids and half-spaces."""
+
     ellipsoids: list[Ellipsoid]
     #: ``normal'u <= limit``, or ``== limit`` if the flag is set.
     planes: list[tuple[Array, float, bool]]
@@ -43,7 +48,7 @@ class InputSet:
         members = [i for ellipsoid in self.ellipsoids for i in ellipsoid.members]
         for ellipsoid in self.ellipsoids:
             room = max(float(ellipsoid.room), 0) if ellipsoid.room.is_constant() else np.inf
-            reach = np.sqrt(room) * np.linalg.norm(ellipsoid.shape, axis=1) * (1 - 1e-12)
+            reach = np.sqrt(room) * np.linalg.norm(ellipsoid.shape, axis=1) * (1 - ROUNDING)
             own, middle = ellipsoid.members, ellipsoid.middle
             if np.any((middle - reach < lower[own]) | (middle + reach > upper[own])):
                 return False
@@ -77,6 +82,7 @@ def smooth_rows(row: ca.SX, inputs: ca.SX) -> list[ca.SX]:
         return [row]
     inside = column(kink.dep(0) for kink in kinks)
     if all(kink.op() == ca.OP_FABS for kink in kinks):
+        # A sum of absolute values is the largest of the sums over all choices of signs.
         signs = product((-1, 1), repeat=len(kinks))
         return [substituted(plain, stand_ins, ca.DM(sign) * inside) for sign in signs]
     radius = -substituted(plain, stand_ins, np.zeros(len(kinks))) / weights[0]
@@ -94,7 +100,7 @@ def _as_ellipsoid(row: ca.SX, inputs: ca.SX) -> Ellipsoid | None:
     if jumps(row) or not (curvature.is_constant() and slope.is_constant()):
         return None
     matrix = ca.DM(curvature).full() / 2
-    if np.linalg.eigvalsh(matrix)[0] <= 1e-12 * np.abs(matrix).max():
+    if np.linalg.eigvalsh(matrix)[0] <= ROUNDING * np.abs(matrix).max():
         return None
     middle = -np.linalg.solve(matrix, ca.DM(slope).full().ravel()) / 2
     shape = np.linalg.inv(np.linalg.cholesky(matrix)).T

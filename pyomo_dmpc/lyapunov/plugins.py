@@ -6,6 +6,9 @@ from pyomo_dmpc.lyapunov.options import BilevelOptions, StochasticOptions
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.plugins.base import Plugin, register
 
+#: In seconds. A global solver may never close its gap, so a proof has a time limit by default.
+_TIME_FOR_A_PROOF = 300
+
 
 @register("dmpc.lyapunov_bilevel", "Certificates for a control-Lyapunov function", BilevelOptions)
 class BilevelPlugin(Plugin):
@@ -25,8 +28,7 @@ class BilevelPlugin(Plugin):
         return run(self.name, analyse, model, *self._checked(options))
 
 
-# A global solver may never close its gap, so a proof has five minutes by default.
-BilevelPlugin.CONFIG.get("time_limit").set_default_value(300)
+BilevelPlugin.CONFIG.get("time_limit").set_default_value(_TIME_FOR_A_PROOF)
 BilevelPlugin.CONFIG.get("time_limit").reset()
 
 

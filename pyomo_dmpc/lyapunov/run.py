@@ -18,7 +18,7 @@ from pyomo_dmpc.lyapunov.analysis import flexibility, rates
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.lyapunov.level_set import level_around
-from pyomo_dmpc.lyapunov.options import BilevelOptions, LyapunovOptions, StochasticOptions
+from pyomo_dmpc.lyapunov.options import BilevelOptions, LyapunovOptions, StochasticOptions, required
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.nlp.threads import blas_threads
 from pyomo_dmpc.plugins.results import CONDITION
@@ -28,7 +28,7 @@ logger = logging.getLogger("pyomo.dmpc")
 
 def run(
     name: str,
-    work: Callable[[Lyapunov, Any], Any],
+    work: Callable[[Lyapunov, Any], Certificate | Design],
     model: Any,
     config: SolverConfig,
     options: LyapunovOptions,
@@ -55,6 +55,7 @@ def run(
 
 def analyse(function: Lyapunov, options: BilevelOptions) -> Certificate | Design:
     analysis, level, rate = options.analysis, options.level, options.rate
+    levels, rates_wanted = _as_list(level), _as_list(rate)
     if analysis != "phases" and list in (type(level), type(rate)):
         raise ValueError("Give one level= or rate=, or pass several to analysis='phases'.")
     if analysis == "decay_rate" and (level is None) == (options.radius is None):
@@ -68,31 +69,27 @@ def analyse(function: Lyapunov, options: BilevelOptions) -> Certificate | Design
     system = function._system()
     system.require_autonomous()
     exam = Examination(system, options)
+    if analysis == "phases":
+        return _against_limits(exam, rates.phases(exam, levels, rates_wanted, options.alpha))
+    top = levels[0] if levels else None
     if analysis == "domain":
-        return rates.domain(exam, rate, options.alpha, level)
+        return rates.domain(exam, rates_wanted[0], options.alpha, top)
     if analysis == "boundary":
         return flexibility.boundary(exam)
+    if analysis == "decay_rate":
+        top = top or level_around(system, required(options.radius))
+        return _against_limits(exam, rates.decay_rate(exam, top, options.alpha))
+    tau = required(options.time_constant)
     if analysis == "flexibility_test":
-        return flexibility.flexibility_test(
-            exam, options.uncertainty, options.time_constant, options.correction, level
-        )
-    if analysis == "flexibility_index":
-        return flexibility.flexibility_index(exam, options.time_constant, options.correction, level)
-    if analysis == "phases":
-        levels, wanted = (
-            None if given is None else np.ravel(given).tolist() for given in (level, rate)
-        )
-        return _against_limits(exam, rates.phases(exam, levels, wanted, options.alpha))
-    level = level or level_around(system, options.radius)
-    return _against_limits(exam, rates.decay_rate(exam, level, options.alpha))
+        return flexibility.flexibility_test(exam, options.uncertainty, tau, options.correction, top)
+    return flexibility.flexibility_index(exam, tau, options.correction, top)
 
 
 def design(function: Lyapunov, options: StochasticOptions) -> Design:
     from pyomo_dmpc.lyapunov.design.offline import design_offline
     from pyomo_dmpc.lyapunov.design.online import design_online
 
-    if function.P is None:
-        raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
+    function._require_quadratic()
     system = function._system({"stage_cost": options.stage_cost})
     system.require_autonomous()
     system.require_steady()
@@ -101,6 +98,10 @@ def design(function: Lyapunov, options: StochasticOptions) -> Design:
     if options.load_solutions and not failed:
         function.P = result.P
     return result
+
+
+def _as_list(given: float | list[float] | None) -> list[float]:
+    return [] if given is None else np.ravel(given).tolist()
 
 
 def _against_limits(exam: Examination, result: Certificate) -> Certificate:

@@ -24,7 +24,7 @@ def slice_through(
     """Through the worst state, or else the centre. ``states`` are the two that the user chose."""
     frame, worst = system.frame, None
     if worst_state is not None:
-        worst = (np.array([*worst_state.values()]) - frame.center) / frame.scale
+        worst = frame.deviation(np.array([*worst_state.values()]))
     extent = _MARGIN * LevelSet(system, level).extent
     if system.n == 1:
         return _line(system, extent, worst)
@@ -33,10 +33,10 @@ def slice_through(
 
 def _line(system: System, extent: Array, worst: Array | None) -> LineSlice:
     frame, states = system.frame, np.linspace(-extent, extent, _GRID)
-    marked = None if worst is None else (frame.center + frame.scale * worst, system.value(worst))
+    marked = None if worst is None else (frame.physical(worst), system.value(worst))
     return LineSlice(
         name=system.plant.x.names[0],
-        states=frame.center + frame.scale * states,
+        states=frame.physical(states),
         values=system.value(states),
         worst=marked,
     )
@@ -60,7 +60,7 @@ def _plane(system: System, axes: list[int], extent: Array, worst: Array | None) 
             violations=limits(points).max(axis=1),
             descents=inner.best(points)[0] if inner.has_closed_form else None,
             center=frame.center[axes],
-            worst=None if worst is None else (frame.center + frame.scale * worst)[axes],
+            worst=None if worst is None else frame.physical(worst)[axes],
         )
 
 

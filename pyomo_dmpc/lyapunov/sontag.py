@@ -10,14 +10,21 @@ from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 
+#: The points that are tried on a line between two inputs. One call evaluates them all.
 _SHARES = np.linspace(0, 1, 257)[:, None]
+#: Added to ``|b|^2``, so that the formula is not 0/0 where the inputs have no effect.
+_LEAST_EFFECT = 1e-30
+#: Stands in for an infinite bound within a formula.
+_NO_BOUND = 1e30
+#: An input may break a row by this through rounding.
+_ROW_TOLERANCE = 1e-9
 
 
 def universal_formula(drift: ca.SX, effect: ca.SX, bounded: bool) -> ca.SX:
     """Makes ``drift + effect'u`` negative. If ``bounded``, within the unit ball where it can."""
-    square = ca.sumsqr(effect) + 1e-30
+    square = ca.sumsqr(effect) + _LEAST_EFFECT
     root = ca.sqrt(drift**2 + square**2)
-    # The two are equal, and each is free of cancellation on its own side.
+    # The two forms are equal. Each avoids cancellation for its own sign of the drift.
     gain = ca.if_else(drift > 0, (drift + root) / square, square / (root - drift))
     return -effect * gain / (1 + ca.sqrt(1 + square) if bounded else 1)
 
@@ -28,7 +35,9 @@ def baseline_law(system: System, time_constant: float) -> ca.SX:
     parts = (system.V / time_constant - system.descent, -ca.gradient(system.descent, system.u))
     drift, effect = (time_constant * substituted(part, system.u, at_rest) for part in parts)
     law = universal_formula(drift, effect, True)
-    return ca.fmin(ca.fmax(law, np.fmax(system.lower, -1e30)), np.fmin(system.upper, 1e30))
+    return ca.fmin(
+        ca.fmax(law, np.fmax(system.lower, -_NO_BOUND)), np.fmin(system.upper, _NO_BOUND)
+    )
 
 
 class Sontag:
@@ -37,6 +46,7 @@ class Sontag:
         inner, driven = self._inner, system.decision[system.u.numel() :, 0]
         effect = -ca.jacobian(system.descent, system.u)
         if driven.numel():
+            # The inputs also act through implicit variables, by the implicit function theorem.
             slopes = (ca.jacobian(system.inner_residuals, part) for part in (driven, system.u))
             effect += ca.mtimes(ca.jacobian(system.descent, driven), ca.solve(*slopes))
         rate = ca.SX.sym("rate")
@@ -60,7 +70,7 @@ class Sontag:
                 f"The model cannot be evaluated at {system.describe(state)}. Give a state at "
                 "which its equations hold."
             )
-        # Back towards the steady input, until the constraints between inputs are met.
+        # The move shrinks towards the steady input until it meets the constraints between inputs.
         moves = (
             np.clip(move, np.fmax(system.lower, -FAR), np.fmin(system.upper, FAR)) * _SHARES[::-1]
         )
@@ -68,6 +78,7 @@ class Sontag:
         first = int(np.argmax(admissible))
         if admissible[first] and descents[first] >= needed:
             return system.physical_inputs(moves[first])
+        # It falls short of the rate, so it goes on towards the steepest descent, if there is one.
         gain, steepest = self._inner.best(point)
         if not gain[0] > -np.inf or self._inner.is_cut_short(steepest, FAR)[0]:
             return system.physical_inputs(moves[first])
@@ -82,5 +93,6 @@ class Sontag:
         return np.hstack([moves, self._roots(guess, known)])
 
     def _outcomes(self, point: Array, moves: Array) -> tuple[Array, Array]:
+        """For each move, ``-dV/dt`` and whether it is admissible."""
         rows = self._rows(np.repeat(point, len(moves), axis=0), self._decisions(point, moves))
-        return rows[:, 0], rows[:, 1:].max(axis=1) <= 1e-9
+        return rows[:, 0], rows[:, 1:].max(axis=1) <= _ROW_TOLERANCE

@@ -17,10 +17,26 @@ from pyomo_dmpc.modeling.time.named_values import Named
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, incidence, numeric, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
-#: Some models are 0/0 at the centre itself, and continuous there.
+#: Some models are 0/0 at the centre itself, but continuous. They are evaluated this far beside it.
 _BESIDE = 1e-11
 #: A centre may miss the steady state by this many scales, as a rounded one does.
 _STEADY = 1e-2
+#: A drift or a slope below this is a rounding error, and gives no scale.
+_NEGLIGIBLE = 1e-9
+#: An implicit variable is scaled by its steady value, but by no less than this.
+_LEAST_SCALE = 1e-3
+#: Where Newton's method fails, it follows the root out from the centre in these shares of the way.
+_CONTINUATION = np.linspace(0.1, 1, 10)
+#: Steady inputs are fitted if the drift exceeds the first, and to the second. Both are near the
+#: machine's precision, because any drift outweighs the decay of V close to the centre.
+_EXACT_DRIFT, _FIT_TOLERANCE = 1e-13, 1e-14
+#: V counts as zero at the centre if it is below this share of its values at this radius.
+_ZERO_SHARE, _NEARBY = 1e-6, 0.01
+#: A message names at most this many states.
+_MOST_NAMED = 8
+
+#: Implicit equations, and the unknowns that they determine.
+EquationBlock = tuple[ca.SX, ca.SX]
 
 
 class System:
@@ -41,7 +57,7 @@ class System:
         half_range = np.where((half_range > 0) & (half_range < np.inf), half_range, 1.0)
         self.input_scale = np.where(np.isnan(frame.input_scale), half_range, frame.input_scale)
         self.steady_inputs, self._steady_z = self._settled()
-        self._z_scale = np.maximum(np.abs(self._steady_z), 1e-3)
+        self._z_scale = np.maximum(np.abs(self._steady_z), _LEAST_SCALE)
         self._z_scale[self._steady_z == 0] = 1
         self.lower, self.upper = (np.array([self.lower, self.upper]) - self.steady_inputs) / (
             self.input_scale
@@ -49,13 +65,21 @@ class System:
         self.disturbed_rates = self.disturbed(plant.rates) / ca.DM(frame.scale)
         self.rates = self.scaled(plant.rates) / ca.DM(frame.scale)
         self.residuals = self.normalised(self.scaled(plant.residuals))
-        self._sort_implicit()
+        #: The equations and unknowns that the states alone settle, block by block.
+        self.outer_blocks, inner_blocks = self._sorted_blocks()
+        self.outer_residuals = column(rows for rows, _ in self.outer_blocks)
+        self.outer = column(unknowns for _, unknowns in self.outer_blocks)
+        self.point = column([self.x, self.outer])
+        self.inner_residuals = column(rows for rows, _ in inner_blocks)
+        self.decision = column([self.u, *(unknowns for _, unknowns in inner_blocks)])
+        self._outer_roots = root_finder(self.outer_residuals, self.outer, self.x)
         equalities = (self.scaled(row.expression) for row in plant.equalities)
         moving = column([self.x, self.u, self.z])
         self.equalities = self.normalised(column(e for e in equalities if depends(e, moving)))
         scaled = [Row(row.name, self.scaled(row.expression)) for row in rows]
         #: What the decisions must meet besides their bounds, each ``<= 0``.
         self.input_rows = [row for row in scaled if depends(row.expression, self.decision)]
+        #: The rows that the states alone decide.
         self.limits = [
             row
             for row in scaled
@@ -86,7 +110,7 @@ class System:
         lost = np.flatnonzero(np.isnan(implicit).any(axis=1))
         if len(lost):
             followed = np.zeros((len(lost), self.outer.numel()))
-            for share in np.linspace(0.1, 1, 10):
+            for share in _CONTINUATION:
                 followed = self._outer_roots(followed, share * states[lost])
             implicit[lost] = followed
         return np.hstack([states, implicit])
@@ -103,7 +127,7 @@ class System:
         return [substituted(expression, old, new) for expression in expressions]
 
     def named_state(self, point: Array) -> Named:
-        values = self.frame.center + self.frame.scale * point[: self.n]
+        values = self.frame.physical(point[: self.n])
         return Named(self.plant.catalogue, zip(self.plant.x.names, values.tolist(), strict=True))
 
     def named_inputs(self, decision: Array) -> Named:
@@ -116,7 +140,7 @@ class System:
 
     def describe(self, point: Array) -> str:
         shown = [f"{name} = {value:.6g}" for name, value in self.named_state(point).items()]
-        return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
+        return ", ".join(shown[:_MOST_NAMED]) + (", ..." if len(shown) > _MOST_NAMED else "")
 
     def linearisation(self) -> tuple[Array, Array]:
         """The slopes of the scaled rates in ``x`` and in ``u``, at the centre."""
@@ -136,7 +160,7 @@ class System:
         """Says so if no admissible input holds the plant at the centre."""
         drift, (slopes, gains) = np.abs(self.at_center(self.rates)), self.linearisation()
         speed = np.nan_to_num(np.abs(np.hstack([slopes, gains]))).sum(axis=1)
-        excess = np.nan_to_num(drift / (_STEADY * speed + 1e-9), nan=np.inf)
+        excess = np.nan_to_num(drift / (_STEADY * speed + _NEGLIGIBLE), nan=np.inf)
         if excess.max() <= 1:
             return None
         i = int(np.argmax(excess))
@@ -169,12 +193,13 @@ class System:
         )
 
     def normalised(self, rows: ca.SX) -> ca.SX:
+        """Each row divided by the largest of its value and its slopes at the centre."""
         if not rows.numel():
             return rows
         slopes = ca.jacobian(rows, column([self.u, self.z]))
         sizes = np.abs(self.at_center(ca.horzcat(slopes, rows).T)).reshape(rows.numel(), -1)
         sizes = np.nan_to_num(sizes, posinf=0).max(axis=1)
-        return rows / ca.DM(np.where(sizes > 1e-9, sizes, 1.0))
+        return rows / ca.DM(np.where(sizes > _NEGLIGIBLE, sizes, 1.0))
 
     def _settled(self) -> tuple[Array, Array]:
         """The inputs that come closest to holding the centre, and the implicit variables there."""
@@ -202,35 +227,33 @@ class System:
                 "The model cannot be evaluated at the centre of the Lyapunov function. Give a "
                 "center= at which its equations hold, and its algebraic variables values near it."
             )
-        if free.any() and np.abs(drift).max() > 1e-13:
+        if free.any() and np.abs(drift).max() > _EXACT_DRIFT:
             fit = least_squares(
                 lambda chosen: solved(chosen)[0],
                 inputs[free],
                 bounds=(self.lower[free], self.upper[free]),
                 method="dogbox",
                 x_scale=self.input_scale[free],
-                **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14),
+                ftol=_FIT_TOLERANCE,
+                xtol=_FIT_TOLERANCE,
+                gtol=_FIT_TOLERANCE,
             )
             z = solved(fit.x)[1]
         return inputs, z
 
-    def _sort_implicit(self) -> None:
+    def _sorted_blocks(self) -> tuple[list[EquationBlock], list[EquationBlock]]:
+        """The blocks that no input reaches, and those that one does."""
         symbols, rows, driven = entries(self.z), entries(self.residuals), [self.u]
-        #: The equations and unknowns that the states alone settle, block by block.
-        self.outer_blocks: list[tuple[ca.SX, ca.SX]] = []
-        inner_rows = []
+        outer, inner = [], []
         for size in self.plant.block_sizes:
-            block = (column(rows[:size]), column(symbols[:size]))
+            equations, unknowns = column(rows[:size]), column(symbols[:size])
             rows, symbols = rows[size:], symbols[size:]
-            if depends(block[0], column(driven)):
-                inner_rows.append(block[0])
-                driven.append(block[1])
+            if depends(equations, column(driven)):
+                inner.append((equations, unknowns))
+                driven.append(unknowns)
             else:
-                self.outer_blocks.append(block)
-        self.inner_residuals, self.decision = column(inner_rows), column(driven)
-        self.outer_residuals, self.outer = (column(b[i] for b in self.outer_blocks) for i in (0, 1))
-        self.point = column([self.x, self.outer])
-        self._outer_roots = root_finder(self.outer_residuals, self.outer, self.x)
+                outer.append((equations, unknowns))
+        return outer, inner
 
     def _function(self) -> ca.SX:
         if self.frame.P is not None:
@@ -242,8 +265,8 @@ class System:
                 "Write it with the states."
             )
         at_center = self.at_center(formula)[0]
-        nearby = numeric(formula, self.x)(0.01 * np.vstack([np.eye(self.n), -np.eye(self.n)]))
-        if not abs(at_center) <= 1e-6 * np.nan_to_num(nearby).max():
+        nearby = numeric(formula, self.x)(_NEARBY * np.vstack([np.eye(self.n), -np.eye(self.n)]))
+        if not abs(at_center) <= _ZERO_SHARE * np.nan_to_num(nearby).max():
             raise ValueError(
                 f"V is {at_center:.3g} at the centre, and must be zero there and positive around "
                 "it. Give center=, or correct V."

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from pyomo_dmpc.report.style import (
     MOST_PANELS,
@@ -63,5 +62,5 @@ def history_figure(history: pd.DataFrame, names: list[str]) -> Figure:
 
 
 def _iteration_axis(axes: Any) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set_xlabel("iteration")

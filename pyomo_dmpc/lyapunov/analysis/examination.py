@@ -8,20 +8,44 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.instant import Row
 from pyomo_dmpc.lyapunov.analysis.obstacles import is_enclosed, obstacles
 from pyomo_dmpc.lyapunov.analysis.proof import Proof
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
 from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
-from pyomo_dmpc.lyapunov.level_set import HOLE, LevelSet, level_around, level_within
+from pyomo_dmpc.lyapunov.level_set import (
+    FEW_SAMPLES,
+    HOLE,
+    MANY_SAMPLES,
+    LevelSet,
+    level_around,
+    level_within,
+)
 from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
 from pyomo_dmpc.nlp.export import NotExportable
 
-#: Radii in scaled states: the range of a scan, and how far a rounded centre may disturb it.
-NEAREST, FARTHEST, NEAR = 1e-5, 1e3, 0.05
+#: The radii between which a scan runs, in scaled states.
+NEAREST, FARTHEST = 1e-5, 1e3
+#: Within this radius, a failure may only show that the centre was rounded.
+NEAR = 0.05
+#: A proof covers this multiple of a level at which a failure was found, so that it lies inside.
+BEYOND = 1.05
+#: The model is singular at an obstacle, so a proof covers only this share of its level.
+SHORT_OF = 0.998
+#: The least level of the user's hole, over that of the set. A smaller one needs many shells, and
+#: the model's terms in them are lost in rounding.
 _SMALLEST_HOLE = 1e-10
+#: The same ratio in the search for a limit, which may lie much nearer than the default hole.
+_HOLE_FOR_LIMITS = 1e-5
+#: Each shell of a scan has this many times the level of the last: ten times a quadratic's radius.
+_SCAN_RATIO = 100
+#: The inputs are tried this far beside the centre, since some models are 0/0 at the centre itself.
+_BESIDE = 1e-9
+#: A sample may exceed a limit by this through rounding.
+_LIMIT_TOLERANCE = 1e-9
 
 
 @dataclass
@@ -33,10 +57,14 @@ class Obstacle:
 
 
 class Examination:
+    """Runs the searches and proofs of an analysis, and collects every doubt about its result.
+
+    Unless it is ``rigorous``, it only searches, and prints nothing.
+    """
+
     def __init__(self, system: System, options: BilevelOptions, rigorous: bool = True) -> None:
-        self.system, self.prover, self._options = system, Prover(options), options
+        self.system, self.prover, self._options = system, Prover(options, rigorous), options
         self._rigorous = rigorous
-        self.prover.is_global &= rigorous
         self.inner = InnerProblem.steepest_descent(system)
         #: Why the result is no certificate, and what else the user should know.
         self.doubts: list[str] = []
@@ -45,10 +73,8 @@ class Examination:
         self.unsound = False
         if not self.prover.is_global:
             self.doubt(f"{self.prover.name} is a local solver, which can miss the worst state")
-        if (
-            not self.inner.varies
-            and self.inner.best(np.zeros((1, system.point.numel())) + 1e-9)[0] == -np.inf
-        ):
+        beside_center = np.full((1, system.point.numel()), _BESIDE)
+        if not self.inner.varies and self.inner.best(beside_center)[0] == -np.inf:
             names = ", ".join(row.name for row in [*system.input_rows, *system.plant.equalities])
             raise ValueError(f"No input meets its bounds together with {names}. Relax one of them.")
 
@@ -58,8 +84,9 @@ class Examination:
             self.doubts.append(reason)
 
     def say(self, text: str) -> None:
-        for stream in self._options.tee if self._rigorous else []:
-            print(text, file=stream, flush=True)
+        if self._rigorous:
+            for stream in self._options.tee:
+                print(text, file=stream, flush=True)
 
     @property
     def floor(self) -> float | None:
@@ -94,7 +121,10 @@ class Examination:
             self.doubt(f"a global solver cannot take {operation}")
             return worst
 
-    def settle(self, search: LocalSearch, what: str, hints: Sequence[Array] = ()) -> WorstState:
+    def search_and_prove(
+        self, search: LocalSearch, what: str, hints: Sequence[Array] = ()
+    ) -> WorstState:
+        """Search, then prove, and report both to the user."""
         worst = search.estimate(hints)
         self.say(f"{what}: the search finds {worst.value:.7g}")
         worst = self.prove(search, worst)
@@ -102,6 +132,7 @@ class Examination:
         return worst
 
     def require_gap(self, value: float, bound: float, size: float) -> None:
+        """Raise a doubt unless the value and the bound agree to ``tol`` times ``size``."""
         if not self.doubts and not (value == bound or abs(value - bound) <= self.prover.tol * size):
             if self.prover.seconds_left <= 0:
                 self.doubt("the time ran out. Raise time_limit= or tol=", unsound=False)
@@ -110,7 +141,7 @@ class Examination:
                 self.doubt(f"{reason} scale=", unsound=False)
 
     def first_obstacle(self, region: LevelSet) -> Obstacle | None:
-        """Of the states that have no admissible input, or at which the model is undefined."""
+        """The state of least ``V`` at which no input is admissible or the model is undefined."""
         found = []
         try:
             for cause, problem in obstacles(region, self.inner):
@@ -133,6 +164,7 @@ class Examination:
 
     def scan(self, problems: Sequence[WorstCaseProblem], top: float | None) -> float:
         """About the least level at which an answer is found or the model ends; else infinity."""
+        # Failures are put down to a rounded centre if they are near it and no shell passed.
         forgiving = self.floor is None
         near = level_around(self.system, NEAR)
         for shell in self._outwards(top):
@@ -145,36 +177,27 @@ class Examination:
 
     def boundary(self) -> Obstacle | None:
         """The largest level set within the model's limits on the states: equation (10.7)."""
-        system, found = self.system, []
+        system = self.system
         for row in system.limits:
             at_center = float(system.at_center(row.expression)[0])
             if at_center >= 0:
                 worst = WorstState(0.0, np.zeros(system.point.numel()), bound=0.0)
                 return Obstacle(row.name, worst)
-        plain = system.frame.P is not None and not system.outer.numel()
-        linear = [r for r in system.limits if plain and is_affine(r.expression, system.x)]
-        for row in linear:
-            room, normal = (
-                -system.at_center(row.expression)[0],
-                ca.gradient(row.expression, system.x),
-            )
-            normal = system.at_center(normal)
-            direction = np.linalg.solve(system.frame.matrix, normal)
-            if normal.any():
-                point = room * direction / (normal @ direction)
-                level = float(system.value(point)[0])
-                found.append(Obstacle(row.name, WorstState(level, point, bound=level)))
+        has_formula = system.frame.P is not None and not system.outer.numel()
+        linear = [r for r in system.limits if has_formula and is_affine(r.expression, system.x)]
+        touching = (_touching(system, row) for row in linear)
+        found = [obstacle for obstacle in touching if obstacle is not None]
         others = [row for row in system.limits if not any(row is other for other in linear)]
         if others:
             top = min((obstacle.worst.value for obstacle in found), default=None)
             problems = [WorstCaseProblem(None, -row.expression) for row in others]
-            top = min(1.05 * self.scan(problems, top), top or level_around(system, FARTHEST))
+            top = min(BEYOND * self.scan(problems, top), top or level_around(system, FARTHEST))
             for row, problem in zip(others, problems, strict=True):
-                search = LocalSearch(problem, LevelSet(system, top, 1e-5 * top))
+                search = LocalSearch(problem, LevelSet(system, top, _HOLE_FOR_LIMITS * top))
                 worst = self.prove(search, search.estimate())
                 if worst.value < math.inf or (worst.bound < top and self.prover.is_global):
                     found.append(Obstacle(row.name, worst))
-                    top = min(top, 1.05 * worst.value)
+                    top = min(top, BEYOND * worst.value)
         if not found:
             return None
         nearest = min(found, key=lambda obstacle: obstacle.worst.value)
@@ -190,19 +213,22 @@ class Examination:
         """A limit on the states that samples of the set are found to break."""
         system = self.system
         limits = numeric(column(row.expression for row in system.limits), system.point)
-        crossed = np.flatnonzero((limits(LevelSet(system, level).samples(4096)) > 1e-9).any(axis=0))
+        crossed = np.flatnonzero(
+            (limits(LevelSet(system, level).samples(MANY_SAMPLES)) > _LIMIT_TOLERANCE).any(axis=0)
+        )
         return system.limits[crossed[0]].name if len(crossed) else None
 
     def _outwards(self, top: float | None) -> Iterator[LevelSet]:
         floor = self.floor or level_within(self.system, NEAREST)
         top = top or level_around(self.system, FARTHEST)
         floor = min(floor, top if self.floor else HOLE * top)
-        while floor < top and _is_bounded(self.system, level := min(100 * floor, top)):
+        while floor < top and _is_bounded(self.system, level := min(_SCAN_RATIO * floor, top)):
             yield LevelSet(self.system, level, floor)
             floor = level
 
     def _undefined(self, region: LevelSet) -> WorstState:
-        system, points = self.system, region.samples(256)
+        """The sample of least ``V`` at which the model gives no number."""
+        system, points = self.system, region.samples(FEW_SAMPLES)
         rest = np.zeros((len(points), system.decision.numel()))
         values = numeric(system.descent, system.point, system.decision)(points, rest)[:, 0]
         lost = points[~np.isfinite(values + points.sum(axis=1))]
@@ -210,6 +236,18 @@ class Examination:
             return WorstState()
         levels = system.value(lost[:, : system.n])
         return WorstState(float(levels.min()), lost[np.argmin(levels)])
+
+
+def _touching(system: System, limit: Row) -> Obstacle | None:
+    """Where a quadratic's level set first touches ``h'x <= k``: along ``inv(P) h``."""
+    room = -system.at_center(limit.expression)[0]
+    normal = system.at_center(ca.gradient(limit.expression, system.x))
+    if not normal.any():
+        return None
+    direction = np.linalg.solve(system.frame.matrix, normal)
+    point = room * direction / (normal @ direction)
+    level = float(system.value(point)[0])
+    return Obstacle(limit.name, WorstState(level, point, bound=level))
 
 
 def _is_bounded(system: System, level: float) -> bool:

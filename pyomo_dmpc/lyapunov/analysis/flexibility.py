@@ -1,9 +1,11 @@
-"""Lyapunov flexibility: chapter 10, with the inequalities turned the right way.
+"""Lyapunov flexibility: chapter 10 of Tang's thesis (2020).
 
 With ``a(x) = max over u of -grad V'f - V / tau`` and ``b = df/dw``, the Hamilton-Jacobi inequality
 (10.5) reads ``gamma^2 >= tau |grad V'b|^2 / (4 a)``. ``Gamma(r)`` is the largest such ratio on
 ``V <= r``, and is infinite if ``a <= 0`` anywhere there. A level ``r`` *holds* disturbances with a
 mean square up to ``r / Gamma(r)``.
+
+The thesis prints the inequalities of (10.6), (10.8) and (10.9) reversed. They are corrected here.
 """
 
 import math
@@ -15,7 +17,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.analysis.examination import FARTHEST, NEAR, NEAREST, Examination
+from pyomo_dmpc.lyapunov.analysis.examination import FARTHEST, NEAR, NEAREST, SHORT_OF, Examination
 from pyomo_dmpc.lyapunov.analysis.rates import conclude, obstructed
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
 from pyomo_dmpc.lyapunov.level_set import LevelSet, level_around, level_within
@@ -23,12 +25,36 @@ from pyomo_dmpc.lyapunov.reports import Certificate
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine
 
-_LEAST_STEP = 1.002
+#: A proof that finds a worse state sends the search back. It gives up after this many rounds.
 _ROUNDS = 12
+#: The lowest level that is tried, over that of the hole: twice a quadratic's radius.
+_ABOVE_HOLE = 4
+#: The test is proven this share of ``tol`` above the level found. At that level itself the margin
+#: is zero, which no solver can prove.
+_PROOF_SHARE = 0.9
+#: The search upwards multiplies the level by at least this, so that it cannot stall.
+_LEAST_STEP = 1.002
+#: Its step from a level that holds nothing, and so gives no hint: five times a quadratic's radius.
+_BLIND_STEP = 25
+#: Up to this radius, a level that holds nothing is put down to a rounded centre.
+_FORGIVEN = NEAR / 5
+#: Relative sizes, each well above the one before: the error of a crossing, the step past it onto
+#: the side that holds, and what a thorough search may then find to be missing.
+_CROSSING_ERROR, _PAST_CROSSING, _SHORTFALL = 1e-8, 1e-7, 1e-6
+#: The index tries levels that fall by this ratio, until one holds less than this share of the best.
+_INDEX_STEP, _PAST_PEAK = 4, 0.3
+#: A level at this share of the highest shows whether the capacity still rises there.
+_JUST_BELOW = 0.99
+#: The error in the logarithm of the best level. It can be coarse, because a peak is flat.
+_PEAK_ERROR = 3e-3
+#: After an obstacle, the index is sought below this share of its level.
+_BELOW_OBSTACLE = 0.95
+#: Stands in for an infinite ratio, since the root finder needs finite values.
+_HUGE = 1e300
 
 
 def exposure(system: System) -> ca.SX:
-    """``|grad V'b|^2``."""
+    """``|grad V'b|^2``: how strongly the disturbances can raise ``V``."""
     plant = system.plant
     if not len(plant.w):
         raise ValueError(
@@ -58,7 +84,7 @@ def exposure(system: System) -> ca.SX:
 
 
 class DisturbanceCapacity:
-    """``r / Gamma(r)``, from the worst states that are known. So it can only be too large."""
+    """``r / Gamma(r)`` by a local search, which may miss the worst state and so overestimate it."""
 
     def __init__(self, exam: Examination, time_constant: float) -> None:
         self._exam, system = exam, exam.system
@@ -72,6 +98,7 @@ class DisturbanceCapacity:
         return LocalSearch(self._gain, self._exam.region(level))
 
     def note(self, level: float, worst: WorstState) -> None:
+        """Keep the two latest worst states as starts for the searches at other levels."""
         if worst.point is not None:
             self._hints = [(level, worst.point), *self._hints[:1]]
 
@@ -84,7 +111,7 @@ class DisturbanceCapacity:
             slowest = LocalSearch(self._rate, search.region).estimate(hints)
             self.worst = slowest if slowest.value <= 0 else self.worst
         self.note(level, self.worst)
-        return level * min(max(self.worst.value, 0), 1e300)
+        return level * min(max(self.worst.value, 0), _HUGE)
 
 
 def boundary(exam: Examination) -> Certificate:
@@ -96,7 +123,7 @@ def boundary(exam: Examination) -> Certificate:
         )
     worst = limit.worst
     if worst.value and not (len(exam.system.limits) and worst.value == worst.bound):
-        obstacle = exam.first_obstacle(LevelSet(exam.system, 0.998 * worst.value))
+        obstacle = exam.first_obstacle(LevelSet(exam.system, SHORT_OF * worst.value))
         exam.notes += [exam.explain(obstacle)] if obstacle else []
     exam.require_gap(worst.value, worst.bound, worst.value)
     headline = f"The largest set within the limits is V <= {worst.value:.6g}, at {limit.cause}"
@@ -112,13 +139,13 @@ def flexibility_test(
 ) -> Certificate:
     """The least ``gamma^2`` with ``Gamma(gamma^2 uncertainty) <= gamma^2``."""
     capacity, limit = DisturbanceCapacity(exam, time_constant), _limit(exam, top)
-    level = 4 * (exam.floor or level_within(exam.system, NEAREST))
+    level = _first_level(exam)
     for _ in range(_ROUNDS):
         level = _lowest_level(exam, capacity, uncertainty, level)
         if level == math.inf:
             return _not_flexible(exam, capacity, limit)
         exam.say(f"flexibility test: the search finds gamma^2 = {level / uncertainty:.7g}")
-        safe, reached = level * (1 + 0.9 * exam.prover.tol), capacity.worst
+        safe, reached = level * (1 + _PROOF_SHARE * exam.prover.tol), capacity.worst
         search = capacity.search(safe)
         if obstacle := exam.first_obstacle(search.region):
             return replace(
@@ -159,11 +186,11 @@ def flexibility_index(
             return replace(_not_flexible(exam, capacity, limit), value=0.0, bound=0.0)
         search = capacity.search(level)
         if obstacle := exam.first_obstacle(search.region):
-            highest = 0.95 * obstacle.worst.value
+            highest = _BELOW_OBSTACLE * obstacle.worst.value
             exam.notes.append(exam.explain(obstacle))
             continue
         hints = [] if capacity.worst.point is None else [capacity.worst.point]
-        worst = exam.settle(search, "inverse gain", hints)
+        worst = exam.search_and_prove(search, "inverse gain", hints)
         if level * worst.value >= estimate * (1 - exam.prover.tol):
             break
         capacity.note(level, worst)
@@ -176,7 +203,12 @@ def flexibility_index(
     return replace(conclude(exam, headline, worst, search.region), boundary=limit.value)
 
 
+def _first_level(exam: Examination) -> float:
+    return _ABOVE_HOLE * (exam.floor or level_within(exam.system, NEAREST))
+
+
 def _limit(exam: Examination, top: float | None) -> WorstState:
+    """The highest level that is allowed: the user's, or else the one within the model's limits."""
     found = None if top else exam.boundary()
     return found.worst if found else WorstState(top or math.inf, bound=top or math.inf)
 
@@ -184,28 +216,33 @@ def _limit(exam: Examination, top: float | None) -> WorstState:
 def _lowest_level(
     exam: Examination, capacity: DisturbanceCapacity, uncertainty: float, level: float
 ) -> float:
-    """``Gamma`` never falls, so no level below ``uncertainty Gamma(r)`` and above ``r`` can do."""
-    near, farthest = (level_around(exam.system, radius) for radius in (NEAR / 5, FARTHEST))
+    """The least level from ``level`` on that holds the disturbances, or infinity.
+
+    ``Gamma`` never falls. So if ``r`` fails, the search can skip to ``uncertainty Gamma(r)``.
+    """
+    near, farthest = (level_around(exam.system, radius) for radius in (_FORGIVEN, FARTHEST))
     failing, forgiving = None, exam.floor is None
     while level < farthest:
         held = capacity(level)
-        if held >= uncertainty and failing is not None:
-            level = _crossing(capacity, uncertainty, failing, level) * (1 + 1e-7)
-        if held >= uncertainty and (held := capacity(level, thorough=True)) >= uncertainty * (
-            1 - 1e-6
-        ):
-            return level
+        if held >= uncertainty:
+            if failing is not None:
+                level = _crossing(capacity, uncertainty, failing, level) * (1 + _PAST_CROSSING)
+            held = capacity(level, thorough=True)
+            if held >= uncertainty * (1 - _SHORTFALL):
+                return level
         if held == 0 and not (forgiving and level < near):
             return math.inf
-        # Next to a rounded centre nothing decays, but that soon lies in the hole.
+        # Next to a rounded centre V cannot fall. At higher levels, those states lie in the hole.
         forgiving &= held == 0
-        failing, level = level, level * (max(uncertainty / held, _LEAST_STEP) if held else 25)
+        failing = level
+        level *= max(uncertainty / held, _LEAST_STEP) if held else _BLIND_STEP
     return math.inf
 
 
 def _highest_level(
     exam: Examination, capacity: DisturbanceCapacity, uncertainty: float, level: float
 ) -> float:
+    """Where the levels above ``level`` cease to hold the disturbances, as the inputs saturate."""
     while level < level_around(exam.system, FARTHEST):
         if capacity(2 * level) < uncertainty:
             capacity(2 * level, thorough=True)
@@ -218,7 +255,9 @@ def _crossing(
     capacity: DisturbanceCapacity, uncertainty: float, lower: float, upper: float
 ) -> float:
     try:
-        return float(brentq(lambda r: capacity(r) - uncertainty, lower, upper, xtol=1e-8 * lower))
+        return float(
+            brentq(lambda r: capacity(r) - uncertainty, lower, upper, xtol=_CROSSING_ERROR * lower)
+        )
     except ValueError:
         # Worse states were found meanwhile, so both ends now fail.
         return upper if capacity(upper) >= capacity(lower) else lower
@@ -227,19 +266,20 @@ def _crossing(
 def _best_level(
     exam: Examination, capacity: DisturbanceCapacity, highest: float
 ) -> tuple[float, float]:
-    lowest = 4 * (exam.floor or level_within(exam.system, NEAREST))
+    """The level up to ``highest`` that holds the largest disturbances, and what it holds."""
+    lowest = _first_level(exam)
     levels, held = [highest], [capacity(highest, thorough=True) if highest > lowest else 0.0]
-    while levels[-1] / 4 > lowest and not held[-1] < 0.3 * max(held):
-        levels.append(levels[-1] / 4)
+    while levels[-1] / _INDEX_STEP > lowest and not held[-1] < _PAST_PEAK * max(held):
+        levels.append(levels[-1] / _INDEX_STEP)
         held.append(capacity(levels[-1]))
     level, best = levels[int(np.argmax(held))], max(held)
-    if best > 0 and (level < highest or capacity(0.99 * highest) > best):
-        ends = np.log([max(level / 4, lowest), min(4 * level, highest)])
+    if best > 0 and (level < highest or capacity(_JUST_BELOW * highest) > best):
+        ends = np.log([max(level / _INDEX_STEP, lowest), min(_INDEX_STEP * level, highest)])
         peak = minimize_scalar(
-            lambda s: -capacity(math.exp(s)), bounds=ends, options={"xatol": 3e-3}
+            lambda s: -capacity(math.exp(s)), bounds=ends, options={"xatol": _PEAK_ERROR}
         )
         level = math.exp(peak.x) if -peak.fun > best else level
-    return level, best and capacity(level, thorough=True)
+    return level, capacity(level, thorough=True) if best else 0.0
 
 
 def _not_flexible(

@@ -18,12 +18,24 @@ from pyomo_dmpc.lyapunov.analysis.single_level import (
     optimality_conditions,
     support_function,
 )
-from pyomo_dmpc.lyapunov.level_set import LevelSet
+from pyomo_dmpc.lyapunov.level_set import FEW_SAMPLES, LevelSet
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
-_RESTARTS = 4
+#: A solve that finds a much worse state proves nothing. A shell gets this many solves in all.
+_ATTEMPTS = 4
+#: The target lies this share of ``tol`` below the known value. The rest is for the solver's gap.
+_TARGET_SHARE = 0.5
+#: A relative difference that the tolerances of solvers can explain.
+_SOLVER_TOLERANCE = 1e-6
+#: The solver must admit a state within this share of the extent from the worst state, with a value
+#: that is higher by at most this share. Both are loose, so that only a real denial fails.
+_RECOGNISED_DISTANCE, _RECOGNISED_EXCESS = 1e-4, 0.01
+#: The worst state may shrink the unit of the margin to this share. Less would spoil the scaling.
+_LEAST_UNIT = 1e-3
+#: Terms this small beside the slopes are rounding errors, so the plant counts as homogeneous.
+_VANISHING = 1e-13
 
 
 class Proof:
@@ -38,12 +50,14 @@ class Proof:
         if not self._prover.is_global:
             return self._by_local_solver(worst)
         bounds = []
-        # The shell of the worst state takes longest. Last, it leaves a bound if time runs out.
-        for shell in sorted(self._shells, key=lambda shell: self._holds(shell, worst)):
-            for _ in range(_RESTARTS):
+        # The shell of the worst state takes longest. It comes last, so that the others have their
+        # bounds if the time runs out.
+        for shell in sorted(self._shells, key=lambda shell: self._contains(shell, worst)):
+            for _ in range(_ATTEMPTS):
                 before = worst.value
                 bound, worst = self._prove_shell(shell, worst, enough)
-                if bound > -math.inf or not -math.inf < worst.value < before:
+                found_worse = -math.inf < worst.value < before
+                if bound > -math.inf or not found_worse:
                     break
             bounds.append(bound)
             if worst.value == -math.inf:
@@ -60,11 +74,11 @@ class Proof:
         if self._shells[0].floor == self._region.level:
             edge = self._shells[0].pulled_in(worst.point[None])
             worst = replace(worst, point=edge[0])
-        shell = max(self._shells, key=lambda shell: self._holds(shell, worst))
+        shell = max(self._shells, key=lambda shell: self._contains(shell, worst))
         size = self._search.size(worst.value) if self._is_ratio else worst.value
-        program, _, point = self._posed(shell, worst, worst.value + size / 100, size)
+        program, _, point = self._posed(shell, worst, worst.value + _RECOGNISED_EXCESS * size, size)
         away = (point - worst.point)[: self._system.n] / ca.DM(shell.extent)
-        program.at_most_zero(column([away, -away]) - 1e-4)
+        program.at_most_zero(column([away, -away]) - _RECOGNISED_DISTANCE)
         return self._prover.minimise(program, ca.SX(0)).bound < math.inf
 
     def _prove_shell(
@@ -72,7 +86,7 @@ class Proof:
     ) -> tuple[float, WorstState]:
         """Ask for a state that is worse than a target just below the known value."""
         size = self._search.size(worst.value) if self._is_ratio else min(worst.value, shell.level)
-        target = worst.value - 0.5 * self._prover.tol * size if enough is None else enough
+        target = worst.value - _TARGET_SHARE * self._prover.tol * size if enough is None else enough
         if not self._is_ratio and target < shell.floor:
             return target, worst
         if self._is_ratio and target == math.inf:
@@ -85,8 +99,9 @@ class Proof:
         bound = min(answer.bound * size, target)
         if not self._is_ratio:
             return max(bound, shell.floor), worst
-        # The objective's own lower bound would hide anything below it.
-        return (bound if bound > target - size * (1 - 1e-6) else -math.inf), worst
+        # The objective variable ends at target - size. A bound at that end says nothing about the
+        # states below it.
+        return (bound if bound > target - size * (1 - _SOLVER_TOLERANCE) else -math.inf), worst
 
     def _posed(
         self, shell: LevelSet, worst: WorstState, target: float, size: float
@@ -112,7 +127,7 @@ class Proof:
             return ca.SX(0)
         if self._prover.complementarity == "auto" and inner.input_set:
             return support_function(program, inner, point, unit, smooth=False)
-        steepness = low_quantile(inner.steepness(shell.samples(256)), 0.5)
+        steepness = low_quantile(inner.steepness(shell.samples(FEW_SAMPLES)), quantile=0.5)
         return optimality_conditions(program, inner, point, unit, shell, steepness)
 
     @cached_property
@@ -122,21 +137,26 @@ class Proof:
             return [LevelSet(self._system, region.level, region.level)]
         return region.shells()
 
-    def _holds(self, shell: LevelSet, worst: WorstState) -> bool:
+    def _contains(self, shell: LevelSet, worst: WorstState) -> bool:
         if worst.point is None:
             return False
         level = self._system.value(worst.point[: self._system.n])[0]
-        return bool(shell.floor <= level * (1 + 1e-6) and level * (1 - 1e-6) <= shell.level)
+        return bool(
+            shell.floor <= level * (1 + _SOLVER_TOLERANCE)
+            and level * (1 - _SOLVER_TOLERANCE) <= shell.level
+        )
 
     def _unit(self, region: LevelSet, worst: WorstState) -> float:
-        """The size of the margin that matters."""
+        """What the margin is divided by, so that the solver's absolute tolerances suit it."""
         sizes, weights = self._search.sizes(region)
         if not self._is_ratio:
             return low_quantile(sizes)
         size = self._search.size(worst.value)
         unit = low_quantile(sizes + size * weights)
-        if worst.point is not None and self._holds(region, worst):
-            unit = float(np.clip(size * self._search.terms(worst.point)[0, 1], 1e-3 * unit, unit))
+        if worst.point is not None and self._contains(region, worst):
+            unit = float(
+                np.clip(size * self._search.terms(worst.point)[0, 1], _LEAST_UNIT * unit, unit)
+            )
         return unit
 
     def _by_local_solver(self, worst: WorstState) -> WorstState:
@@ -151,22 +171,23 @@ class Proof:
 
 
 def _is_worst_on_the_edge(problem: WorstCaseProblem, system: System) -> bool:
-    """So it is for a linear plant: drift and weight grow as the square, the inputs' effect less."""
+    """Whether the plant is linear and ``V`` quadratic, so that only the outer edge needs a proof.
+
+    Along a ray, the drift and the weight then grow as the square of the distance, but the effect of
+    bounded inputs grows more slowly. The ratio thus never rises outwards.
+    """
     inner, x = problem.inner, system.x
     if inner is None or inner.varies or not inner.is_affine or system.z.numel():
         return False
     rest = np.zeros(len(inner.lower))
     drift, rows, equalities = inner.at(x, ca.SX(rest))
-    effect, forms = (
-        ca.gradient(inner.gain, inner.decision),
-        [drift + problem.offset, problem.weight],
-    )
+    effect = ca.gradient(inner.gain, inner.decision)
+    forms = [drift + problem.offset, problem.weight]
     linear = column([effect, *(ca.gradient(form, x) for form in [*forms, system.V])])
     if not is_affine(linear, x):
         return False
     vanishing = np.abs(system.at_center(column([linear, *forms, equalities])))
-    is_homogeneous = (
-        vanishing.max() <= 1e-13 * np.abs(system.at_center(ca.jacobian(linear, x))).max()
-    )
+    slopes = np.abs(system.at_center(ca.jacobian(linear, x)))
+    is_homogeneous = vanishing.max() <= _VANISHING * slopes.max()
     limits = np.concatenate([system.at_center(rows), inner.lower, -inner.upper])
     return bool(is_homogeneous and np.all(limits <= 0))

@@ -34,6 +34,14 @@ _SCIP = {
     # The search has done their work already.
     **{f"heuristics/{name}/freq": -1 for name in ("subnlp", "multistart", "mpec", "nlpdiving")},
 }
+#: SCIP's gap as a share of ``tol``. A proof aims half of ``tol`` below the value, so both fit in.
+_GAP_SHARE = 0.25
+#: In seconds. The limit that a solver gets must be positive.
+_LEAST_TIME = 0.01
+#: A row without variables may miss by this through rounding.
+_ROW_TOLERANCE = 1e-9
+#: The proven range of a slack is widened by this, relatively and absolutely, against rounding.
+_RANGE_MARGIN = 1e-6
 
 
 @dataclass
@@ -44,7 +52,12 @@ class SubsolverAnswer:
 
 
 class Prover:
-    def __init__(self, options: BilevelOptions) -> None:
+    """The user's subsolver, with one time limit for all its solves.
+
+    Unless it is ``rigorous``, even a global solver is not trusted with a bound.
+    """
+
+    def __init__(self, options: BilevelOptions, rigorous: bool) -> None:
         solver = options.subsolver
         if solver == "scip_direct":
             estimate = "\nOr pass subsolver='dmpc.ipopt' for an estimate."
@@ -52,12 +65,11 @@ class Prover:
         self._solver = named_solver(solver, "subsolver") if isinstance(solver, str) else solver
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", solver))
         self._is_scip = "scip_" in self.name
-        self.is_global = any(word in self.name.lower() for word in _GLOBAL)
+        self.is_global = rigorous and any(word in self.name.lower() for word in _GLOBAL)
         self.tol, self.complementarity = options.tol, options.complementarity
         self._subsolver_options = dict(options.subsolver_options or {})
-        self._deadline = time.monotonic() + (options.time_limit or 0)
-        if options.time_limit is None:
-            self._deadline = math.inf
+        seconds = math.inf if options.time_limit is None else options.time_limit
+        self._deadline = time.monotonic() + seconds
 
     @property
     def seconds_left(self) -> float:
@@ -103,10 +115,10 @@ class Prover:
     def _keywords(self) -> dict[str, Any]:
         options = self._subsolver_options
         if self._is_scip:
-            options = _SCIP | {"limits/absgap": self.tol / 4} | options
+            options = _SCIP | {"limits/absgap": _GAP_SHARE * self.tol} | options
         keywords: dict[str, Any] = {"options": options} if options else {}
         if self.is_global and self.seconds_left < math.inf:
-            keywords["timelimit"] = max(self.seconds_left, 0.01)
+            keywords["timelimit"] = max(self.seconds_left, _LEAST_TIME)
         return keywords
 
     def _model(self, program: SymbolicProgram, objective: ca.SX) -> Any:
@@ -118,14 +130,14 @@ class Prover:
         for row, is_equation in zip(rows, program.is_equation, strict=True):
             if not isinstance(row, float):
                 model.rows.add(row == 0 if is_equation else row <= 0)
-            elif (abs(row) if is_equation else row) > 1e-9:
+            elif (abs(row) if is_equation else row) > _ROW_TOLERANCE:
                 return None
         model.objective = pyo.Objective(expr=export.translate(objective)[0])
         pairs = [export.translate(column(triple)) for triple in program.complements]
         for _, slack, formula in pairs:
-            slack.setub(max(interval_of(formula)[1], 0) * (1 + 1e-6) + 1e-6)
+            slack.setub(max(interval_of(formula)[1], 0) * (1 + _RANGE_MARGIN) + _RANGE_MARGIN)
         if pairs:
-            self._complement(model, [(price, slack) for price, slack, _ in pairs])
+            self._complement(model, [(multiplier, slack) for multiplier, slack, _ in pairs])
         return model
 
     def _complement(self, model: Any, pairs: list[tuple[Any, Any]]) -> None:
@@ -141,7 +153,11 @@ class Prover:
 
 @contextmanager
 def _silenced(in_process: bool) -> Iterator[None]:
-    """SCIP holds the interpreter, so Pyomo's pipe would fill with its LP warnings and hang."""
+    """Discard SCIP's output instead of letting Pyomo capture it.
+
+    SCIP holds Python's interpreter lock, so Pyomo's thread could not empty its pipe. The warnings
+    of the LP solver would fill the pipe, and the solve would hang.
+    """
     if not in_process:
         yield
         return

@@ -1,14 +1,13 @@
-"""Decay rates and domains of attraction: chapter 8."""
+"""Decay rates and domains of attraction: chapter 8 of Tang's thesis (2020)."""
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.analysis.examination import NEAR, Examination, Obstacle
+from pyomo_dmpc.lyapunov.analysis.examination import BEYOND, NEAR, SHORT_OF, Examination, Obstacle
 from pyomo_dmpc.lyapunov.analysis.obstacles import NO_INPUT, lack_of_inputs
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
 from pyomo_dmpc.lyapunov.level_set import HOLE, LevelSet, level_around, level_within
@@ -16,6 +15,12 @@ from pyomo_dmpc.lyapunov.reports import Certificate
 
 #: The radius that is certified when no state at any distance is found to fail.
 _DEFAULT_REACH = 10
+#: The user is told if the rate inside the hole is lower by this share.
+_NOTABLE_DROP = 0.05
+#: An obstacle that has no proven bound may begin much nearer, so the set shrinks to this share.
+_WELL_SHORT_OF = 0.8
+#: A domain that ends within this multiple of the hole's level is no domain.
+_AT_THE_HOLE = 1.01
 
 
 def decay_rate(
@@ -28,8 +33,9 @@ def decay_rate(
         return obstructed(exam, obstacle, region)
     problem = WorstCaseProblem(exam.inner, ca.SX(0), system.V**alpha)
     search = LocalSearch(problem, region)
-    worst = exam.settle(search, "decay rate")
-    if not (worst.value == math.inf and worst.bound >= search.huge):
+    worst = exam.search_and_prove(search, "decay rate")
+    is_unlimited = worst.value == math.inf and worst.bound >= search.huge
+    if not is_unlimited:
         exam.require_gap(worst.value, worst.bound, search.size(worst.value))
     if worst.value == math.inf:
         exam.notes.append("The inputs have no bounds, and can achieve any rate.")
@@ -37,7 +43,7 @@ def decay_rate(
         exam.notes.append("So V cannot be made to fall everywhere in the set.")
     if floor is None and math.isfinite(worst.value):
         hole = LocalSearch(problem, LevelSet(system, region.floor)).estimate(thorough=False)
-        if hole.value < worst.value - 0.05 * search.size(worst.value):
+        if hole.value < worst.value - _NOTABLE_DROP * search.size(worst.value):
             exam.notes.append(f"Inside the ball, the rate falls to {hole.value:.4g} or less.")
     headline = f"The decay rate on V <= {level:.6g} is {worst.value:.6g}"
     return conclude(exam, headline, worst, region)
@@ -59,18 +65,18 @@ def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> C
     if top is None and found == math.inf:
         top = level_around(system, _DEFAULT_REACH)
         ends = "No state was found to fail at any distance. Give level= to certify a larger set."
-    level = min(1.05 * found, top or math.inf)
+    level = min(BEYOND * found, top or math.inf)
     region = exam.region(level, min(HOLE * level, level_within(system, NEAR)))
     edge = limit.worst if limit and level == top else WorstState(level, bound=level)
     while obstacle := exam.first_obstacle(region):
-        # The model is singular at the obstacle itself, so the proof stops just short of it.
         edge, ends = obstacle.worst, exam.explain(obstacle)
-        if 0.998 * edge.value <= region.floor:
+        if SHORT_OF * edge.value <= region.floor:
             return _no_domain(exam, rate, edge, ends)
-        region = LevelSet(system, edge.value * (0.998 if edge.bound > 0 else 0.8), region.floor)
+        share = SHORT_OF if edge.bound > 0 else _WELL_SHORT_OF
+        region = LevelSet(system, share * edge.value, region.floor)
         edge = replace(edge, value=region.level, bound=region.level)
-    worst = exam.settle(LocalSearch(problem, region), "domain")
-    if worst.value <= 1.01 * region.floor:
+    worst = exam.search_and_prove(LocalSearch(problem, region), "domain")
+    if worst.value <= _AT_THE_HOLE * region.floor:
         advice = "The rate fails right at the excluded ball. Ask for a lower rate=, or change V."
         return _no_domain(exam, rate, worst, advice)
     if worst.value == math.inf:
@@ -81,9 +87,9 @@ def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> C
     return conclude(exam, headline, worst, LevelSet(system, worst.value, region.floor))
 
 
-def phases(exam: Examination, levels: Any, rates: Any, alpha: float) -> Certificate:
-    """Nested sets, each with its own rate: equation (8.13)."""
-    if rates is None:
+def phases(exam: Examination, levels: list[float], rates: list[float], alpha: float) -> Certificate:
+    """Nested sets, each with its own rate: equation (8.13). Without rates, it finds them."""
+    if not rates:
         levels = sorted(set(levels))
         floors = [None, *levels[:-1]]
         parts = [
@@ -91,11 +97,11 @@ def phases(exam: Examination, levels: Any, rates: Any, alpha: float) -> Certific
         ]
     else:
         rates = sorted(set(rates), reverse=True)
-        parts = [domain(exam, rate, alpha, levels and max(levels)) for rate in rates]
+        parts = [domain(exam, rate, alpha, max(levels, default=None)) for rate in rates]
     values = np.array([part.value for part in parts])
     bounds = None if any(p.bound is None for p in parts) else np.array([p.bound for p in parts])
     safe = (values if bounds is None else bounds).tolist()
-    pairs = zip(levels, safe, strict=True) if rates is None else zip(safe, rates, strict=True)
+    pairs = zip(safe, rates, strict=True) if rates else zip(levels, safe, strict=True)
     failed = next((part for part in parts if part._status is not Status.SOLVED), parts[-1])
     return replace(
         failed,

@@ -15,19 +15,40 @@ from pyomo_dmpc.lyapunov.analysis.single_level import (
     support_function,
 )
 from pyomo_dmpc.lyapunov.inner_problem import FAR, InnerProblem
-from pyomo_dmpc.lyapunov.level_set import LevelSet, directions
+from pyomo_dmpc.lyapunov.level_set import FEW_SAMPLES, MANY_SAMPLES, LevelSet, directions
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
+#: A thorough search starts Ipopt from this many of the worst samples.
 _STARTS = 6
+#: It also ranks the samples with the inputs' effect scaled by these factors, and starts from a few
+#: of each ranking. Valleys in which the inputs have no effect are too narrow for samples to hit.
+_EMPHASES, _STARTS_PER_EMPHASIS = (0.1, 10), 3
+#: Where their effect is played down, inputs without bounds get this many times the set's extent.
+_MODEST_INPUT = 10
+#: Two starts lie apart by this share of their distance from the centre, to reach different minima.
+_SEPARATION = 0.4
+#: In multiples of the usual ratio: what counts as zero, and what counts as unlimited.
+_NEGLIGIBLE_RATIO, _HUGE_RATIO = 0.01, 1e3
+#: Ipopt's value and that of its point may differ by this share through its tolerance alone.
+_AGREEMENT = 1e-6
+#: An input beyond this is held only by the stand-in for a missing bound.
+_UNBOUNDED_INPUT = 0.9 * FAR
+#: Without optimality conditions: ever smaller shares of the extent, and the samples at each.
+_ZOOM_RADII, _ZOOM_SAMPLES = np.geomspace(0.2, 2e-3, 5), 32
+#: A usual size is taken from the low end of the samples, where the margin is closest to failing.
+_LOW_QUANTILE = 0.2
+#: A small barrier keeps Ipopt in the valley where it starts. Other starts follow, so it gives up
+#: early.
+_POLISHING = {"mu_init": 1e-3, "bound_push": 1e-4, "max_iter": 80, "acceptable_iter": 0}
 
 
 @dataclass
 class WorstCaseProblem:
-    """With ``margin = offset + the greatest gain of inner``, at each point.
+    """A minimisation over the states, with ``margin = offset + the greatest gain of inner``.
 
-    With a ``weight``, it asks for the least ``margin / weight``. Without, it asks for the least
-    ``V`` at which ``margin <= 0``.
+    With a ``weight``, it seeks the least ``margin / weight``, such as a decay rate. Without, it
+    seeks the least ``V`` at which ``margin <= 0``, such as the edge of a domain.
     """
 
     inner: InnerProblem | None
@@ -52,8 +73,8 @@ class LocalSearch:
         self.is_ratio = problem.weight is not None
         self._weight = problem.weight if self.is_ratio else self.system.V
         self.terms = numeric(column([problem.offset, self._weight]), self.system.point)
-        self._cheap = self._inner is None or self._inner.has_closed_form
-        self._count = 4096 if self._cheap else 256
+        self._has_closed_form = self._inner is None or self._inner.has_closed_form
+        self._count = MANY_SAMPLES if self._has_closed_form else FEW_SAMPLES
         #: Local minima that were met, the worst first.
         self.minima: list[WorstState] = []
 
@@ -68,23 +89,22 @@ class LocalSearch:
         worst, scores = self._evaluate(points)
         starts += self._spread(points, scores)[: _STARTS if thorough else 1]
         if thorough and self._inner is not None:
-            # Valleys in which the inputs have no effect are too narrow for samples to hit.
-            starts += self._spread(points, self._evaluate(points, emphasis=0.1)[1])[:3]
-            starts += self._spread(points, self._evaluate(points, emphasis=10)[1])[:3]
+            for emphasis in _EMPHASES:
+                scores = self._evaluate(points, emphasis)[1]
+                starts += self._spread(points, scores)[:_STARTS_PER_EMPHASIS]
         found = [worst, *(self.improved(start) for start in starts)]
         self.minima = sorted(found, key=lambda candidate: candidate.value)
         return self.minima[0]
 
     def size(self, ratio: float) -> float:
         """What a tolerance is relative to. A ratio of zero has the size of its terms."""
-        if math.isfinite(ratio) and abs(ratio) > 0.01 * self._usual_ratio:
-            return abs(ratio)
-        return 0.01 * self._usual_ratio
+        least = _NEGLIGIBLE_RATIO * self._usual_ratio
+        return max(least, abs(ratio)) if math.isfinite(ratio) else least
 
     @property
     def huge(self) -> float:
-        """Inputs without bounds may beat any ratio. Then the proof is of this one."""
-        return 1e3 * self._usual_ratio
+        """The ratio that is proven if inputs without bounds can beat any ratio."""
+        return _HUGE_RATIO * self._usual_ratio
 
     @cached_property
     def _usual_ratio(self) -> float:
@@ -93,7 +113,8 @@ class LocalSearch:
             return low_quantile(sizes / weights)
 
     def sizes(self, region: LevelSet) -> tuple[Array, Array]:
-        points = region.samples(256)
+        """At samples, the sizes of the margin's terms with steady inputs, and of the weight."""
+        points = region.samples(FEW_SAMPLES)
         offsets, weights = np.abs(self.terms(points)).T
         if self._inner is not None:
             offsets = offsets + np.abs(self._inner.gain_at_rest(points))
@@ -110,7 +131,7 @@ class LocalSearch:
         margins, weights = self.terms(points).T
         decisions, exact = np.zeros((len(points), 0)), np.ones(len(points), bool)
         if self._inner is not None:
-            far = FAR if emphasis >= 1 else 10 * float(self.region.extent.max())
+            far = FAR if emphasis >= 1 else _MODEST_INPUT * float(self.region.extent.max())
             gains, decisions = self._inner.best(points, far)
             if emphasis != 1:
                 gains = emphasis * gains + (1 - emphasis) * self._inner.gain_at_rest(points)
@@ -120,6 +141,7 @@ class LocalSearch:
                 scores = values = margins / weights
             else:
                 values = np.where(margins <= 0, weights, np.inf)
+                # Failing states rank first, by their level. The others follow by their margin.
                 scores = np.where(margins <= 0, -1 / weights, margins / weights)
         values = np.where(exact & ~np.isnan(values), values, np.inf)
         i = int(np.argmin(values))
@@ -138,7 +160,7 @@ class LocalSearch:
             i = int(np.argmin(scores))
             chosen.append(points[i])
             apart = np.linalg.norm(states - states[i], axis=1)
-            scores[apart <= 0.4 * np.linalg.norm(states[i])] = np.inf
+            scores[apart <= _SEPARATION * np.linalg.norm(states[i])] = np.inf
         return chosen
 
     def _within(self, points: Array) -> Array:
@@ -146,11 +168,12 @@ class LocalSearch:
         return self.system.complete(self.region.pulled_in(states))
 
     def improved(self, point: Array) -> WorstState:
+        """A local minimum near ``point``, or that point if none is worse."""
         point = self._within(point)[0]
         own = self._evaluate(point[None])[0]
         if own.value == -math.inf or np.isnan(point).any():
             return own
-        if not self._cheap and self.nonconvexity:
+        if not self._has_closed_form and self.nonconvexity:
             return self._zoomed(point, own)
         solver, start, outputs = self._polisher
         decision = np.zeros(0) if self._inner is None else self._inner.best(point[None], 1.0)[1][0]
@@ -158,32 +181,38 @@ class LocalSearch:
         found = outputs(solution.x)[0]
         # Ipopt may have stopped anywhere, so its point counts only once it is back in the region.
         polished = self._evaluate(self._within(found[1:]))[0]
-        if solution.solved and not polished.value <= found[0] + 1e-6 * abs(found[0]):
-            # On the edge of a margin, or where an unbounded input just has no effect.
+        if solution.solved and not polished.value <= found[0] + _AGREEMENT * abs(found[0]):
+            # The minimum lies where the margin is just zero, or where an unbounded input just has
+            # no effect. Rounding puts the point on the wrong side, so Ipopt's value counts.
             best = np.zeros(0) if self._inner is None else self._inner.best(found[None, 1:])[1][0]
             polished = WorstState(
-                float(found[0]), found[1:], np.where(np.abs(best) < 0.9 * FAR, best, 0)
+                float(found[0]), found[1:], np.where(np.abs(best) < _UNBOUNDED_INPUT, best, 0)
             )
         return min(own, polished, key=lambda candidate: candidate.value)
 
     def _zoomed(self, point: Array, worst: WorstState) -> WorstState:
         """Ever finer samples, which need no optimality conditions."""
         n = self.system.n
-        for radius in np.geomspace(0.2, 2e-3, 5):
-            around = point[:n] + radius * self.region.extent * directions(n, 32)
+        for radius in _ZOOM_RADII:
+            around = point[:n] + radius * self.region.extent * directions(n, _ZOOM_SAMPLES)
             found = self._evaluate(self._within(around))[0]
             if found.point is not None and found.value < worst.value:
                 worst, point = found, found.point
         return worst
 
     def smooth_program(self) -> tuple[SymbolicProgram, ca.SX, Any, Any]:
+        """The problem for a local solver.
+
+        Returns the programme, its objective, a function from a point and a decision to a start,
+        and a function from a solution to the value followed by the point.
+        """
         program, system = SymbolicProgram(), self.system
         seed = ca.SX.sym("seed", system.point.numel())
         decision = ca.SX.sym("decision", 0 if self._inner is None else len(self._inner.lower))
         point, unit = self.region.place(program, seed), low_quantile(self.sizes(self.region)[0])
         offset, weight = self.terms_at(point)
         margin = offset / unit
-        if self._inner is not None and self._cheap:
+        if self._inner is not None and self._has_closed_form:
             margin += support_function(program, self._inner, point, unit, smooth=True)
         elif self._inner is not None:
             margin += dual_form(program, self._inner, point, unit, decision)
@@ -199,10 +228,10 @@ class LocalSearch:
     @cached_property
     def _polisher(self) -> tuple[Any, Any, Any]:
         program, objective, start, outputs = self.smooth_program()
-        nearby = {"mu_init": 1e-3, "bound_push": 1e-4, "max_iter": 80, "acceptable_iter": 0}
-        return program.compile(objective, **nearby), start, outputs
+        return program.compile(objective, **_POLISHING), start, outputs
 
 
-def low_quantile(sizes: Array, quantile: float = 0.2) -> float:
+def low_quantile(sizes: Array, quantile: float = _LOW_QUANTILE) -> float:
+    """A usual size that neither zeros nor a few large values distort."""
     usable = sizes[np.isfinite(sizes) & (sizes > 0)]
     return float(np.quantile(usable, quantile)) if len(usable) else 1.0

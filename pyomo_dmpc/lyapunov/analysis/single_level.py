@@ -13,6 +13,13 @@ from pyomo_dmpc.lyapunov.level_set import LevelSet
 from pyomo_dmpc.nlp.casadi_graph import column, entries, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
+#: Added under the root of a norm. It changes the norm by 1e-7 at most.
+_SMOOTHING = 1e-14
+#: A row this near to zero counts as active in the first guess of the multipliers.
+_ACTIVE = 1e-4
+#: Added to that guess, because an interior-point method needs positive multipliers.
+_LEAST_MULTIPLIER = 1e-3
+
 
 def support_function(
     program: SymbolicProgram, inner: InnerProblem, point: ca.SX, unit: float, smooth: bool
@@ -28,9 +35,9 @@ def support_function(
     slopes = ca.densify(ca.jacobian(inner.gain, inner.decision).T / unit)
     slopes = substituted(slopes, column([inner.point, inner.decision]), column([point, rest]))
     for normal, limit, is_equation in input_set.planes:
-        price = program.variables(-np.inf if is_equation else 0, np.inf)
-        total += price * limit
-        slopes -= price * ca.DM(normal)
+        multiplier = program.variables(-np.inf if is_equation else 0, np.inf)
+        total += multiplier * limit
+        slopes -= multiplier * ca.DM(normal)
     boxed = np.ones(len(rest), bool)
     for ellipsoid in input_set.ellipsoids:
         members = ellipsoid.members.tolist()
@@ -50,7 +57,7 @@ def support_function(
             program.at_most_zero(choices - largest)
             total += largest
         elif choices.numel() == 1:
-            # Elsewhere the input can make the gain as large as it likes.
+            # With the other sign of the slope, the unbounded side would give an infinite gain.
             program.at_most_zero(slopes[i] if np.isinf(ends[1]) else -slopes[i])
             total += choices
         else:
@@ -61,7 +68,7 @@ def support_function(
 def _norm(program: SymbolicProgram, vector: ca.SX, smooth: bool) -> ca.SX:
     if smooth:
         # The norm has a kink at zero, where the worst state often lies.
-        return ca.sqrt(ca.sumsqr(vector) + 1e-14)
+        return ca.sqrt(ca.sumsqr(vector) + _SMOOTHING)
     parts = program.variables(-np.inf, np.inf, size=vector.numel())
     length = program.variables(0, np.inf)
     program.zero(parts - vector)
@@ -75,16 +82,17 @@ def dual_form(
     """The Lagrangian where it is stationary. It is smooth, and exact for a convex inner problem."""
     decision = program.variables(-np.inf, np.inf, seed, len(inner.lower))
     gain, rows, equalities = inner.at(point, decision)
+    # The dual problem leaves the decision free. Loose limits keep it near the admissible set.
     program.at_most_zero(
         column([rows, _bound_rows(decision, inner.lower - 1, inner.upper + 1)]) - 1
     )
     rows = column([rows, _bound_rows(decision, inner.lower, inner.upper)])
     slopes = ca.gradient(gain / unit, decision)
     alignment = ca.mtimes(ca.jacobian(rows, decision), slopes)
-    guess = ca.fmax(alignment, 0) * (rows > -1e-4) + 1e-3
-    prices = program.variables(0, np.inf, guess, rows.numel())
-    free = program.variables(-np.inf, np.inf, size=equalities.numel())
-    lagrangian = gain / unit - ca.dot(prices, rows) - ca.dot(free, equalities)
+    guess = ca.fmax(alignment, 0) * (rows > -_ACTIVE) + _LEAST_MULTIPLIER
+    multipliers = program.variables(0, np.inf, guess, rows.numel())
+    free_multipliers = program.variables(-np.inf, np.inf, size=equalities.numel())
+    lagrangian = gain / unit - ca.dot(multipliers, rows) - ca.dot(free_multipliers, equalities)
     program.zero(ca.gradient(lagrangian, decision))
     return lagrangian
 
@@ -106,13 +114,19 @@ def optimality_conditions(
     gain, rows, equalities = inner.at(point, decision)
     rows = column([rows, _bound_rows(decision, inner.lower, inner.upper)])
     slacks = program.variables(0, np.inf, size=rows.numel())
-    prices = program.variables(0, 1, size=rows.numel())
-    share = program.variables(0, 1)
-    free = program.variables(-np.inf, np.inf, size=equalities.numel())
-    program.zero(column([rows + slacks, equalities, share + ca.sum1(column([0, prices])) - 1]))
-    lagrangian = share * gain / steepness - ca.dot(prices, rows) - ca.dot(free, equalities)
+    multipliers = program.variables(0, 1, size=rows.numel())
+    gain_multiplier = program.variables(0, 1)
+    free_multipliers = program.variables(-np.inf, np.inf, size=equalities.numel())
+    program.zero(
+        column([rows + slacks, equalities, gain_multiplier + ca.sum1(column([0, multipliers])) - 1])
+    )
+    lagrangian = (
+        gain_multiplier * gain / steepness
+        - ca.dot(multipliers, rows)
+        - ca.dot(free_multipliers, equalities)
+    )
     program.zero(ca.gradient(lagrangian, decision))
-    program.complements += zip(entries(prices), entries(slacks), entries(-rows), strict=True)
+    program.complements += zip(entries(multipliers), entries(slacks), entries(-rows), strict=True)
     return gain / unit
 
 

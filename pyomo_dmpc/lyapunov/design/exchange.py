@@ -5,9 +5,11 @@ extremum meets. Here a search adds the worst states to the programme's lists unt
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,25 +21,42 @@ from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem
 from pyomo_dmpc.lyapunov.design.program import DesignProgram, ListedStates
 from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
 from pyomo_dmpc.lyapunov.level_set import LevelSet, directions
-from pyomo_dmpc.lyapunov.options import BilevelOptions
+from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine, numeric, substituted
 
+#: The most rounds of solving the programme and adding states. The design then counts as unsettled.
 _EXCHANGES = 40
+#: One search adds at most this many states, since each makes the programme larger.
 _ADDED_AT_ONCE = 4
-#: Less than the programme's own spare, and enough for the final test to pass.
+#: Entries that differ by less than this share of their length are the same local minimum.
+_SAME_ENTRY = 0.02
+#: A state is added if it has less than this to spare. That is below the programme's own ``SPARE``,
+#: so that the exchange ends, and enough for the final test to pass.
 _CHECKED_SPARE = 1.01
+#: A state is added if it costs more than the listed ones by this share of the whole cost.
+_COST_TOLERANCE = 2e-3
+#: For each state of the plant, the first lists have this many directions on the edge. At most the
+#: second number of them are also listed for the limits, and where the inputs have no effect.
+_EDGE_DIRECTIONS, _OTHER_DIRECTIONS = 6, 4
+#: A direction that keeps less than this share of its length in a projection is dropped.
+_NEGLIGIBLE = 1e-6
+#: The first operating cost is taken beside the centre, because an entry needs a direction.
+_BESIDE = 1e-9
+#: Ipopt takes over where quasi-Newton steps fail. The spare in the rows allows loose tolerances.
+_IPOPT: dict[str, Any] = {"tol": 1e-6, "max_iter": 500, "acceptable_tol": 1e-4}
 
 
 @dataclass
 class DesignIterate:
-    """``system`` is scaled so that the level one holds the disturbances."""
+    """One design. Its ``system`` is scaled so that the set ``V <= 1`` holds the disturbances."""
 
     system: System
     capital: float
     #: The greatest operating cost under the baseline law, on the corrected set.
     baseline: float
+    #: Whether the search found no further state that fails.
     is_settled: bool = False
 
 
@@ -46,14 +65,7 @@ class RobustDesign:
         self, first: System, specifications: Specifications, options: BilevelOptions
     ) -> None:
         self._first, self._specifications, self._options = first, specifications, options
-        n, gains = first.n, first.linearisation()[1]
-        edge = directions(n, 2 if n == 1 else 6 * n) @ np.linalg.cholesky(first.frame.matrix).T
-        idle = edge - edge @ gains @ np.linalg.pinv(gains)
-        idle = idle[np.linalg.norm(idle, axis=1) > 1e-6 * np.linalg.norm(edge, axis=1)][: 4 * n]
-        edge, idle = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (edge, idle))
-        self._lists = ListedStates(
-            [*edge, *idle], list(edge[: 4 * n]), [(np.zeros(n) + 1e-9, np.zeros(gains.shape[1]))]
-        )
+        self._lists = _first_lists(first)
         self._last: Array | None = None
         self._size = 1.0
 
@@ -73,16 +85,17 @@ class RobustDesign:
 
     def _solve_listed(self, correction: float, cost_correction: float) -> DesignIterate | None:
         program = DesignProgram(self._first, self._specifications, self._options)
-        objective, self._size = (
-            program.complete(self._lists, correction, cost_correction),
-            program.size,
-        )
+        objective = program.complete(self._lists, correction, cost_correction)
+        self._size = program.size
         cold = program.starts()()
-        starts = (
-            [cold] if self._last is None else [np.append(self._last, cold[program.shared :]), cold]
-        )
-        interior = partial(program.compile, tol=1e-6, max_iter=500, acceptable_tol=1e-4)
-        for start, build in product(starts, (program.compile_quasi_newton, interior)):
+        starts = [cold]
+        if self._last is not None:
+            starts.insert(0, np.append(self._last, cold[program.shared :]))
+        builders: list[Callable[..., Any]] = [
+            program.compile_quasi_newton,
+            partial(program.compile, **_IPOPT),
+        ]
+        for start, build in product(starts, builders):
             if (solution := build(objective)(start)).solved:
                 self._last = solution.x[: program.shared]
                 costs = solution.value(column([program.capital, program.baseline]))
@@ -90,30 +103,40 @@ class RobustDesign:
         return None
 
     def _add_worst(self, candidate: DesignIterate, correction: float) -> None:
+        """List the states at which the design fails a rate or a limit, or costs more."""
         system, lists, spare = candidate.system, self._lists, _CHECKED_SPARE
-        inner, tau, one = (
-            InnerProblem.steepest_descent(system),
-            self._options.time_constant,
-            ca.SX(1),
-        )
-        for problem, least in (
-            (
-                WorstCaseProblem(inner, -system.V / tau, tau / 4 * exposure(system)),
-                self._options.uncertainty,
-            ),
-            (WorstCaseProblem(inner, ca.SX(0), system.V), 1 / tau),
-        ):
-            lists.gain += _failing(system, problem, 1.0, spare * least)[0]
+        tau, one = required(self._options.time_constant), ca.SX(1)
+        inner = InnerProblem.steepest_descent(system)
+        capacity = WorstCaseProblem(inner, -system.V / tau, tau / 4 * exposure(system))
+        lists.gain += _failing(system, capacity, 1.0, spare * self._options.uncertainty)[0]
+        decay_rate = WorstCaseProblem(inner, ca.SX(0), system.V)
+        lists.gain += _failing(system, decay_rate, 1.0, spare / tau)[0]
         for row in system.limits:
             if not is_affine(row.expression, system.x) or depends(row.expression, system.outer):
                 problem = WorstCaseProblem(None, -row.expression, one)
                 lists.limit += _failing(system, problem, spare * correction, 0.0)[0]
         law = baseline_law(system, tau)
         cost = substituted(system.scaled(system.plant.extras["operating_cost"]), system.u, law)
-        most = candidate.baseline + 2e-3 * self._size
+        most = candidate.baseline + _COST_TOLERANCE * self._size
         entries, points = _failing(system, WorstCaseProblem(None, -cost, one), correction, -most)
         if entries:
             lists.cost += zip(entries, numeric(law, system.point)(np.array(points)), strict=True)
+
+
+def _first_lists(system: System) -> ListedStates:
+    """States all around the edge, and those among them at which the inputs have no effect on V."""
+    n, gains = system.n, system.linearisation()[1]
+    count = 2 if n == 1 else _EDGE_DIRECTIONS * n
+    edge = directions(n, count) @ np.linalg.cholesky(system.frame.matrix).T
+    idle = edge - edge @ gains @ np.linalg.pinv(gains)
+    is_left = np.linalg.norm(idle, axis=1) > _NEGLIGIBLE * np.linalg.norm(edge, axis=1)
+    idle = idle[is_left][: _OTHER_DIRECTIONS * n]
+    edge, idle = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (edge, idle))
+    return ListedStates(
+        gain=[*edge, *idle],
+        limit=list(edge[: _OTHER_DIRECTIONS * n]),
+        cost=[(np.full(n, _BESIDE), np.zeros(gains.shape[1]))],
+    )
 
 
 def _failing(
@@ -127,7 +150,7 @@ def _failing(
             state = worst.point[: system.n]
             radius, slope = math.sqrt(system.value(state)[0] / level), system.frame.matrix @ state
             entry = radius * slope / np.linalg.norm(slope)
-            if all(np.linalg.norm(entry - other) > 0.02 * radius for other in entries):
+            if all(np.linalg.norm(entry - other) > _SAME_ENTRY * radius for other in entries):
                 entries.append(entry)
                 points.append(worst.point)
     return entries, points

@@ -1,4 +1,4 @@
-"""Flexible design with the correction loop of section 10.4."""
+"""Flexible design with the correction loop of section 10.4 of Tang's thesis (2020)."""
 
 import math
 import time
@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from pyomo.common.log import LoggingIntercept
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.symbolic_steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
-from pyomo_dmpc.lyapunov.design.exchange import RobustDesign
+from pyomo_dmpc.lyapunov.design.exchange import DesignIterate, RobustDesign
 from pyomo_dmpc.lyapunov.design.trials import run_trials
 from pyomo_dmpc.lyapunov.function import Lyapunov
 from pyomo_dmpc.lyapunov.level_set import level_within
-from pyomo_dmpc.lyapunov.options import BilevelOptions
+from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.time.horizon import as_list
@@ -24,28 +25,40 @@ from pyomo_dmpc.modeling.time.named_values import Named
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.nlp.casadi_graph import depends, is_affine
 
+#: The loop ends when the corrections change by less than this share. They come from a few random
+#: signals, so more digits would mean nothing.
 _SETTLED = 0.02
+#: A simulation counts as asking for at most this multiple of a correction, even if it runs away.
+_MOST_GROWTH = 1e3
+#: If the given plant is not flexible, the design starts from the level set within this radius.
+_FIRST_RADIUS = 0.05
 
 
-class Designer:
+class FlexibleDesigner:
+    """Alternates between a design for given corrections and simulations that update them.
+
+    The first correction is how much higher ``V`` rises in simulations than in theory. The second is
+    the simulated operating cost over that of the baseline law.
+    """
+
     def __init__(self, function: Lyapunov, options: BilevelOptions) -> None:
         self._function, self._options = function, options
         declared = self._declared = function._declaration()
-        self._variables = [
-            s for key in as_list(options.design) for s in declared.catalogue.all(key)
-        ]
-        self._variables = list(dict.fromkeys(self._variables))
+        named = (
+            series for key in as_list(options.design) for series in declared.catalogue.all(key)
+        )
+        self._variables = list(dict.fromkeys(named))
         self._check()
         self._specifications = Specifications(
             declared.catalogue, options.specifications, "specifications"
         )
-        costs = {name: getattr(options, name) for name in ("capital_cost", "operating_cost")}
+        costs = {"capital_cost": options.capital_cost, "operating_cost": options.operating_cost}
         self._extras = {name: 0 if cost is None else cost for name, cost in costs.items()}
         self._extras |= self._specifications.extras
         plant = function._plant(self._extras, self._variables)
         system = self._given = System(plant, function._frame)
         system.require_autonomous()
-        exposure(system)
+        exposure(system)  # It refuses disturbances that the theory does not cover.
         if not is_affine(system.rates, system.u) or system.inner_residuals.numel():
             raise ValueError(
                 "A flexible design needs inputs that enter as x' = f(x) + g(x) u, for its baseline "
@@ -57,12 +70,13 @@ class Designer:
     def run(self) -> Design:
         options, given = self._options, self._given
         deadline = time.monotonic() + (options.time_limit or math.inf)
-        level = self._test(given, rigorous=False).level or level_within(given, 0.05)
+        level = self._test(given, rigorous=False).level or level_within(given, _FIRST_RADIUS)
         first = _rescaled(given, 1 / level)
         initial = first.at_center(first.scaled(first.plant.extras["capital_cost"]))[0]
         initial += self._trials(first)[1]
         designs = RobustDesign(first, self._specifications, options)
-        corrections, records, last, status = np.array([options.correction, 1.0]), [], None, None
+        corrections, records = np.array([options.correction, 1.0]), []
+        last, status = None, Status.ITERATION_LIMIT
         for number in range(1, options.max_iter + 1):
             candidate = designs.solve(*corrections)
             test = None if candidate is None else self._test(candidate.system, rigorous=False)
@@ -81,7 +95,8 @@ class Designer:
             observed = np.array(
                 [max(largest / test.level, 1), ratio if 0 < ratio < math.inf else 1]
             )
-            change = (np.minimum(observed, 1e3 * corrections) - corrections) / number
+            # The corrections are the running mean of what was observed, as in the thesis.
+            change = (np.minimum(observed, _MOST_GROWTH * corrections) - corrections) / number
             if np.all(np.abs(change) <= _SETTLED * corrections) and largest <= test.boundary:
                 status = Status.SOLVED if candidate.is_settled else Status.INACCURATE
                 break
@@ -90,18 +105,19 @@ class Designer:
                 break
             corrections = corrections + change
         if last is None:
-            return self._nothing(initial, corrections[0], records)
-        return self._result(*last, status or Status.ITERATION_LIMIT, initial, records)
+            return self._no_design(initial, corrections[0], records)
+        return self._result(*last, status, initial, records)
 
     def _result(
         self,
-        candidate: Any,
-        corrections: Any,
+        candidate: DesignIterate,
+        corrections: Array,
         cost: float,
         status: Status,
         initial: float,
-        records: list[Any],
+        records: list[dict[str, Any]],
     ) -> Design:
+        # The scale of V is arbitrary, so P gets back the trace that the user gave it.
         ratio = np.trace(self._given.frame.matrix) / np.trace(candidate.system.frame.matrix)
         system = _rescaled(candidate.system, ratio)
         test = self._test(system, rigorous=True, correction=float(corrections[0]))
@@ -137,7 +153,9 @@ class Designer:
             _records=records,
         )
 
-    def _nothing(self, initial: float, correction: float, records: list[Any]) -> Design:
+    def _no_design(
+        self, initial: float, correction: float, records: list[dict[str, Any]]
+    ) -> Design:
         return Design(
             P=self._given.frame.matrix,
             cost=math.nan,
@@ -153,11 +171,15 @@ class Designer:
     def _test(self, system: System, rigorous: bool, correction: float = 1.0) -> Certificate:
         options = self._options
         exam = Examination(system, options, rigorous)
-        return flexibility_test(exam, options.uncertainty, options.time_constant, correction, None)
+        return flexibility_test(
+            exam, options.uncertainty, required(options.time_constant), correction, None
+        )
 
     def _trials(self, system: System) -> tuple[float, float]:
+        """The largest ``V`` and the mean operating cost in closed loops."""
         if self._options.controller is None:
             return run_trials(system, self._options)
+        # The user's controller is built on a copy of the model that has this design.
         model, memo = self._declared.catalogue.model, dict[Any, Any]()
         twin = model.clone(memo)
         function = memo.get(id(self._function))
@@ -183,8 +205,7 @@ class Designer:
 
     def _check(self) -> None:
         options, declared = self._options, self._declared
-        if self._function.P is None:
-            raise ValueError("Only a quadratic function can be designed. Declare it without V=.")
+        self._function._require_quadratic()
         if options.capital_cost is None and options.operating_cost is None:
             raise ValueError("A flexible design needs capital_cost=, operating_cost= or both.")
         if options.controller is not None and not callable(options.controller):
@@ -205,7 +226,7 @@ class Designer:
 
 
 def flexible_design(function: Lyapunov, options: BilevelOptions) -> Design:
-    return Designer(function, options).run()
+    return FlexibleDesigner(function, options).run()
 
 
 def _rescaled(system: System, factor: float) -> System:

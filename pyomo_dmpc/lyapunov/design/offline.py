@@ -1,4 +1,7 @@
-"""Problem 9.1 by a sample average. Each scenario is a subsystem of one distributed solve."""
+"""Problem 9.1 of Tang's thesis (2020) by a sample average.
+
+Each scenario is a subsystem of one distributed solve.
+"""
 
 import math
 from typing import Any
@@ -11,8 +14,8 @@ from scipy.interpolate import BarycentricInterpolator
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.level_set import ball_samples
-from pyomo_dmpc.lyapunov.options import StochasticOptions
+from pyomo_dmpc.lyapunov.level_set import ball_samples, quadratic_level_around
+from pyomo_dmpc.lyapunov.options import StochasticOptions, required
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.names import listed
@@ -26,6 +29,11 @@ _LEAST_DIAGONAL = math.sqrt(1e-3)
 #: V need only decay towards this share of its largest start. At the centre itself the row has no
 #: gradient, and gives each scenario many local optima that differ by almost nothing.
 _ALLOWANCE = 1e-4
+#: The default horizon, times the rate. The thesis's reactor has the horizon 5 at the rate 1.
+_HORIZON = 5
+#: A scenario counts as failed if a scaled row is off by more than this. It is well above the usual
+#: tolerances of subsolvers.
+_ROW_TOLERANCE = 1e-4
 _ENDINGS = {
     pyo.TerminationCondition.optimal: Status.SOLVED,
     pyo.TerminationCondition.maxIterations: Status.ITERATION_LIMIT,
@@ -40,10 +48,11 @@ class Scenarios:
 
     def __init__(self, system: System, starts: Array, options: StochasticOptions) -> None:
         self._system, self._options, n = system, options, system.n
+        self._rate = required(options.rate)
         self._entries = [(i, j) for i in range(n - 1) for j in range(i, n)]
-        first = np.linalg.cholesky(system.frame.matrix[::-1, ::-1] / system.frame.matrix[-1, -1])[
-            ::-1, ::-1
-        ]
+        normalised = system.frame.matrix / system.frame.matrix[-1, -1]
+        # With the states in reverse order, Cholesky's lower factor becomes an upper one.
+        first = np.linalg.cholesky(normalised[::-1, ::-1])[::-1, ::-1]
         self._sizes = np.linalg.norm(first, axis=1)
         self._level = float(np.sum((starts @ first) ** 2, axis=1).max()) or 1.0
         self._extent = np.sqrt(self._level * np.diag(np.linalg.inv(first @ first.T)))
@@ -52,12 +61,12 @@ class Scenarios:
         m.factor = pyo.Var(self._entries, initialize=lambda _, i, j: first[i, j] / self._sizes[i])
         for i in range(n - 1):
             m.factor[i, i].setlb(_LEAST_DIAGONAL * m.factor[i, i].value)
-        horizon = options.horizon or 5 / options.rate
+        horizon = options.horizon or _HORIZON / self._rate
         roots, weights = np.polynomial.legendre.leggauss(options.nodes)
         self._times, self._weights = (roots + 1) * horizon / 2, weights * horizon / 2
         basis = BarycentricInterpolator(np.append(0, self._times), np.eye(options.nodes + 1))
-        self._slopes, self._end = basis.derivative(self._times) / options.rate, basis(horizon)
-        self._node, self._counts = self._node_template()
+        self._slopes, self._end = basis.derivative(self._times) / self._rate, basis(horizon)
+        self._node, self._offsets = self._node_template()
         m.scenario = pyo.Block(range(len(starts)), rule=lambda b, s: self._fill(b, starts[s]))
         m.cost = pyo.Objective(expr=sum(b.cost / len(starts) for b in m.scenario.values()))
 
@@ -76,6 +85,7 @@ class Scenarios:
         return [block.name for block in blocks if not all(map(is_met, block.rows.values()))]
 
     def _node_template(self) -> tuple[Template, list[int]]:
+        """The terms of one Gauss point, and where its rates, equations and inequalities begin."""
         system = self._system
         shared, factor = ca.SX.sym("factor", len(self._entries)), ca.SX.eye(system.n)
         for k, (i, j) in enumerate(self._entries):
@@ -83,16 +93,12 @@ class Scenarios:
         projected = ca.mtimes(factor.T, system.x)
         change = 2 * ca.dot(projected, ca.mtimes(factor.T, system.rates))
         rows = system.normalised(column(row.expression for row in system.input_rows))
+        decay = (change / self._rate + ca.sumsqr(projected)) / self._level - _ALLOWANCE
         parts = [
             system.scaled(system.plant.extras["stage_cost"]),
-            system.rates / ca.DM(self._extent * self._options.rate),
+            system.rates / ca.DM(self._extent * self._rate),
             column([system.residuals, system.equalities]),
-            column(
-                [
-                    (change / self._options.rate + ca.sumsqr(projected)) / self._level - _ALLOWANCE,
-                    rows,
-                ]
-            ),
+            column([decay, rows]),
             column(row.expression for row in system.limits),
         ]
         symbols = column([system.x, system.u, system.z, shared])
@@ -101,7 +107,7 @@ class Scenarios:
 
     def _fill(self, block: Any, start: Array) -> None:
         system, nodes, m = self._system, range(len(self._times)), self.model
-        decayed = np.outer(np.exp(-self._options.rate * self._times), start)
+        decayed = np.outer(np.exp(-self._rate * self._times), start)
         block.x = pyo.Var(nodes, range(system.n), initialize=lambda _, k, i: decayed[k, i])
         bounds = list(zip(system.lower.tolist(), system.upper.tolist(), strict=True))
         block.u = pyo.Var(nodes, range(len(bounds)), bounds=lambda _, k, i: bounds[i], initialize=0)
@@ -115,16 +121,17 @@ class Scenarios:
             )
             values = [*own, *m.factor.values()]
             terms = self._node.stamp(values, block.part)
-            first, second, third = self._counts
+            rates, equations, inequalities = self._offsets
             cost += float(self._weights[k]) * terms[0]
-            for path, rate in zip(paths, terms[first:second], strict=True):
+            for path, rate in zip(paths, terms[rates:equations], strict=True):
                 block.rows.add(_combination(self._slopes[k], path) - rate == 0)
-            for term in terms[second:third]:
+            for term in terms[equations:inequalities]:
                 block.rows.add(term == 0)
-            for term in terms[third:]:
+            for term in terms[inequalities:]:
                 block.rows.add(term <= 0)
-        for path in paths if self._options.terminal else []:
-            block.rows.add(_combination(self._end, path) == 0)
+        if self._options.terminal:
+            for path in paths:
+                block.rows.add(_combination(self._end, path) == 0)
         block.cost = pyo.Expression(expr=cost)
 
 
@@ -147,7 +154,7 @@ def design_offline(system: System, options: StochasticOptions) -> Design:
     if results.solver.termination_condition == pyo.TerminationCondition.userInterrupt:
         raise KeyboardInterrupt
     matrix, cost = scenarios.matrix(), pyo.value(model.cost)
-    failed = scenarios.violated(1e-4)
+    failed = scenarios.violated(_ROW_TOLERANCE)
     message = f"The mean cost of {len(starts)} scenarios is {cost:.6g}. {results.solver.message}"
     if status is not Status.SOLVED or failed:
         status = Status.FAILED if status is Status.SOLVED else status
@@ -163,7 +170,7 @@ def design_offline(system: System, options: StochasticOptions) -> Design:
         cost=math.nan if failed else cost,
         iterations=getattr(report, "iterations", 0),
         rounds=getattr(report, "rounds", None),
-        level=float(np.linalg.eigvalsh(matrix)[-1] * options.radius**2),
+        level=quadratic_level_around(matrix, options.radius),
         failures=getattr(report, "_failures", 0),
         message=message,
         _status=status,
@@ -194,7 +201,7 @@ def _starts(system: System, options: StochasticOptions) -> Array:
             f"samples= takes a positive count, or an array with a row of {system.n} finite "
             "states for each scenario."
         )
-    return np.asarray((states - system.frame.center) / system.frame.scale)
+    return system.frame.deviation(states)
 
 
 def _combination(weights: Array, terms: list[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Problem 9.2 by the stochastic proximal algorithm, Algorithm 9.2.
+"""Problem 9.2 of Tang's thesis (2020) by the stochastic proximal algorithm, Algorithm 9.2.
 
 The cost ``c0(P, x)`` is averaged over ``K = {x'Px <= M}``, which moves with ``P``. With
 ``g = dc0/dx``, an unbiased gradient is::
@@ -10,7 +10,7 @@ The printed equation (9.46) differentiates a matrix function as if it were a pro
 
 import math
 import time
-from typing import Any
+from enum import Enum, auto
 
 import casadi as ca
 import numpy as np
@@ -18,20 +18,47 @@ from scipy.optimize import minimize
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.level_set import ball_samples
-from pyomo_dmpc.lyapunov.options import StochasticOptions
+from pyomo_dmpc.lyapunov.level_set import FEW_SAMPLES, ball_samples, quadratic_level_around
+from pyomo_dmpc.lyapunov.options import StochasticOptions, required
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, numeric
 from pyomo_dmpc.nlp.symbolic_program import Repeated, SymbolicProgram
 
+#: The default number of steps. The thesis's reactor stops after 15,731.
 _STEPS = 16_000
-#: The first step, for a cost of order one. On the thesis's reactor it amounts to the thesis's.
+#: The first step, for a cost of order one. On the thesis's reactor it amounts to the thesis's 0.01.
 _FIRST_STEP = 0.034
+#: The average leaves out the first of this many parts of a run: by default, the thesis's 1,000.
+_BURN_IN_PARTS = 16
+#: The thesis's stopping test: the average changes by less than this over that many steps.
 _SETTLED, _WINDOW = 1e-4, 1000
+#: About this many rows of history are enough for a plot.
+_RECORDS = 400
 #: The price of missing the rate. It steers P away from states at which no input will do.
-_SHORTFALL = 1e4
+_SHORTFALL_PRICE = 1e4
+#: A smaller shortfall is the solver's tolerance, and not a missed rate.
+_MISSED = 1e-6
+#: The eigenvalues of an iterate are raised to this share of the largest, to keep it definite.
 _LEAST_EIGENVALUE = 1e-4
+#: The quadrature points for the reported cost, and fewer if the time has run out.
+_FINAL_POINTS, _HURRIED_POINTS = 8192, 512
+#: The default ``tol``: the share of the cost that a nearby P may save.
+_TOLERANCE = 1e-3
+#: The look for such a P: its quadrature points, and the length of its first step in the factor.
+_CHECK_POINTS, _CHECK_STEP = 1024, 0.02
+#: It is short, because each evaluation solves a programme at each point.
+_CHECK_LIMITS = {"maxfun": 12, "maxiter": 8, "ftol": 1e-6, "gtol": 1e-7}
+#: A cost below this counts as zero when a decrease is taken relative to it.
+_LEAST_COST = 1e-12
+
+
+class _Moving(Enum):
+    """What a proximal problem may change besides the input."""
+
+    NOTHING = auto()
+    MATRIX = auto()
+    STATE = auto()
 
 
 class PointwiseCost:
@@ -48,15 +75,17 @@ class PointwiseCost:
         self._ball = radius * self._to_y
         self._upper = np.triu_indices(n)
         self._stage_cost = system.scaled(system.plant.extras["stage_cost"])
-        states = ball_samples(n, 256) @ np.linalg.inv(self._to_y).T
-        rest = np.zeros((256, system.u.numel() + system.z.numel()))
+        states = ball_samples(n, FEW_SAMPLES) @ np.linalg.inv(self._to_y).T
+        rest = np.zeros((FEW_SAMPLES, system.u.numel() + system.z.numel()))
         costs = numeric(self._stage_cost, system.x, system.u, system.z)(states, rest)
+        # The unit of cost is first that of steady inputs. The optimal cost in that unit refines it.
         self.unit = float(np.nanmean(np.abs(costs))) or 1.0
-        self._plain = self._solver(None)
-        self.unit *= abs(self.mean(np.eye(n), 256, capped=True)[0]) or 1.0
-        self._plain, self._in_matrix, self._in_state = map(self._solver, (None, "Q", "y"))
+        self._plain = self._solver(_Moving.NOTHING)
+        self.unit *= abs(self.mean(np.eye(n), FEW_SAMPLES, skip_missed=True)[0]) or 1.0
+        self._plain, self._in_matrix, self._in_state = map(self._solver, _Moving)
 
     def matrix(self, shape: Array) -> Array:
+        """The ``P`` of a ``Q``, scaled so that its last entry is one."""
         matrix = self._to_y.T @ shape @ self._to_y
         return np.asarray((matrix + matrix.T) / (2 * matrix[-1, -1]))
 
@@ -76,17 +105,20 @@ class PointwiseCost:
         change = self._symmetric(first[0][: len(self._upper[0])])
         return shape + reach * change, -reach * second[0][: len(state)]
 
-    def mean(self, factor: Array, count: int, capped: bool = False) -> tuple[float, Array, int]:
+    def mean(
+        self, factor: Array, count: int, skip_missed: bool = False
+    ) -> tuple[float, Array, int]:
         """The cost of ``factor factor'``, its gradient in ``factor``, and the failed states."""
         shape, inverse, size = factor @ factor.T, np.linalg.inv(factor), len(self._upper[0])
         level, growth = self.level(shape)
         states = math.sqrt(level) * ball_samples(len(shape), count) @ inverse
+        # Each row has the cost at one state, and its slopes in the parameters Q, y and reach.
         table, failed = np.zeros((count, 1 + size + len(shape) + 1)), 0
         for row, state in zip(table, states, strict=True):
             found = self._plain(np.concatenate([shape[self._upper], state, [0.0]]))
-            missed = found is None or found[0][-1] > 1e-6
+            missed = found is None or found[0][-1] > _MISSED
             failed += missed
-            if found is not None and not (missed and capped):
+            if found is not None and not (missed and skip_missed):
                 row[0], row[1:] = found[1:]
         slopes = table[:, 1 + size : -1]
         direct = self._symmetric(table[:, 1 : 1 + size].mean(axis=0))
@@ -100,18 +132,17 @@ class PointwiseCost:
         matrix[self._upper] = matrix.T[self._upper] = entries
         return matrix
 
-    def _solver(self, moving: str | None) -> Repeated:
+    def _solver(self, moving: _Moving) -> Repeated:
         system, program, n = self._system, SymbolicProgram(), self._system.n
-        given = [
-            ca.SX.sym(name, size) for name, size in (("Q", len(self._upper[0])), ("y", n), ("r", 1))
-        ]
-        entries, y, reach = given
+        entries, y, reach = ca.SX.sym("Q", len(self._upper[0])), ca.SX.sym("y", n), ca.SX.sym("r")
+        given = [entries, y, reach]
         distance = ca.SX(0)
-        if moving == "Q":
+        if moving is _Moving.MATRIX:
             change = program.variables(-1, 1, size=entries.numel())
+            # The Frobenius norm counts an entry off the diagonal twice.
             counted = 2.0 - (self._upper[0] == self._upper[1])
             entries, distance = entries + reach * change, ca.dot(counted, change**2)
-        elif moving == "y":
+        elif moving is _Moving.STATE:
             change = program.variables(-1, 1, size=n)
             y, distance = y + reach * change, ca.sumsqr(change)
         shape = ca.SX(n, n)
@@ -123,13 +154,13 @@ class PointwiseCost:
         shortfall = program.variables(0, np.inf)
         change = 2 * ca.bilin(shape, y, ca.mtimes(self._to_y, rates))
         program.at_most_zero(change / self._rate + ca.bilin(shape, y, y) - shortfall)
-        objective = cost / self.unit + distance / 2 + _SHORTFALL * shortfall + shortfall**2
+        objective = cost / self.unit + distance / 2 + _SHORTFALL_PRICE * shortfall + shortfall**2
         return Repeated(program, objective, column(given))
 
 
 def design_online(system: System, options: StochasticOptions) -> Design:
     deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
-    pointwise, n = PointwiseCost(system, options.rate, options.radius), system.n
+    pointwise, n = PointwiseCost(system, required(options.rate), options.radius), system.n
     first_step = _FIRST_STEP if options.step is None else options.step * pointwise.unit
     random, steps = np.random.default_rng(options.seed), options.max_iter or _STEPS
     shape = average = earlier = np.eye(n)
@@ -139,9 +170,10 @@ def design_online(system: System, options: StochasticOptions) -> Design:
         moved = _step(pointwise, shape, step, random, options.gradient)
         failures += moved is None
         shape = shape if moved is None else moved
-        total += step if number > steps // 16 else 0.0
+        # The result is the average of the iterates, weighted by their step sizes: (9.34).
+        total += step if number > steps // _BURN_IN_PARTS else 0.0
         average = average + (shape - average) * step / total if total else shape
-        if number % max(1, steps // 400) == 0:
+        if number % max(1, steps // _RECORDS) == 0:
             matrix = pointwise.matrix(average)
             entries = {f"P[{i},{j}]": matrix[i, j] for i in range(n) for j in range(i, n)}
             records.append({"iteration": number, **entries})
@@ -157,7 +189,8 @@ def design_online(system: System, options: StochasticOptions) -> Design:
             status = Status.TIME_LIMIT
             break
     factor, matrix = np.asarray(np.linalg.cholesky(average), float), pointwise.matrix(average)
-    cost, _, missed = pointwise.mean(factor, count := 8192 if status is Status.SOLVED else 512)
+    count = _FINAL_POINTS if status is Status.SOLVED else _HURRIED_POINTS
+    cost, _, missed = pointwise.mean(factor, count)
     cost *= pointwise.unit
     message = f"After {number} steps, the mean cost on the level set is {cost:.6g}."
     if missed:
@@ -168,7 +201,7 @@ def design_online(system: System, options: StochasticOptions) -> Design:
         )
     elif status is Status.TIME_LIMIT:
         message += " The time ran out."
-    elif (gap := _room_for_improvement(pointwise, factor)) > (options.tol or 1e-3):
+    elif (gap := _room_for_improvement(pointwise, factor)) > (options.tol or _TOLERANCE):
         status = Status.ITERATION_LIMIT if options.gradient == "corrected" else Status.APPROXIMATE
         advice = "Raise max_iter= or step=" if options.gradient == "corrected" else "It is biased"
         message += (
@@ -180,7 +213,7 @@ def design_online(system: System, options: StochasticOptions) -> Design:
         P=matrix,
         cost=cost,
         iterations=number,
-        level=float(np.linalg.eigvalsh(matrix)[-1] * options.radius**2),
+        level=quadratic_level_around(matrix, options.radius),
         failures=failures,
         message=message,
         _status=status,
@@ -189,8 +222,9 @@ def design_online(system: System, options: StochasticOptions) -> Design:
 
 
 def _step(
-    pointwise: PointwiseCost, shape: Array, step: float, random: Any, kind: str
+    pointwise: PointwiseCost, shape: Array, step: float, random: np.random.Generator, kind: str
 ) -> Array | None:
+    """The next ``Q``, from one random state of the level set. None if a solve fails."""
     level, growth = pointwise.level(shape)
     values, vectors = np.linalg.eigh(shape)
     direction = random.standard_normal(len(shape))
@@ -217,11 +251,10 @@ def _room_for_improvement(pointwise: PointwiseCost, factor: Array) -> float:
 
     def evaluate(entries: Array) -> tuple[float, Array]:
         trial = np.zeros_like(factor)
-        trial[lower] = factor[lower] + 0.02 * entries
-        cost, gradient, missed = pointwise.mean(trial, 1024)
+        trial[lower] = factor[lower] + _CHECK_STEP * entries
+        cost, gradient, missed = pointwise.mean(trial, _CHECK_POINTS)
         costs.append(math.inf if missed and costs else cost)
-        return cost, 0.02 * gradient[lower]
+        return cost, _CHECK_STEP * gradient[lower]
 
-    options = {"maxfun": 12, "maxiter": 8, "ftol": 1e-6, "gtol": 1e-7}
-    minimize(evaluate, np.zeros(len(lower[0])), jac=True, method="L-BFGS-B", options=options)
-    return (costs[0] - min(costs)) / max(abs(min(costs)), 1e-12)
+    minimize(evaluate, np.zeros(len(lower[0])), jac=True, method="L-BFGS-B", options=_CHECK_LIMITS)
+    return (costs[0] - min(costs)) / max(abs(min(costs)), _LEAST_COST)

@@ -1,8 +1,8 @@
 """The flexible design (10.12), with each inner problem imposed on a list of states.
 
 States are ``x = x_s + scale T y``, so that ``V = |y|^2`` and the level that holds the disturbances
-is one. A state is listed by the gradient of V there: the worst are those where the inputs have no
-effect, and so they stay the worst while ``T`` changes.
+is one. A state is listed by the gradient of V there, and not by its position. At the worst states,
+that gradient is normal to the inputs' effect. An entry thus stays a worst state as ``T`` changes.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.symbolic_steady import Specifications
-from pyomo_dmpc.lyapunov.options import BilevelOptions
+from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine, numeric
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram, SymbolicSolution
@@ -23,17 +23,27 @@ from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram, SymbolicSolution
 SPARE = 1.05
 #: How far the shape of the level set may move: logarithms of its axes, and shears.
 _RESHAPING = 1.5
-#: Settles the shape where the cost does not care.
+#: How far the logarithm of its size may move: about four orders of magnitude either way.
+_RESIZING = 9
+#: The price of changing the shape. It makes the solution unique where the cost does not care.
 _INERTIA = 1e-3
+#: Within that price, the weight of the size. It picks the smallest of sets that cost the same.
+_SIZE_WEIGHT = 0.01
+#: A design variable is scaled by its range, unless that exceeds this multiple of its value. Such
+#: bounds say nothing of its size.
+_WIDEST_RANGE = 100
 
 
 @dataclass
 class ListedStates:
     """Each entry points along the gradient of V. Its length is ``|y|`` over that of the edge."""
 
+    #: Where the disturbances must be held.
     gain: list[Array] = field(default_factory=list)
+    #: Where the curved limits on the states must be met.
     limit: list[Array] = field(default_factory=list)
-    #: With the baseline law's move there. The law is too sharp to differentiate.
+    #: Where the operating cost is taken, each with the baseline law's move there. The move stays
+    #: fixed, because the law is too sharp to differentiate.
     cost: list[tuple[Array, Array]] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -48,7 +58,7 @@ class DesignProgram(SymbolicProgram):
     ) -> None:
         super().__init__()
         self._first, self._plant, plant = first, first.plant, first.plant
-        self._tau, self._uncertainty = options.time_constant, options.uncertainty
+        self._tau, self._uncertainty = required(options.time_constant), options.uncertainty
         self._scale = ca.DM(first.frame.scale)
         self._design = self._add_design()
         self._center = (
@@ -60,10 +70,10 @@ class DesignProgram(SymbolicProgram):
         #: How many of the variables all lists have in common.
         self.shared = len(self.symbols)
         specifications.place(self, plant, self._rest, np.zeros(self.shared))
-        self.capital, self._usual = (
+        self.capital, usual_cost = (
             plant.at(plant.extras[name], *self._rest) for name in ("capital_cost", "operating_cost")
         )
-        costs = numeric(column([self.capital, self._usual]), column(self.symbols))
+        costs = numeric(column([self.capital, usual_cost]), column(self.symbols))
         self.size = float(np.abs(costs(np.zeros(self.shared))).sum()) or 1.0
         scales = ca.diag(ca.DM(first.frame.disturbance_scale))
         self._disturbance_effect = ca.mtimes(ca.jacobian(plant.rates, plant.w.symbols), scales)
@@ -96,15 +106,14 @@ class DesignProgram(SymbolicProgram):
     def _add_design(self) -> ca.SX:
         design = self._plant.d
         ranges, own = design.upper - design.lower, np.abs(design.guess) + (design.guess == 0)
-        sizes = np.where((ranges > 0) & (ranges < 100 * own), ranges, own)
+        sizes = np.where((ranges > 0) & (ranges < _WIDEST_RANGE * own), ranges, own)
         relative = ((end - design.guess) / sizes for end in (design.lower, design.upper))
         return design.guess + self.variables(*relative) * ca.DM(sizes)
 
     def _add_inputs(self) -> ca.SX:
         first = self._first
-        return first.steady_inputs + self.variables(first.lower, first.upper) * ca.DM(
-            first.input_scale
-        )
+        scaled = self.variables(first.lower, first.upper)
+        return first.steady_inputs + scaled * ca.DM(first.input_scale)
 
     def _add_implicit(self) -> ca.SX:
         return self._first.physical_implicit(
@@ -115,11 +124,11 @@ class DesignProgram(SymbolicProgram):
         """``T``, and how far it is from the given one."""
         n, matrix = self._first.n, self._first.frame.matrix
         shape = self.variables(-_RESHAPING, _RESHAPING, size=n * (n + 1) // 2)
-        growth, factor = self.variables(-9, 9), ca.SX(n, n)
+        growth, factor = self.variables(-_RESIZING, _RESIZING), ca.SX(n, n)
         for k, (i, j) in enumerate(zip(*np.tril_indices(n), strict=True)):
             factor[i, j] = ca.exp(shape[k]) if i == j else shape[k]
         factor = ca.mtimes(np.linalg.cholesky(np.linalg.inv(matrix)), factor) * ca.exp(growth)
-        return factor, ca.sumsqr(shape) + 0.01 * growth
+        return factor, ca.sumsqr(shape) + _SIZE_WEIGHT * growth
 
     def _place(self, entry: Array, inputs: ca.SX) -> tuple[list[Any], ca.SX]:
         """The arguments of the plant at a listed state, and ``tau`` times the gradient of V."""
@@ -143,6 +152,7 @@ class DesignProgram(SymbolicProgram):
         self.at_most_zero(change / needed + SPARE)
 
     def _keep_limits(self, listed: list[Array], level: float) -> None:
+        """A linear limit has a formula for the whole set. A curved one holds at listed states."""
         plant, curved = self._plant, []
         for row in (row.expression for row in plant.inequalities):
             if depends(row, plant.u.symbols):

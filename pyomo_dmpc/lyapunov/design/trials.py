@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.lyapunov.options import BilevelOptions
+from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
@@ -18,7 +18,14 @@ from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 #: In time constants: the length of a trial, and the times for which its signals hold a value.
 _DURATION = 16
 _HOLDS = (0.25, 0.5, 1, 2, 4)
+#: The steps of a trial: enough for a signal to vary, and few enough for a controller to solve.
+_FEWEST_STEPS, _MOST_STEPS = 8, 200
+#: V may peak between two samples, so it is evaluated this often in each step.
 _LOOKS_PER_STEP = 4
+#: The integrator's tolerance, relative to the size of the set. The corrections need few digits.
+_TOLERANCE = 1e-6
+#: A trajectory that needs more internal steps for one sample counts as running away.
+_MOST_INTERNAL_STEPS = 50_000
 
 
 def run_trials(
@@ -28,9 +35,9 @@ def run_trials(
 
     Without a controller, the baseline law acts continuously.
     """
-    tau, count = options.time_constant, system.u.numel()
+    tau, count = required(options.time_constant), system.u.numel()
     step = tau * _HOLDS[0] if controller is None else controller._horizon.sample_time
-    steps = max(8, min(math.ceil(_DURATION * tau / step), 200))
+    steps = max(_FEWEST_STEPS, min(math.ceil(_DURATION * tau / step), _MOST_STEPS))
     advance, observe = _integrator(system, step, tau if controller is None else None), None
     if controller is not None:
         names = [series.name for series in controller._measured]
@@ -51,10 +58,8 @@ def run_trials(
                     found = advance(x0=x, z0=z, p=np.append(u, disturbance))
             except RuntimeError:
                 return math.inf, math.inf
-            x, z = (
-                found["xf"].full()[:, -1],
-                found["zf"].full().reshape(len(z), _LOOKS_PER_STEP)[:, -1],
-            )
+            x = found["xf"].full()[:, -1]
+            z = found["zf"].full().reshape(len(z), _LOOKS_PER_STEP)[:, -1]
             largest = max(largest, float(system.value(found["xf"].full().T).max()))
             total += float(found["qf"][-1])
     return largest, total / (steps * step * options.samples)
@@ -72,7 +77,11 @@ def _integrator(system: System, step: float, time_constant: float | None) -> ca.
     dae = dict(zip(("ode", "alg", "quad"), parts, strict=True))
     dae |= {"x": system.x, "z": system.z, "p": column([system.u, system.w])}
     size = 1 / math.sqrt(np.linalg.eigvalsh(system.frame.matrix)[-1])
-    options = {"reltol": 1e-6, "abstol": 1e-6 * size, "max_num_steps": 50_000}
+    options = {
+        "reltol": _TOLERANCE,
+        "abstol": _TOLERANCE * size,
+        "max_num_steps": _MOST_INTERNAL_STEPS,
+    }
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
     grid = np.linspace(0, step, _LOOKS_PER_STEP + 1)[1:]
     return ca.integrator("trial", "idas" if system.z.numel() else "cvodes", dae, 0, grid, options)
