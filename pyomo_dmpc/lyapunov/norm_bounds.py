@@ -19,7 +19,10 @@ from pyomo_dmpc.nlp.casadi_graph import (
     substituted,
 )
 
+#: A row with k absolute values becomes 2^k smooth rows, so one with more stays as it is.
 _MOST_ABSOLUTE_VALUES = 6
+#: A relative difference that is put down to rounding.
+ROUNDING = 1e-12
 
 
 @dataclass
@@ -33,7 +36,9 @@ class Ellipsoid:
 
 
 @dataclass
-class Shapes:
+class InputSet:
+    """The admissible inputs, as the intersection of ellipsoids and half-spaces."""
+
     ellipsoids: list[Ellipsoid]
     #: ``normal'u <= limit``, or ``== limit`` if the flag is set.
     planes: list[tuple[Array, float, bool]]
@@ -43,26 +48,26 @@ class Shapes:
         members = [i for ellipsoid in self.ellipsoids for i in ellipsoid.members]
         for ellipsoid in self.ellipsoids:
             room = max(float(ellipsoid.room), 0) if ellipsoid.room.is_constant() else np.inf
-            reach = np.sqrt(room) * np.linalg.norm(ellipsoid.shape, axis=1) * (1 - 1e-12)
+            reach = np.sqrt(room) * np.linalg.norm(ellipsoid.shape, axis=1) * (1 - ROUNDING)
             own, middle = ellipsoid.members, ellipsoid.middle
             if np.any((middle - reach < lower[own]) | (middle + reach > upper[own])):
                 return False
         return not self.planes and len(members) == len(set(members))
 
 
-def as_shapes(rows: ca.SX, equalities: ca.SX, inputs: ca.SX) -> Shapes | None:
+def as_input_set(rows: ca.SX, equalities: ca.SX, inputs: ca.SX) -> InputSet | None:
     """None if a row is neither a norm bound nor linear with constant numbers."""
-    shapes = Shapes([], [])
+    input_set = InputSet([], [])
     for i, row in enumerate(entries(column([rows, equalities]))):
         normal = ca.densify(ca.gradient(row, inputs))
         limit = -substituted(row, inputs, np.zeros(inputs.numel()))
         if is_affine(row, inputs) and normal.is_constant() and limit.is_constant():
-            shapes.planes.append((ca.DM(normal).full().ravel(), float(limit), i >= rows.numel()))
+            input_set.planes.append((ca.DM(normal).full().ravel(), float(limit), i >= rows.numel()))
         elif i < rows.numel() and (ellipsoid := _as_ellipsoid(row, inputs)):
-            shapes.ellipsoids.append(ellipsoid)
+            input_set.ellipsoids.append(ellipsoid)
         else:
             return None
-    return shapes
+    return input_set
 
 
 def smooth_rows(row: ca.SX, inputs: ca.SX) -> list[ca.SX]:
@@ -77,6 +82,7 @@ def smooth_rows(row: ca.SX, inputs: ca.SX) -> list[ca.SX]:
         return [row]
     inside = column(kink.dep(0) for kink in kinks)
     if all(kink.op() == ca.OP_FABS for kink in kinks):
+        # A sum of absolute values is the largest of the sums over all choices of signs.
         signs = product((-1, 1), repeat=len(kinks))
         return [substituted(plain, stand_ins, ca.DM(sign) * inside) for sign in signs]
     radius = -substituted(plain, stand_ins, np.zeros(len(kinks))) / weights[0]
@@ -94,7 +100,7 @@ def _as_ellipsoid(row: ca.SX, inputs: ca.SX) -> Ellipsoid | None:
     if jumps(row) or not (curvature.is_constant() and slope.is_constant()):
         return None
     matrix = ca.DM(curvature).full() / 2
-    if np.linalg.eigvalsh(matrix)[0] <= 1e-12 * np.abs(matrix).max():
+    if np.linalg.eigvalsh(matrix)[0] <= ROUNDING * np.abs(matrix).max():
         return None
     middle = -np.linalg.solve(matrix, ca.DM(slope).full().ravel()) / 2
     shape = np.linalg.inv(np.linalg.cholesky(matrix)).T
