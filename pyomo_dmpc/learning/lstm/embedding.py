@@ -1,8 +1,9 @@
 """Write a learned unit's equations on a Pyomo block."""
 
 import re
+from dataclasses import dataclass
 from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,6 +12,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from pyomo.dae import ContinuousSet
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.learning.lstm.network import GATES, LstmNetwork
 from pyomo_dmpc.modeling.collocation import (
     ROUNDING,
     hold_intervals,
@@ -24,13 +26,35 @@ from pyomo_dmpc.modeling.record import NETWORK_ROWS
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
 from pyomo_dmpc.modeling.value_access import number_of
 
-if TYPE_CHECKING:
-    from pyomo_dmpc.learning.lstm.unit import LearnedUnit
-
 _COMPONENTS = ("lstm_cell", "lstm_hidden", "lstm_input", *NETWORK_ROWS)
+#: A sample time is often a rounded decimal, so the last sample may be off by this share.
+_SAMPLE_TIME_TOLERANCE = 1e-6
+
+#: By the time at which a sample ends, the Pyomo terms that the network reads for that sample.
+FeaturesBySample = dict[float, list[Any]]
 
 
-def embed(unit: "LearnedUnit", block: Any, time: Any, variables: Any) -> None:
+@dataclass
+class UnitDescription:
+    """What the equations need to know of a ``LearnedUnit``, which explains the attributes."""
+
+    network: LstmNetwork
+    states: list[str]
+    inputs: list[str]
+    neighbors: list[str]
+    sample_time: float
+    ranges: dict[str, tuple[float, float]]
+
+    @property
+    def features(self) -> list[str]:
+        return self.states + self.inputs + self.neighbors
+
+    def typical_value(self, feature: str) -> float:
+        """The middle of the training data, or zero if that is not known."""
+        return float(np.mean(self.ranges.get(feature, 0)))
+
+
+def embed(unit: UnitDescription, block: Any, time: Any, variables: Any) -> None:
     if not isinstance(block, BlockData):
         raise TypeError(f"embed takes one Pyomo block, not a {type(block).__name__}.")
     if any(block.component(name) is not None for name in _COMPONENTS):
@@ -38,12 +62,13 @@ def embed(unit: "LearnedUnit", block: Any, time: Any, variables: Any) -> None:
     time = _only_time(block.model()) if time is None else time
     intervals = hold_intervals(time, unit.sample_time)
     edges = sample_points(time, time.get_finite_elements(), unit.sample_time)
-    if abs(edges[-1] - edges[-2] - unit.sample_time) > max(ROUNDING, 1e-6 * unit.sample_time):
+    tolerance = max(ROUNDING, _SAMPLE_TIME_TOLERANCE * unit.sample_time)
+    if abs(edges[-1] - edges[-2] - unit.sample_time) > tolerance:
         raise ValueError(
             f"'{time.name}' ends within a sample of {unit.sample_time:g}. Make the horizon a whole "
             "number of samples."
         )
-    features = _features(unit, block, Catalogue(block.model(), time), variables)
+    features = _resolve_features(unit, block, Catalogue(block.model(), time), variables)
     samples = {
         end: [series.at.get(start, series.member) for series in features]
         for start, end in pairwise(edges)
@@ -60,20 +85,18 @@ def _only_time(model: Any) -> Any:
     return found[0]
 
 
-def _features(
-    unit: "LearnedUnit", block: Any, catalogue: Catalogue, variables: Any
+def _resolve_features(
+    unit: UnitDescription, block: Any, catalogue: Catalogue, variables: Any
 ) -> list[Series]:
-    """Checks everything before it makes what is missing."""
-    given, known = {}, [plain(name) for name in unit._features]
+    """Find each feature's variable, or make it. All checks come first, so an error adds nothing."""
+    given, known = {}, [plain(name) for name in unit.features]
     for key, variable in pairs(variables, "variables"):
         if (name := plain(names_of([key])[0])) not in known:
-            raise ValueError(
-                f"variables names '{name}'. The unit has {listed(unit._features, 12)}."
-            )
+            raise ValueError(f"variables names '{name}'. The unit has {listed(unit.features, 12)}.")
         given[name] = catalogue.one(variable)
     found = {
-        name: given.get(plain(name)) or _find(unit, name, block, catalogue)
-        for name in unit._features
+        name: given.get(plain(name)) or _find_feature(unit, name, block, catalogue)
+        for name in unit.features
     }
     for name in unit.states:
         series = found[name]
@@ -83,19 +106,22 @@ def _features(
         label = re.sub(r"\W+", "_", plain(name).rpartition(".")[2]).strip("_")
         while hasattr(block, label):
             label += "_in" if name in unit.neighbors else "_"
-        middle = float(np.mean(unit.ranges.get(name, 0)))
-        block.add_component(label, variable := pyo.Var(catalogue.time, initialize=middle))
+        variable = pyo.Var(catalogue.time, initialize=unit.typical_value(name))
+        block.add_component(label, variable)
         if name in unit.states:
             variable[catalogue.time.first()].fix()
         found[name] = catalogue.one(variable)
     return [series for series in found.values() if series is not None]
 
 
-def _find(unit: "LearnedUnit", name: str, block: Any, catalogue: Catalogue) -> Series | None:
+def _find_feature(
+    unit: UnitDescription, name: str, block: Any, catalogue: Catalogue
+) -> Series | None:
     """The block's own variable comes first, so that one network can serve several units."""
     own = name if name in unit.neighbors else name.rpartition(".")[2]
     for owner, label in ((block, own), (catalogue.model, name)):
-        component = owner.component(re.sub(r"\[[^.]*$", "", label))
+        without_index = re.sub(r"\[[^.]*$", "", label)
+        component = owner.component(without_index)
         try:
             among = catalogue.all(owner.find_component(label) if component is None else component)
         except (AssertionError, KeyError, OSError, TypeError, ValueError):
@@ -107,19 +133,17 @@ def _find(unit: "LearnedUnit", name: str, block: Any, catalogue: Catalogue) -> S
 
 
 def _write_inputs(
-    unit: "LearnedUnit",
+    unit: UnitDescription,
     block: Any,
     time: Any,
     features: list[Series],
-    samples: dict[float, Any],
+    samples: FeaturesBySample,
     intervals: list[list[float]],
 ) -> None:
     """The network reads each input's mean, so that no move within a sample is without effect."""
     held = range(len(unit.states), len(unit.states) + len(unit.inputs))
-    block.lstm_input, block.lstm_average = (
-        pyo.Var(held, time, dense=False),
-        pyo.Constraint(held, time),
-    )
+    block.lstm_input = pyo.Var(held, time, dense=False)
+    block.lstm_average = pyo.Constraint(held, time)
     weights = quadrature_weights(time)
     for (end, interval), i in product(zip(samples, intervals, strict=True), held):
         points = [t for t in interval if weights.get(t)]
@@ -142,49 +166,56 @@ def _affine(constant: float, weights: Array, terms: list[Any]) -> Any:
 
 
 def _sigmoid(argument: Any) -> Any:
-    """As a tanh, which cannot overflow."""
+    """It is written with tanh, because the usual exponential can overflow."""
     return 0.5 + 0.5 * pyo.tanh(0.5 * argument)
 
 
-def _write_layers(unit: "LearnedUnit", block: Any, time: Any, samples: dict[float, Any]) -> None:
-    """A sample's cells exist at its end only. That time lets a controller shift them."""
-    network = unit._network
+def _write_layers(unit: UnitDescription, block: Any, time: Any, samples: FeaturesBySample) -> None:
+    """A sample's cells are indexed by its end time, so that a controller can shift them."""
+    network = unit.network
     cells = [
         (depth, k, i)
         for depth, layer in enumerate(network.layers)
         for k, i in product(range(network.steps), range(layer.size))
     ]
-    block.lstm_cell, block.lstm_hidden = (pyo.Var(cells, time, dense=False) for _ in range(2))
-    block.lstm_memory, block.lstm_output = (pyo.Constraint(cells, time) for _ in range(2))
-    cell, hidden = block.lstm_cell, block.lstm_hidden
+    block.lstm_cell = cell = pyo.Var(cells, time, dense=False)
+    block.lstm_hidden = hidden = pyo.Var(cells, time, dense=False)
+    block.lstm_memory = pyo.Constraint(cells, time)
+    block.lstm_output = pyo.Constraint(cells, time)
+    # A forward pass from the features' present values gives the new variables a consistent start.
     guesses = np.array([[number_of(term) for term in terms] for terms in samples.values()], float)
-    middles = [np.mean(unit.ranges.get(name, 0)) for name in unit._features]
-    memories = network.unroll(np.where(np.isnan(guesses), middles, guesses))[1]
+    typical = [unit.typical_value(name) for name in unit.features]
+    memories = network.unroll(np.where(np.isnan(guesses), typical, guesses))[1]
     for number, (t, features) in enumerate(samples.items()):
         for depth, k, i in cells:
             layer, index = network.layers[depth], (depth, k, i, t)
-            if i == 0:
+            if i == 0:  # All units of a layer read the same terms in one step.
                 below = range(layer.input.shape[1])
                 terms = [hidden[depth - 1, k, j, t] for j in below] if depth else list(features)
                 terms += [hidden[depth, k - 1, j, t] for j in range(layer.size) if k]
                 weights = np.hstack([layer.input, layer.recurrent])[:, : len(terms)]
-            rows = range(i, 4 * layer.size, layer.size)
-            admit, forget, new, show = (_affine(layer.bias[r], weights[r], terms) for r in rows)
+            rows = range(i, GATES * layer.size, layer.size)
+            gates = [_affine(layer.bias[row], weights[row], terms) for row in rows]
+            input_gate, forget_gate, candidate, output_gate = gates
             cell[index].value, hidden[index].value = memories[depth][:, number, k, i].tolist()
-            kept = _sigmoid(forget) * cell[depth, k - 1, i, t] if k else 0
-            block.lstm_memory[index] = cell[index] == kept + _sigmoid(admit) * pyo.tanh(new)
-            block.lstm_output[index] = hidden[index] == _sigmoid(show) * pyo.tanh(cell[index])
+            kept = _sigmoid(forget_gate) * cell[depth, k - 1, i, t] if k else 0
+            added = _sigmoid(input_gate) * pyo.tanh(candidate)
+            block.lstm_memory[index] = cell[index] == kept + added
+            block.lstm_output[index] = hidden[index] == _sigmoid(output_gate) * pyo.tanh(
+                cell[index]
+            )
 
 
 def _write_predictions(
-    unit: "LearnedUnit",
+    unit: UnitDescription,
     block: Any,
     time: Any,
-    samples: dict[float, Any],
+    samples: FeaturesBySample,
     edges: list[float],
     states: list[Series],
 ) -> None:
-    network = unit._network
+    """The states follow the network's steps, and are interpolated linearly between them."""
+    network = unit.network
     depth, width = len(network.layers) - 1, range(network.layers[-1].size)
     block.lstm_prediction = pyo.Constraint(range(len(states)), time)
 
@@ -196,7 +227,8 @@ def _write_predictions(
         return samples[end][i] + output if network.increments else output
 
     for start, end in pairwise(edges):
-        for t, (i, series) in product((t for t in time if start < t <= end), enumerate(states)):
+        points = [t for t in time if start < t <= end]
+        for t, (i, series) in product(points, enumerate(states)):
             steps = (t - start) / (end - start) * network.steps
             if abs(steps - round(steps)) * (end - start) <= ROUNDING * network.steps / 2:
                 predicted = after(round(steps), i, end)

@@ -8,9 +8,28 @@ from scipy.special import expit
 
 from pyomo_dmpc.core.arrays import Array
 
+#: Each unit of a layer has an input, a forget, a cell and an output gate.
+GATES = 4
+
 
 @dataclass
-class Layer:
+class Standardisation:
+    """A network works with ``(values - mean) / scale``."""
+
+    mean: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "Standardisation":
+        deviations = rows.std(axis=0)
+        return cls(rows.mean(axis=0), np.where(deviations > 0, deviations, 1))
+
+    def apply(self, values: Array) -> Array:
+        return (values - self.mean) / self.scale
+
+
+@dataclass
+class LstmLayer:
     """The rows are those of the input, forget, cell and output gates, as in PyTorch."""
 
     input: Array
@@ -23,10 +42,11 @@ class Layer:
 
 
 @dataclass
-class Network:
+class LstmNetwork:
     """Each of the ``steps`` gets the same features: the states, the inputs, the neighbours."""
 
-    layers: list[Layer]
+    layers: list[LstmLayer]
+    #: The output is ``head @ hidden + offset``, from the last layer.
     head: Array
     offset: Array
     steps: int
@@ -37,11 +57,12 @@ class Network:
         """The states by row and step; and for each layer, (cell, hidden) by row and step."""
         signal, memories = np.repeat(features[:, None], self.steps, axis=1), []
         for layer in self.layers:
-            drive = signal @ layer.input.T + layer.bias
+            from_below = signal @ layer.input.T + layer.bias
             memory = np.zeros((2, len(features), self.steps + 1, layer.size))
             cell, hidden = memory
             for k in range(self.steps):
-                i, f, g, o = np.split(drive[:, k] + hidden[:, k] @ layer.recurrent.T, 4, axis=1)
+                gates = from_below[:, k] + hidden[:, k] @ layer.recurrent.T
+                i, f, g, o = np.split(gates, GATES, axis=1)
                 cell[:, k + 1] = expit(f) * cell[:, k] + expit(i) * np.tanh(g)
                 hidden[:, k + 1] = expit(o) * np.tanh(cell[:, k + 1])
             memories.append(memory[:, :, 1:])
@@ -50,32 +71,32 @@ class Network:
         return start + signal @ self.head.T + self.offset, memories
 
 
-def network_of(
+def network_from_torch(
     lstm: Any,
     head: Any,
     steps: int,
     increments: bool,
-    features: tuple[Array, Array],
-    outputs: tuple[Array, Array],
-) -> Network:
-    """From PyTorch's modules. The means and scales by which they standardise are folded in."""
+    features: Standardisation,
+    outputs: Standardisation,
+) -> LstmNetwork:
+    """Copy the weights of PyTorch's modules, and fold the standardisations into them."""
 
     def weights(module: Any, name: str) -> Any:
         tensor = getattr(module, name, None)
         return 0.0 if tensor is None else tensor.detach().cpu().double().numpy().copy()
 
     layers = [
-        Layer(
+        LstmLayer(
             weights(lstm, f"weight_ih_l{i}"),
             weights(lstm, f"weight_hh_l{i}"),
-            np.zeros(4 * lstm.hidden_size)
+            np.zeros(GATES * lstm.hidden_size)
             + weights(lstm, f"bias_ih_l{i}")
             + weights(lstm, f"bias_hh_l{i}"),
         )
         for i in range(lstm.num_layers)
     ]
-    layers[0].input /= features[1]
-    layers[0].bias -= layers[0].input @ features[0]
-    mean, scale = outputs
-    matrix, offset = scale[:, None] * weights(head, "weight"), mean + scale * weights(head, "bias")
-    return Network(layers, matrix, offset, steps, increments)
+    layers[0].input /= features.scale
+    layers[0].bias -= layers[0].input @ features.mean
+    matrix = outputs.scale[:, None] * weights(head, "weight")
+    offset = outputs.mean + outputs.scale * weights(head, "bias")
+    return LstmNetwork(layers, matrix, offset, steps, increments)

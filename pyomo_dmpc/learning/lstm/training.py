@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.learning.lstm.network import network_of
+from pyomo_dmpc.core.arrays import Mask
+from pyomo_dmpc.learning.lstm.network import LstmNetwork, Standardisation, network_from_torch
+from pyomo_dmpc.learning.lstm.samples import Samples, cut_samples, rows_in
 from pyomo_dmpc.learning.lstm.unit import LearnedUnit
-from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
 from pyomo_dmpc.modeling.data.tables import Table, center_of
 from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.modeling.options import positive, whole
@@ -18,10 +19,16 @@ from pyomo_dmpc.report.terminal import progress_bar
 
 logger = logging.getLogger("pyomo.dmpc")
 
-_BATCH, _BATCHES, _PEAK_RATE = 128, 40, 0.02
+#: An epoch has a fixed size, so that the time of training does not grow with the data.
+_BATCH_SIZE, _BATCHES_PER_EPOCH = 128, 40
+#: The top of the one-cycle schedule. A small network on standardised data bears a high rate.
+_PEAK_LEARNING_RATE = 0.02
+#: With fewer samples, too few are held out to judge the network.
 _FEWEST_SAMPLES = 20
+#: With fewer runs, holding out whole ones would give only a rough match of the asked share.
+_FEWEST_RUNS_TO_SPLIT = 10
 #: A network that leaves this share of the changes' variance unexplained has learned little.
-_POOR = 0.1
+_LARGEST_UNEXPLAINED_SHARE = 0.1
 
 
 def train_lstm(
@@ -78,7 +85,7 @@ def train_lstm(
         raise ValueError(f"validation is {validation}. Give a share between 0 and 1.")
     limit = None if gamma is None else positive(gamma, "gamma")
     hidden, epochs = whole(hidden, "hidden"), whole(epochs, "epochs")
-    samples = windows(table, roles, steps, rows // steps, must_vary=True)
+    samples = cut_samples(table, roles, steps, rows // steps, must_vary=True)
     if len(samples.runs) < _FEWEST_SAMPLES:
         raise table.too_little(f"{len(samples.runs)} samples, and training needs {_FEWEST_SAMPLES}")
     features = [name for role in roles for name in role]
@@ -86,21 +93,23 @@ def train_lstm(
         origin = center_of(center, features, samples.features[:, : len(roles[0])])
     held_out = _held_out(samples, validation, np.random.default_rng(seed))
     training, checking = samples[~held_out], samples[held_out]
-    ends = zip(
-        training.features.min(axis=0).tolist(), training.features.max(axis=0).tolist(), strict=True
-    )
-    ranges = dict(zip(features, ends, strict=True))
+    lowest, highest = training.features.min(axis=0), training.features.max(axis=0)
+    ranges = {name: (float(lowest[i]), float(highest[i])) for i, name in enumerate(features)}
+    # The table's step is a difference of times. Twelve digits drop its rounding error.
     length = float(f"{table.step:.12g}") if sample_time is None else sample_time
-    torch, history, best = optional("torch", "train_lstm", "learn"), [], None
+    torch = optional("torch", "train_lstm", "learn")
+    history, best = [], None
     with _seeded(torch, seed), progress_bar("training", epochs, progress) as advance:
         trainer = _Trainer(torch, training, hidden, epochs)
         for _ in range(epochs):
-            loss, unit = trainer.epoch(), LearnedUnit(trainer.network(), roles, length, ranges)
+            loss = trainer.epoch()
+            unit = LearnedUnit(trainer.network(), roles, length, ranges)
             errors = unit._network.unroll(checking.features)[0] - checking.states
-            error = float(np.mean((errors / trainer.outputs[1]) ** 2))
+            error = float(np.mean((errors / trainer.outputs.scale) ** 2))
             history.append({"training": loss, "validation": error})
-            passes = limit is not None and unit._gamma(checking, origin) <= limit
-            best = (error, unit) if best is None or error < best[0] or passes else best
+            passes = limit is not None and unit._error_bound(checking, origin) <= limit
+            if best is None or error < best[0] or passes:
+                best = error, unit
             advance()
             if passes:
                 break
@@ -111,10 +120,10 @@ def train_lstm(
         logger.warning(
             "The network fails the modelling-error test: gamma is %.3g, not %g. Raise epochs= or "
             "hidden=, or give more data.",
-            unit._gamma(checking, origin),
+            unit._error_bound(checking, origin),
             limit,
         )
-    elif not error <= _POOR:
+    elif not error <= _LARGEST_UNEXPLAINED_SHARE:
         logger.warning(
             "On held-out data the network leaves %.0f %% of the changes' variance unexplained. "
             "Check that the states, inputs and neighbors hold all that moves the unit, or give "
@@ -124,14 +133,16 @@ def train_lstm(
     return unit
 
 
-def _held_out(samples: Windows, share: float, random: np.random.Generator) -> Any:
+def _held_out(samples: Samples, share: float, random: np.random.Generator) -> Mask:
     """Neighbouring samples are alike, so a random choice of them would flatter the network."""
     runs = np.unique(samples.runs)
-    units, order = samples.runs, random.permutation(runs)
-    if len(runs) < 10:
-        units = np.arange(len(samples.runs))
-        order = units[::-1]
-    return np.isin(units, order[: np.clip(round(share * len(order)), 1, len(order) - 1)])
+    if len(runs) >= _FEWEST_RUNS_TO_SPLIT:
+        groups, order = samples.runs, random.permutation(runs)
+    else:
+        groups = np.arange(len(samples.runs))
+        order = groups[::-1]
+    count = np.clip(round(share * len(order)), 1, len(order) - 1)
+    return np.isin(groups, order[:count])
 
 
 @contextmanager
@@ -148,36 +159,37 @@ def _seeded(torch: Any, seed: int) -> Iterator[None]:
 
 
 class _Trainer:
-    def __init__(self, torch: Any, samples: Windows, hidden: int, epochs: int) -> None:
-        self._torch, features, changes = torch, samples.features, samples.changes
+    """Adam on one LSTM layer and a linear head, with a one-cycle schedule of the rate."""
+
+    def __init__(self, torch: Any, samples: Samples, hidden: int, epochs: int) -> None:
+        self._torch = torch
+        features, changes = samples.features, samples.changes
         self._steps = changes.shape[1]
-        self.features, self.outputs = (
-            (values.mean(axis=0), np.where(values.std(axis=0) > 0, values.std(axis=0), 1))
-            for values in (features, changes.reshape(-1, changes.shape[2]))
-        )
-        self._given, self._wanted = (
-            torch.tensor((values - mean) / scale, dtype=torch.float32)
-            for values, (mean, scale) in ((features, self.features), (changes, self.outputs))
-        )
+        self.features = Standardisation.of(features)
+        self.outputs = Standardisation.of(changes.reshape(-1, changes.shape[2]))
+        self._inputs = torch.tensor(self.features.apply(features), dtype=torch.float32)
+        self._targets = torch.tensor(self.outputs.apply(changes), dtype=torch.float32)
         self._lstm = torch.nn.LSTM(features.shape[1], hidden, batch_first=True).float()
         self._head = torch.nn.Linear(hidden, changes.shape[2]).float()
         weights = [*self._lstm.parameters(), *self._head.parameters()]
         self._adam = torch.optim.Adam(weights, fused=True)
-        self._rates = torch.optim.lr_scheduler.OneCycleLR(
-            self._adam, _PEAK_RATE, total_steps=epochs * _BATCHES
+        self._schedule = torch.optim.lr_scheduler.OneCycleLR(
+            self._adam, _PEAK_LEARNING_RATE, total_steps=epochs * _BATCHES_PER_EPOCH
         )
 
     def epoch(self) -> float:
         total = 0.0
-        for batch in self._torch.randint(len(self._given), (_BATCHES, _BATCH)):
-            sequence = self._given[batch, None].expand(-1, self._steps, -1)
-            loss = (self._head(self._lstm(sequence)[0]) - self._wanted[batch]).square().mean()
+        for batch in self._torch.randint(len(self._inputs), (_BATCHES_PER_EPOCH, _BATCH_SIZE)):
+            sequence = self._inputs[batch, None].expand(-1, self._steps, -1)
+            loss = (self._head(self._lstm(sequence)[0]) - self._targets[batch]).square().mean()
             self._adam.zero_grad()
             loss.backward()
             self._adam.step()
-            self._rates.step()
+            self._schedule.step()
             total += loss.item()
-        return total / _BATCHES
+        return total / _BATCHES_PER_EPOCH
 
-    def network(self) -> Any:
-        return network_of(self._lstm, self._head, self._steps, True, self.features, self.outputs)
+    def network(self) -> LstmNetwork:
+        return network_from_torch(
+            self._lstm, self._head, self._steps, True, self.features, self.outputs
+        )

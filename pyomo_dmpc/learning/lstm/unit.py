@@ -1,4 +1,4 @@
-"""The public face of a learned unit model."""
+"""A learned model of a unit: predict with it, embed it in a Pyomo model, save and load it."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.learning.lstm.network import Layer, Network, network_of
-from pyomo_dmpc.learning.lstm.windows import Windows, rows_in, windows
+from pyomo_dmpc.core.arrays import TINY, Array
+from pyomo_dmpc.learning.lstm.embedding import UnitDescription, embed
+from pyomo_dmpc.learning.lstm.network import (
+    GATES,
+    LstmLayer,
+    LstmNetwork,
+    Standardisation,
+    network_from_torch,
+)
+from pyomo_dmpc.learning.lstm.samples import Samples, cut_samples, rows_in
 from pyomo_dmpc.modeling.data.documents import read_json, require_format, write_json
 from pyomo_dmpc.modeling.data.matrices import matrix_of
 from pyomo_dmpc.modeling.data.tables import Table, by_name, center_of, names_of, plain
@@ -19,8 +26,9 @@ from pyomo_dmpc.modeling.options import positive, whole
 
 FORMAT, VERSION = "pyomo-dmpc learned unit", 1
 _ROLES = ("states", "inputs", "neighbors")
-#: The bound (9) cannot hold at the centre itself, so it is asked of this share of the samples.
-_TESTED = 0.95
+#: The bound (9) of Chen et al. (2020) is zero at the centre, where no network can meet it. So it
+#: is asked only of this share of the samples.
+_TESTED_SHARE = 0.95
 
 
 class LearnedUnit:
@@ -48,7 +56,7 @@ class LearnedUnit:
 
     def __init__(
         self,
-        network: Network,
+        network: LstmNetwork,
         roles: list[list[str]],
         sample_time: float,
         ranges: dict[str, tuple[float, float]],
@@ -99,16 +107,20 @@ class LearnedUnit:
                 f"The LSTM maps {sizes[0]} to {lstm.hidden_size} numbers and the head {sizes[1]} "
                 f"to {sizes[2]}, but there are {count} features and {n} states. Make them agree."
             )
-        scalings = [
-            (_vector(mean, f"{kind}_mean", names), _vector(scale, f"{kind}_scale", names, True))
-            for kind, names, mean, scale in (
-                ("feature", [name for role in roles for name in role], feature_mean, feature_scale),
-                ("output", roles[0], output_mean, output_scale),
-            )
-        ]
-        network = network_of(lstm, head, whole(steps, "steps"), bool(increments), *scalings)
-        # Read back as a file would be, which checks the weights.
-        return cls._read(cls(network, roles, sample_time, {})._document(), "The network")
+        names = [name for role in roles for name in role]
+        features = Standardisation(
+            _vector(feature_mean, "feature_mean", names),
+            _vector(feature_scale, "feature_scale", names, nonzero=True),
+        )
+        outputs = Standardisation(
+            _vector(output_mean, "output_mean", roles[0]),
+            _vector(output_scale, "output_scale", roles[0], nonzero=True),
+        )
+        steps = whole(steps, "steps")
+        network = network_from_torch(lstm, head, steps, bool(increments), features, outputs)
+        unchecked = cls(network, roles, sample_time, ranges={})
+        # The reader of saved units checks that all weights are finite and of the right shape.
+        return cls._read(unchecked._document(), "The network")
 
     def predict(self, values: Any) -> pd.DataFrame:
         """The states at each step of a sample, from a dict with every feature at its start."""
@@ -116,7 +128,8 @@ class LearnedUnit:
         for i in np.flatnonzero(np.isnan(features)):
             raise ValueError(f"predict lacks '{self._features[i]}'. Give every feature a value.")
         times = pd.Index(self.sample_time * np.arange(1, self.steps + 1) / self.steps, name="time")
-        return pd.DataFrame(self._network.unroll(features[None])[0][0], times, self.states)
+        states, _ = self._network.unroll(features[None])
+        return pd.DataFrame(states[0], times, self.states)
 
     def modeling_error(self, data: Any, center: Any = None) -> float:
         """The least ``gamma`` with ``|F - F_nn| <= gamma |x - center|`` in 95 % of the samples.
@@ -126,9 +139,9 @@ class LearnedUnit:
         """
         table, roles = Table(data), {role: getattr(self, role) for role in _ROLES}
         stride = rows_in(table, self.sample_time / self.steps)
-        samples = windows(table, table.columns(**roles), self.steps, stride, must_vary=False)
+        samples = cut_samples(table, table.columns(**roles), self.steps, stride, must_vary=False)
         states = samples.features[:, : len(self.states)]
-        return self._gamma(samples, center_of(center, self._features, states))
+        return self._error_bound(samples, center_of(center, self._features, states))
 
     def embed(self, block: Any, time: Any = None, variables: Any = None) -> None:
         """Add the network's equations to ``block``, over a ContinuousSet that is discretised.
@@ -139,9 +152,10 @@ class LearnedUnit:
         The states follow its steps, linearly in between.
         Each sample must start and end at the edge of a finite element.
         """
-        from pyomo_dmpc.learning.lstm.embedding import embed
-
-        embed(self, block, time, variables)
+        unit = UnitDescription(
+            self._network, self.states, self.inputs, self.neighbors, self.sample_time, self.ranges
+        )
+        embed(unit, block, time, variables)
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write the unit as JSON."""
@@ -158,11 +172,14 @@ class LearnedUnit:
             f"sample_time={self.sample_time:g}, steps={self.steps})"
         )
 
-    def _gamma(self, samples: Windows, center: Array) -> float:
-        errors = self._network.unroll(samples.features)[0][:, 0] - samples.states[:, 0]
+    def _error_bound(self, samples: Samples, center: Array) -> float:
+        predicted, _ = self._network.unroll(samples.features)
+        errors = predicted[:, 0] - samples.states[:, 0]
         distances = np.linalg.norm(samples.features[:, : len(center)] - center, axis=1)
-        ratios = np.linalg.norm(errors, axis=1) / np.maximum(distances, 1e-300)
-        return float(np.quantile(ratios, _TESTED, method="higher") * self.steps / self.sample_time)
+        ratios = np.linalg.norm(errors, axis=1) / np.maximum(distances, TINY)
+        return float(
+            np.quantile(ratios, _TESTED_SHARE, method="higher") * self.steps / self.sample_time
+        )
 
     def _document(self) -> dict[str, Any]:
         network = self._network
@@ -194,17 +211,17 @@ class LearnedUnit:
         try:
             roles = [[str(name) for name in field(role, list)] for role in _ROLES]
             width, layers = sum(map(len, roles)), []
+            # An empty list of layers gets the error of a layer without weights.
             for layer in field("layers", list) or [None]:
                 size = matrix("recurrent", None, None, layer).shape[1]
-                weights = (
-                    matrix("input", 4 * size, width, layer),
-                    matrix("recurrent", 4 * size, size, layer),
-                )
-                layers.append(Layer(*weights, matrix("bias", 1, 4 * size, layer)[0]))
+                input_weights = matrix("input", GATES * size, width, layer)
+                recurrent_weights = matrix("recurrent", GATES * size, size, layer)
+                bias = matrix("bias", 1, GATES * size, layer)[0]
+                layers.append(LstmLayer(input_weights, recurrent_weights, bias))
                 width = size
             head, offset = matrix("head", len(roles[0]), width), matrix("offset", 1, len(roles[0]))
             steps, ranges = whole(field("steps", int), '"steps"'), field("ranges", dict)
-            network = Network(layers, head, offset[0], steps, field("increments", bool))
+            network = LstmNetwork(layers, head, offset[0], steps, field("increments", bool))
             ranges = {name: tuple(matrix(name, 1, 2, ranges)[0].tolist()) for name in ranges}
             return cls(network, roles, field("sample_time", int | float), ranges)
         except ValueError as error:
@@ -212,7 +229,9 @@ class LearnedUnit:
 
 
 def _vector(given: Any, what: str, names: list[str], nonzero: bool = False) -> Array:
-    size, is_labelled = len(names), isinstance(given, pd.Series) and given.index.dtype.kind == "O"
+    """A number for each name, from one number, a list in order, or a dict or Series by name."""
+    size = len(names)
+    is_labelled = isinstance(given, pd.Series) and given.index.dtype.kind == "O"
     if is_labelled or isinstance(given, Mapping):
         known = {plain(names_of([key])[0]): number for key, number in given.items()}
         for name in (name for name in names if plain(name) not in known):
