@@ -9,7 +9,7 @@ from learning_models import example_12_1, example_12_2, example_12_4, linear, pl
 from scipy.linalg import solve_continuous_are
 
 import pyomo_dmpc as dmpc
-from pyomo_dmpc.learning.adp.share import Share
+from pyomo_dmpc.learning.adp.pieces import PieceGroup
 
 METHODS = ["accelerated", "linearized", "exact"]
 STATES = ["x1", "x2"]
@@ -103,13 +103,13 @@ def test_the_multipliers_sum_to_zero_and_the_slopes_are_right():
     random = np.random.default_rng(0)
     sizes = [(20, 3), (20, 5, 2), (20, 5, 2)]
     R, limits = np.array([[1, 0.3], [0.3, 2]]), ([-0.5, -1], [0.2, 1])
-    share = Share(*(random.normal(size=s) for s in sizes), np.full((20, 5), 0.02), R, *limits)
+    share = PieceGroup(*(random.normal(size=s) for s in sizes), np.full((20, 5), 0.02), R, *limits)
     z = random.normal(size=7)
     residuals, slopes = share.residuals(z)
     differences = [(share.residuals(z + step)[0] - residuals) / 1e-7 for step in 1e-7 * np.eye(7)]
     assert slopes == pytest.approx(np.transpose(differences), abs=1e-5)
     for k in range(4):
-        local, prices = share.respond(z, (30 + k) * np.eye(7), k == 0)
+        local, prices = share.solve_pieces(z, (30 + k) * np.eye(7), k == 0)
         assert prices == pytest.approx(np.zeros(7), abs=1e-9)
         z = local / 20
 

@@ -17,20 +17,22 @@ class Monomials:
 
     def __init__(self, states: list[str], degrees: Any, option: str, least: int) -> None:
         given = list(degrees) if isinstance(degrees, range) else as_list(degrees) or [None]
+        checked = {whole(degree, f"A degree in {option}", least) for degree in given}
+        #: For each monomial, the indices of the states that it multiplies.
         self._factors = [
             list(factors)
-            for degree in sorted(
-                {whole(degree, f"A degree in {option}", least) for degree in given}
-            )
+            for degree in sorted(checked)
             for factors in combinations_with_replacement(range(len(states)), degree)
         ]
-        self.names = [
-            "*".join(
-                plain(states[i]) + f"^{power}" * (power > 1) for i, power in Counter(own).items()
-            )
-            for own in self._factors
-        ]
+        self.names = [_name(factors, states) for factors in self._factors]
+        #: The linear monomials come first.
+        self.linear_count = len(states) if 1 in checked else 0
 
     def __call__(self, x: Array) -> Array:
         """The states are the last axis, and so are the monomials."""
         return np.stack([x[..., factors].prod(axis=-1) for factors in self._factors], axis=-1)
+
+
+def _name(factors: list[int], states: list[str]) -> str:
+    powers = [(plain(states[i]), power) for i, power in Counter(factors).items()]
+    return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers)

@@ -4,111 +4,203 @@ When each piece's loss is linearised, the multipliers cancel in the consensus. W
 gradient step in the metric of the penalty, so those two methods keep no multipliers.
 """
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count, islice
 from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.learning.adp.share import SolvePieces, SumResiduals
+from pyomo_dmpc.core.arrays import Array, max_norm
+from pyomo_dmpc.core.driver import Termination, drive
+from pyomo_dmpc.core.iteration_log import IterationLog, IterationSummary
+from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.learning.adp.pieces import SolvePieces, SumResiduals
 
 METHODS = ("accelerated", "linearized", "exact")
-#: The first steps are those of policy iteration, whose residual need not fall.
-_TRUSTED_STEPS = 8
-_FIRST_DAMPING, _NEAR, _SINGULAR = 4.0, 1e-3, 1e-12
+#: Undamped Gauss-Newton steps are those of policy iteration, which leads to the stabilising
+#: solution although its loss need not fall. So this many are accepted whatever their finite loss.
+_POLICY_ITERATIONS = 8
+#: Below this loss, a residual of about 3 % of the cost, the exact method needs no more of them.
+_LOSS_NEAR_SOLUTION = 1e-3
+#: This share of its diagonal is added to the Hessian, which poor data leaves singular.
+_REGULARISATION = 1e-12
+#: The damping works as in Levenberg-Marquardt: it grows fast after a failure and shrinks slowly
+#: after a success. Its limit keeps it from overflowing.
+_DAMPING_GROWTH, _DAMPING_DECAY, _LARGEST_DAMPING = 4, 1.5, 1e12
+#: ADMM on a loss that is not convex needs a penalty above the curvature, and one that changes
+#: little. So the exact method keeps a margin, and lowers its damping more slowly.
+_LEAST_EXACT_DAMPING, _EXACT_DAMPING_DECAY = 4.0, 1.1
+#: ADMM is no descent method. It restarts only once its loss is this factor above the best one,
+#: plus a slack that ignores swings of a loss near zero.
+_RESTART_FACTOR, _RESTART_SLACK = 10, 1e-6
+#: The loss cannot show a change that is lost in its rounding. So the tolerance is relative to the
+#: residual once that exceeds 1 % of the cost, which is a loss of one over this number.
+_RELATIVE_TOLERANCE_FACTOR = 1e4
 
 #: One round. It returns the mean over all pieces of each part of the answer.
 Ask = Callable[[SumResiduals | SolvePieces], list[Any]]
 
 
 @dataclass
-class Point:
+class RegressionPoint:
+    """The coefficients ``z``, with the mean squared residual there and its derivatives."""
+
     z: Array
-    #: The mean squared residual, its gradient, and the Gauss-Newton slope of that.
     loss: float
     gradient: Array
-    curvature: Array
+    #: The Gauss-Newton approximation.
+    hessian: Array
 
     @property
-    def metric(self) -> Array:
-        diagonal = np.diag(self.curvature)
-        return self.curvature + np.diag(np.where(diagonal > 0, _SINGULAR * diagonal, 1))
+    def regularised_hessian(self) -> Array:
+        diagonal = np.diag(self.hessian)
+        return self.hessian + np.diag(np.where(diagonal > 0, _REGULARISATION * diagonal, 1))
 
     def is_stationary(self, tol: float) -> bool:
-        """By the change of the residuals that a Gauss-Newton step would bring."""
-        left = abs(self.gradient @ np.linalg.solve(self.metric, self.gradient)) / 2
-        return bool(left <= tol**2 * max(1, 1e4 * self.loss))
+        """Whether a Gauss-Newton step would change the residuals by at most ``tol``."""
+        step = np.linalg.solve(self.regularised_hessian, self.gradient)
+        predicted_decrease = abs(self.gradient @ step) / 2
+        return bool(predicted_decrease <= tol**2 * max(1, _RELATIVE_TOLERANCE_FACTOR * self.loss))
 
 
 @dataclass
-class Fit:
-    point: Point
+class RegressionResult:
+    point: RegressionPoint
     iterations: int
-    converged: bool
+    status: Status
 
 
-def fit(ask: Ask, z: Array, method: str, penalty: float | None, max_iter: int, tol: float) -> Fit:
-    """Without a ``penalty``, the metric is the pieces' mean curvature, times a damping."""
-    point = _at(ask, z)
-    points = (
-        _exact(ask, point, penalty)
-        if method == "exact"
-        else _linearised(ask, point, penalty, method == "accelerated")
-    )
-    for iteration in range(max_iter):
-        if not np.isfinite(point.loss) or point.is_stationary(tol):
-            return Fit(point, iteration, bool(np.isfinite(point.loss)))
-        point = next(points)
-    return Fit(point, max_iter, False)
+def fit(
+    ask: Ask, z: Array, method: str, penalty: float | None, max_iter: int, tol: float
+) -> RegressionResult:
+    """Without a ``penalty``, the metric is the pieces' mean Hessian, times a damping."""
+    start = _evaluate(ask, z)
+    admm: _PieceAdmm
+    if method == "exact":
+        admm = _ExactAdmm(ask, start, penalty, tol)
+    else:
+        admm = _LinearisedAdmm(ask, start, penalty, tol, accelerated=method == "accelerated")
+    log = IterationLog(max_iter, deadline=np.inf, observe=lambda row: False)
+    ended = drive(admm, log.proceed)
+    return RegressionResult(admm.point, len(log.history), ended.status)
 
 
-def _at(ask: Ask, z: Array) -> Point:
-    loss, gradient, curvature = ask(SumResiduals(z))
-    return Point(z, loss if np.isfinite(loss + curvature.sum()) else np.inf, gradient, curvature)
+def _evaluate(ask: Ask, z: Array) -> RegressionPoint:
+    loss, gradient, hessian = ask(SumResiduals(z))
+    is_finite = np.isfinite(loss + hessian.sum())
+    return RegressionPoint(z, loss if is_finite else np.inf, gradient, hessian)
 
 
-def _metric(point: Point, penalty: float | None, damping: float) -> Array:
-    return damping * point.metric if penalty is None else penalty * np.eye(len(point.z))
+class _PieceAdmm(ABC):
+    """The penalty and the stopping test, which all three methods share."""
+
+    def __init__(
+        self, ask: Ask, start: RegressionPoint, penalty: float | None, tol: float, damping: float
+    ) -> None:
+        self.point = start
+        self._ask, self._penalty, self._tol, self._damping = ask, penalty, tol, damping
+
+    @abstractmethod
+    def step(self) -> IterationSummary: ...
+
+    def check(self) -> Termination | None:
+        if not np.isfinite(self.point.loss):
+            return Termination(Status.DIVERGED)
+        return Termination(Status.SOLVED) if self.point.is_stationary(self._tol) else None
+
+    def stop(self, limit: Status) -> Termination:
+        return Termination(limit)
+
+    def _metric(self) -> Array:
+        if self._penalty is None:
+            return self._damping * self.point.regularised_hessian
+        return self._penalty * np.eye(len(self.point.z))
+
+    def _raise_damping(self) -> None:
+        self._damping = min(_DAMPING_GROWTH * self._damping, _LARGEST_DAMPING)
+
+    def _summary(self, kind: str) -> IterationSummary:
+        """The pieces' own coefficients stay with the workers, so no primal residual is known."""
+        penalty = self._damping if self._penalty is None else self._penalty
+        dual_residual = max_norm(self.point.gradient)
+        return IterationSummary(self.point.loss, np.nan, dual_residual, penalty, kind)
 
 
-def _linearised(
-    ask: Ask, point: Point, penalty: float | None, accelerated: bool
-) -> Iterator[Point]:
-    earlier, momentum, damping = point.z, 1.0, 1.0
-    for iteration in count():
-        is_early, ahead = penalty is None and iteration < _TRUSTED_STEPS, point
-        if accelerated and not is_early:
-            following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
-            if momentum > 1:
-                ahead = _at(ask, point.z + (momentum - 1) / following * (point.z - earlier))
-            momentum = following
-        step = np.linalg.solve(_metric(point, penalty, damping), ahead.gradient)
-        trial, earlier = _at(ask, ahead.z - step), point.z
-        if penalty is not None or trial.loss < (np.inf if is_early else point.loss):
-            point, damping = trial, max(1.0, damping / 1.5)
+class _LinearisedAdmm(_PieceAdmm):
+    """Gradient steps in the metric of the penalty. ``accelerated`` adds Nesterov's momentum."""
+
+    def __init__(
+        self, ask: Ask, start: RegressionPoint, penalty: float | None, tol: float, accelerated: bool
+    ) -> None:
+        super().__init__(ask, start, penalty, tol, damping=1.0)
+        self.policy_iterations_left = _POLICY_ITERATIONS if penalty is None else 0
+        self._accelerated, self._momentum, self._previous_z = accelerated, 1.0, start.z
+
+    def step(self) -> IterationSummary:
+        point = origin = self.point
+        if self.policy_iterations_left:
+            self.policy_iterations_left -= 1
+            loss_to_beat = np.inf
         else:
-            momentum, damping = 1.0, min(damping * (4 if ahead is point else 1), 1e12)
-        yield point
+            loss_to_beat = point.loss
+            if self._accelerated:
+                origin = self._extrapolate()
+        trial = _evaluate(self._ask, origin.z - np.linalg.solve(self._metric(), origin.gradient))
+        self._previous_z = point.z
+        # A fixed penalty gives the thesis's iteration, which accepts every step.
+        if self._penalty is not None or trial.loss < loss_to_beat:
+            self.point = trial
+            self._damping = max(1.0, self._damping / _DAMPING_DECAY)
+            return self._summary("linearized")
+        self._momentum = 1.0
+        # If the step had momentum, that may be the cause, and dropping it may be enough.
+        if origin is point:
+            self._raise_damping()
+        return self._summary("rejected")
+
+    def _extrapolate(self) -> RegressionPoint:
+        point, momentum = self.point, self._momentum
+        self._momentum = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
+        if momentum == 1:
+            return point
+        weight = (momentum - 1) / self._momentum
+        return _evaluate(self._ask, point.z + weight * (point.z - self._previous_z))
 
 
-def _exact(ask: Ask, point: Point, penalty: float | None) -> Iterator[Point]:
-    """The loss is not convex. If it leaps, the multipliers start anew under a stiffer penalty."""
-    if penalty is None:
-        # From afar, descent ends in a local minimum. Policy iteration leads to the right basin.
-        for near in islice(_linearised(ask, point, None, accelerated=False), _TRUSTED_STEPS):
-            yield (point := near)
-            if point.loss < _NEAR:
-                break
-    best, damping, afresh = point, _FIRST_DAMPING, True
-    while True:
-        metric = _metric(point, penalty, damping)
-        local, prices = ask(SolvePieces(point.z, metric, afresh))
-        point = _at(ask, local + np.linalg.solve(metric, prices))
-        afresh = penalty is None and not point.loss <= 10 * best.loss + 1e-6
-        if afresh:
-            point, damping = best, min(4 * damping, 1e12)
-        elif point.loss < best.loss:
-            best, damping = point, max(_FIRST_DAMPING, damping / 1.1)
-        yield point
+class _ExactAdmm(_PieceAdmm):
+    """Each piece minimises its own loss.
+
+    The loss is not convex. From afar, ADMM may end in a local minimum, so policy iteration first
+    leads to the right basin. If the loss later leaps, ADMM restarts from the best point, with zero
+    multipliers and a stiffer penalty. A fixed penalty has neither safeguard.
+    """
+
+    def __init__(self, ask: Ask, start: RegressionPoint, penalty: float | None, tol: float) -> None:
+        super().__init__(ask, start, penalty, tol, _LEAST_EXACT_DAMPING)
+        self._warm_up = _LinearisedAdmm(ask, start, penalty, tol, accelerated=False)
+        self._best, self._restart = start, True
+
+    def step(self) -> IterationSummary:
+        if self._warm_up.policy_iterations_left:
+            return self._policy_iteration()
+        metric = self._metric()
+        mean_z, mean_multipliers = self._ask(SolvePieces(self.point.z, metric, self._restart))
+        self.point = _evaluate(self._ask, mean_z + np.linalg.solve(metric, mean_multipliers))
+        largest_loss = _RESTART_FACTOR * self._best.loss + _RESTART_SLACK
+        self._restart = self._penalty is None and self.point.loss > largest_loss
+        if self._restart:
+            self.point = self._best
+            self._raise_damping()
+            return self._summary("rejected")
+        if self.point.loss < self._best.loss:
+            self._best = self.point
+            self._damping = max(_LEAST_EXACT_DAMPING, self._damping / _EXACT_DAMPING_DECAY)
+        return self._summary("exact")
+
+    def _policy_iteration(self) -> IterationSummary:
+        summary = self._warm_up.step()
+        self.point = self._best = self._warm_up.point
+        if self.point.loss < _LOSS_NEAR_SOLUTION:
+            self._warm_up.policy_iterations_left = 0
+        return summary

@@ -10,11 +10,12 @@ import pandas as pd
 from pyomo_dmpc.agents.placement import Placement
 from pyomo_dmpc.agents.transports.choose import open_transport
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.learning.adp.basis import Monomials
-from pyomo_dmpc.learning.adp.consensus import METHODS, Fit, fit
-from pyomo_dmpc.learning.adp.exploration import exploration
+from pyomo_dmpc.learning.adp.consensus import METHODS, RegressionResult, fit
+from pyomo_dmpc.learning.adp.exploration import unexplained_share
+from pyomo_dmpc.learning.adp.pieces import PieceGroup, SolvePieces, SumResiduals
 from pyomo_dmpc.learning.adp.policy import Policy
-from pyomo_dmpc.learning.adp.share import Share, SolvePieces, SumResiduals
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.data.tables import Table, by_name, center_of, names_of, plain
 from pyomo_dmpc.modeling.names import listed
@@ -23,7 +24,23 @@ from pyomo_dmpc.nlp.threads import blas_threads
 
 logger = logging.getLogger("pyomo.dmpc")
 
-_LEAST_EXPLORATION, _LARGEST_RESIDUAL = 0.02, 0.1
+#: Longer pieces average out noise, but the fit needs many more pieces than it has coefficients.
+_PIECES_PER_COEFFICIENT = 10
+#: A piece is no longer than this quantile of the unbroken stretches, so that most of them give one.
+_STRETCH_QUANTILE = 0.25
+#: Each residual is divided by its piece's cost. So a piece at the centre is left out: one whose
+#: cost is below this share of a large one, which is taken at a quantile to ignore outliers.
+_LEAST_COST_SHARE, _LARGE_COST_QUANTILE = 1e-6, 0.9
+
+# The remaining thresholds only decide when to warn. They do not change the policy.
+#: If the states explain all but this share of an input's spread, the rest may be mere noise.
+_LEAST_EXPLORATION = 0.02
+#: With a residual above this share of the cost, the polynomials do not describe the data.
+_LARGEST_RESIDUAL = 0.1
+#: Below this eigenvalue, the Hessian with a unit diagonal is singular to working accuracy.
+_LEAST_EIGENVALUE = 1e-10
+#: The error of the fit may take the cost-to-go below zero by this share of its largest value.
+_NEGATIVE_VALUE_SHARE = 1e-3
 
 
 def learn_policy(
@@ -88,10 +105,8 @@ def learn_policy(
         As for the solvers.
     """
     one_of(method, METHODS, "method")
-    settings = (
-        None if rho is None else positive(rho, "rho"),
-        whole(max_iter, "max_iter"),
-    )
+    rho = None if rho is None else positive(rho, "rho")
+    max_iter = whole(max_iter, "max_iter")
     table = Table(data)
     state_names, input_names = table.columns(states=states, inputs=inputs)
     if not (state_names and input_names):
@@ -100,61 +115,67 @@ def learn_policy(
     value = Monomials(state_names, value_degrees, "value_degrees", 2)
     policy = Monomials(state_names, policy_degrees, "policy_degrees", 1)
     count = len(value.names) + len(input_names) * len(policy.names)
-    times, values = _pieces(table, names, duration, count)
+    times, values = _cut_pieces(table, names, duration, count)
     steady = center_of(center, names, values.reshape(-1, len(names)))
     limits = _bounds(bounds, input_names)
     for i in np.flatnonzero(~((limits[0] <= steady[n:]) & (steady[n:] <= limits[1]))):
         raise ValueError(f"The center of '{input_names[i]}' lies outside its bounds. Correct one.")
     x, u = np.split(values - steady, [n], axis=2)
     weights = definite(Q, n, "Q", or_singular=True), definite(R, len(input_names), "R")
-    share = _share(times, x, u, held, weights, (value, policy), limits - steady[n:])
-    if len(share.falls) < 2 * count:
+    pieces = _piece_group(times, x, u, held, weights, (value, policy), limits - steady[n:])
+    if len(pieces.value_drops) < 2 * count:
         raise table.too_little(
-            f"{len(share.falls)} pieces away from the centre, for {count} coefficients, which need "
-            "twice as many"
+            f"{len(pieces.value_drops)} pieces away from the centre, for {count} coefficients, "
+            "which need twice as many"
         )
     x, u = x[:, :-1].reshape(-1, n), u[:, :-1].reshape(-1, len(input_names))
     first = _first_policy(first_policy, policy, input_names, x, u)
     start = np.append(_coefficients(first_value, value, "first_value"), first)
-    found = _solve(share, start, method, *settings, positive(tol, "tol"), executor, workers)
-    eta, theta = np.split(found.point.z, [len(value.names)])
-    doubts = _doubts(found, exploration(x, u, policy(x)), input_names, value(x) @ eta)
+    found = _solve(pieces, start, method, rho, max_iter, positive(tol, "tol"), executor, workers)
+    value_coefficients, policy_coefficients = np.split(found.point.z, [len(value.names)])
+    doubts = _doubts(
+        found, unexplained_share(x, u, policy(x)), input_names, value(x) @ value_coefficients
+    )
     for doubt in doubts:
         logger.warning("The learned policy may not be optimal. %s", doubt)
     return Policy(
-        pd.DataFrame(theta.reshape(len(input_names), -1).T, policy.names, input_names),
-        pd.Series(eta, value.names),
+        pd.DataFrame(
+            policy_coefficients.reshape(len(input_names), -1).T, policy.names, input_names
+        ),
+        pd.Series(value_coefficients, value.names),
         math.sqrt(found.point.loss),
         found.iterations,
         doubts,
-        (value, policy),
+        value,
+        policy,
         (limits[0], limits[1]),
         dict(zip(names, steady.tolist(), strict=True)),
     )
 
 
 def _bounds(given: Any, inputs: list[str]) -> Array:
-    sides: tuple[list[Any], list[Any]] = ([], [])
+    """A row of lower bounds and a row of upper bounds."""
+    lower: list[tuple[Any, Any]] = []
+    upper: list[tuple[Any, Any]] = []
     for key, ends in pairs(given, "bounds"):
         if not isinstance(ends, list | tuple) or len(ends) != 2:
             raise ValueError(f"The bounds of '{key}' are {ends!r}. Give (lower, upper).")
-        for side, end in zip(sides, ends, strict=True):
-            side += [] if end is None or end in (-np.inf, np.inf) else [(key, end)]
+        for side, end in zip((lower, upper), ends, strict=True):
+            if end not in (None, -np.inf, np.inf):
+                side.append((key, end))
     return np.array(
-        [
-            by_name(side, inputs, "bounds", far)
-            for side, far in zip(sides, (-np.inf, np.inf), strict=True)
-        ]
+        [by_name(lower, inputs, "bounds", -np.inf), by_name(upper, inputs, "bounds", np.inf)]
     )
 
 
-def _pieces(table: Table, names: list[str], duration: Any, count: int) -> tuple[Array, Array]:
+def _cut_pieces(table: Table, names: list[str], duration: Any, count: int) -> tuple[Array, Array]:
     """The times and the values, by piece and row."""
     stretches = [piece for piece in table.pieces(names, names) if len(piece.times) > 1]
     if not stretches:
         raise table.too_little("no two consecutive rows")
     lengths = [len(stretch.times) - 1 for stretch in stretches]
-    rows = int(np.clip(sum(lengths) // (10 * count), 1, np.quantile(lengths, 0.25)))
+    longest = np.quantile(lengths, _STRETCH_QUANTILE)
+    rows = int(np.clip(sum(lengths) // (_PIECES_PER_COEFFICIENT * count), 1, longest))
     if duration is not None:
         rows = max(1, round(positive(duration, "duration") / table.step))
     pieces = [
@@ -167,7 +188,7 @@ def _pieces(table: Table, names: list[str], duration: Any, count: int) -> tuple[
     return np.array([piece.times for piece in pieces]), np.array([piece.values for piece in pieces])
 
 
-def _share(
+def _piece_group(
     times: Array,
     x: Array,
     u: Array,
@@ -175,21 +196,21 @@ def _share(
     weights: tuple[Array, Array],
     bases: tuple[Monomials, Monomials],
     limits: Array,
-) -> Share:
-    """By the trapezoid rule. The integrand is linear in the inputs, so each row has their mean."""
+) -> PieceGroup:
+    """Integrate over each piece by the trapezoid rule."""
+    (Q, R), (value_basis, policy_basis) = weights, bases
     halves = np.diff(times)[:, :, None] / 2
-    before, after = (
-        np.pad(halves, ((0, 0), (1, 0), (0, 0))),
-        np.pad(halves, ((0, 0), (0, 1), (0, 0))),
-    )
+    before = np.pad(halves, ((0, 0), (1, 0), (0, 0)))
+    after = np.pad(halves, ((0, 0), (0, 1), (0, 0)))
     if held:
+        # The inputs jump at each row. The integrand is linear in them, so their mean serves.
         u = (before * np.roll(u, 1, axis=1) + after * u) / (before + after)
     spans = (before + after)[:, :, 0]
-    costs = np.sum(spans * np.sum((x @ weights[0]) * x, axis=2), axis=1)
-    kept = costs > 1e-6 * np.quantile(costs, 0.9)
+    costs = np.sum(spans * np.sum((x @ Q) * x, axis=2), axis=1)
+    kept = costs > _LEAST_COST_SHARE * np.quantile(costs, _LARGE_COST_QUANTILE)
     x, costs = x[kept], costs[kept, None]
-    falls = (bases[0](x[:, 0]) - bases[0](x[:, -1])) / costs
-    return Share(falls, bases[1](x), u[kept], spans[kept] / costs, weights[1], *limits)
+    value_drops = (value_basis(x[:, 0]) - value_basis(x[:, -1])) / costs
+    return PieceGroup(value_drops, policy_basis(x), u[kept], spans[kept] / costs, R, *limits)
 
 
 def _coefficients(given: Any, basis: Monomials, option: str) -> Array:
@@ -202,7 +223,7 @@ def _coefficients(given: Any, basis: Monomials, option: str) -> Array:
 def _first_policy(given: Any, basis: Monomials, inputs: list[str], x: Array, u: Array) -> Array:
     if given is None:
         # Higher terms fit the exploration, and could spoil the stability of the linear part.
-        count = sum("*" not in name and "^" not in name for name in basis.names) or None
+        count = basis.linear_count or len(basis.names)
         linear = np.linalg.lstsq(basis(x)[:, :count], u)[0].T
         return np.pad(linear, ((0, 0), (0, len(basis.names) - linear.shape[1]))).ravel()
     items = pairs(given, "first_policy")
@@ -217,7 +238,7 @@ def _first_policy(given: Any, basis: Monomials, inputs: list[str], x: Array, u: 
 
 
 def _solve(
-    share: Share,
+    pieces: PieceGroup,
     start: Array,
     method: str,
     rho: float | None,
@@ -225,14 +246,14 @@ def _solve(
     tol: float,
     executor: Any,
     workers: int | None,
-) -> Fit:
-    count = len(share.falls)
+) -> RegressionResult:
+    count = len(pieces.value_drops)
     workers = None if workers is None else whole(workers, "workers")
     transport = open_transport(executor, workers, count, pays=False)
     try:
         groups = np.array_split(np.arange(count), min(transport.size, count))
         one_each = [[i] for i in range(len(groups))]
-        placement = Placement(transport, dict, [share.of(group) for group in groups], one_each)
+        placement = Placement(transport, dict, [pieces.subset(group) for group in groups], one_each)
         placement.begin_solve(math.inf)
 
         def ask(message: SumResiduals | SolvePieces) -> list[Any]:
@@ -243,14 +264,16 @@ def _solve(
             found = fit(ask, start, method, rho, max_iter, tol)
     finally:
         transport.close()
-    if not np.isfinite(found.point.loss):
+    if found.status is Status.DIVERGED:
         remedy = "Give a first_policy that stabilises" if rho is None else "Raise rho"
         raise ValueError(f"The {method} iteration diverged. {remedy}, or try another method.")
     return found
 
 
-def _doubts(found: Fit, explored: Array, inputs: list[str], values: Array) -> list[str]:
-    sizes = np.sqrt(np.diag(found.point.curvature))
+def _doubts(
+    found: RegressionResult, explored: Array, inputs: list[str], values: Array
+) -> list[str]:
+    sizes = np.sqrt(np.diag(found.point.hessian))
     sizes[sizes == 0] = 1
     idle = [
         name for name, share in zip(inputs, explored, strict=True) if share < _LEAST_EXPLORATION
@@ -261,12 +284,12 @@ def _doubts(found: Fit, explored: Array, inputs: list[str], values: Array) -> li
             f"The data has no exploration: {listed(idle)} follows from the states, so a wrong "
             "policy fits as well as the right one. Add an independent signal to it."
         )
-    if np.linalg.eigvalsh(found.point.curvature / np.outer(sizes, sizes))[0] < 1e-10:
+    if np.linalg.eigvalsh(found.point.hessian / np.outer(sizes, sizes))[0] < _LEAST_EIGENVALUE:
         doubts.append(
             "The data does not determine every coefficient. Excite the plant more, or lower the "
             "degrees."
         )
-    if not found.converged:
+    if found.status is not Status.SOLVED:
         doubts.append(
             f"The fit has not converged in {found.iterations} iterations. Raise max_iter, or take "
             "the default method and rho."
@@ -276,7 +299,7 @@ def _doubts(found: Fit, explored: Array, inputs: list[str], values: Array) -> li
             f"The residual is {residual:.0%} of the cost. Check center, raise the degrees, or give "
             "data that is nearer to the centre, finer or less noisy."
         )
-    if values.min() < -1e-3 * np.abs(values).max():
+    if values.min() < -_NEGATIVE_VALUE_SHARE * np.abs(values).max():
         doubts.append(
             "The cost-to-go is negative in the data, so the policy may not stabilise the plant. "
             "Give a first_policy that does."

@@ -35,7 +35,8 @@ class Policy(Law):
     residual: float
     iterations: int
     doubts: list[str]
-    _bases: tuple[Monomials, Monomials] = field(repr=False)
+    _value_basis: Monomials = field(repr=False)
+    _policy_basis: Monomials = field(repr=False)
     _bounds: tuple[Array, Array] = field(repr=False)
     _center: Mapping[str, float] = field(repr=False, default_factory=dict)
     _label, _needs_steady_state = "learned policy", True
@@ -51,7 +52,7 @@ class Policy(Law):
         return dict(zip(self.inputs, moves.tolist(), strict=True))
 
     def cost_to_go(self, state: Any) -> float:
-        return float(self._bases[0](self._deviation(state)) @ self.value.to_numpy())
+        return float(self._value_basis(self._deviation(state)) @ self.value.to_numpy())
 
     def _deviation(self, state: Any) -> Array:
         values = by_name(state, self.outputs, "state", np.nan)
@@ -60,7 +61,7 @@ class Policy(Law):
         return values - [self._center[name] for name in self.outputs]
 
     def _moves(self, states: Array, center: Array, steady: Array) -> Array:
-        moves = steady + self._bases[1](states - center) @ self.policy.to_numpy()
+        moves = steady + self._policy_basis(states - center) @ self.policy.to_numpy()
         return np.asarray(np.clip(moves, *self._bounds))
 
     def _start(self, loop: Loop) -> Moving:
