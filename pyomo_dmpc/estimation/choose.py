@@ -11,15 +11,17 @@ from pyomo_dmpc.estimation.estimators import (
     LuenbergerObserver,
     MovingHorizonEstimator,
 )
-from pyomo_dmpc.estimation.filters import Kalman, MovingHorizon
-from pyomo_dmpc.estimation.observed import Observed
+from pyomo_dmpc.estimation.filters import KalmanFilter, MovingHorizon
+from pyomo_dmpc.estimation.model import EstimationModel
 from pyomo_dmpc.estimation.observers import Gradient, Luenberger, Observer
 from pyomo_dmpc.modeling.time.horizon import Horizon
 
-Filter = Kalman | Observer
+#: A running estimator. Each step calls its ``update``, reads ``mean``, and then calls ``note``.
+Filter = KalmanFilter | Observer
 
 
 def start_filter(horizon: Horizon, options: Any, tracking: bool) -> Filter:
+    """``tracking`` says whether the controller has set points, for which it may need biases."""
     try:
         if isinstance(options, LuenbergerObserver):
             return Luenberger(horizon, options)
@@ -31,14 +33,14 @@ def start_filter(horizon: Horizon, options: Any, tracking: bool) -> Filter:
                 "LuenbergerObserver or a GradientObserver, as in "
                 f"ExtendedKalmanFilter(outputs=[m.level]), not {options!r}."
             )
-        model = Observed(horizon, options, tracking)
+        model = EstimationModel(horizon, options, tracking)
     except Unsolvable as error:
         raise ValueError(
             f"The estimator cannot simulate the model from its start: {error}. Check the initial "
             "states, and give the inputs their starting values."
         ) from None
     if not isinstance(options, MovingHorizonEstimator):
-        return Kalman(model, horizon.sample_time)
+        return KalmanFilter(model, horizon.sample_time)
     if not isinstance(options.window, int | np.integer) or options.window < 1:
         raise ValueError(f"window must be a whole number of samples, but is {options.window!r}.")
     return MovingHorizon(model, horizon.sample_time, int(options.window))

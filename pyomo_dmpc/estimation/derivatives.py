@@ -1,5 +1,6 @@
 """The outputs' derivatives in time: what the model predicts, and what the samples show."""
 
+from collections.abc import Iterable
 from math import comb
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
 from pyomo_dmpc.dynamics.flow import Flow
-from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
+from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, LevantDifferentiator
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.time.horizon import Horizon
@@ -17,11 +18,11 @@ from pyomo_dmpc.nlp.casadi_graph import column
 
 
 def primed(name: str, order: int) -> str:
-    """The column of a derivative."""
+    """The name of the data's column for a derivative, such as ``y''``."""
     return name + "'" * order
 
 
-class Derivatives:
+class OutputDerivatives:
     """Vectors list the first output's derivatives from the first order on, then the next's.
 
     ``wanted`` is True for those up to each relative degree, False for none, or a dict from outputs
@@ -53,11 +54,13 @@ class Derivatives:
                         f"Give at most {HIGHEST_ORDER} derivatives of '{series.name}'."
                     )
         self.orders = [len(own) for own in noise.values()]
+        #: NaN where the user gives none.
         self._noise = np.array([number for own in noise.values() for number in own])
         #: The output and the order of each derivative.
         self.terms = [(i, r + 1) for i, order in enumerate(self.orders) for r in range(order)]
         self.names = [primed(outputs[i].name, order) for i, order in self.terms]
         self.expressions = column(flow.lie(*term) for term in self.terms)
+        self.with_outputs = column([flow.outputs, self.expressions])
         self._lipschitz = dict.fromkeys(outputs, np.inf)
         if isinstance(lipschitz, int | float | np.number):
             lipschitz = {series.name: lipschitz for series in outputs}
@@ -65,22 +68,28 @@ class Derivatives:
             self._lipschitz[series] = positive(bound, f"lipschitz for '{series.name}'")
         self.restart(horizon.sample_time)
 
-    def noise(self, of_outputs: Array, step: float | None) -> Array:
-        """Where it is not given: that of differences over ``step``, or else the output's own."""
-        default = [
-            of_outputs[i] * (1 if step is None else np.sqrt(comb(2 * r, r)) / step**r)
-            for i, r in self.terms
-        ]
-        return np.asarray(np.where(np.isnan(self._noise), default, self._noise))
+    def sampled_noise(self, of_outputs: Array, step: float) -> Array:
+        """The noise of ``with_outputs``. By default a derivative has that of backward differences.
+
+        A difference of order ``r`` multiplies the variance of white noise by ``comb(2r, r)``.
+        """
+        default = [of_outputs[i] * (np.sqrt(comb(2 * r, r)) / step**r) for i, r in self.terms]
+        return np.append(of_outputs, np.where(np.isnan(self._noise), default, self._noise))
+
+    def unscaled_noise(self, given: Iterable[float | None]) -> Array:
+        """The noise of ``with_outputs``. By default an output has 1, and a derivative the same."""
+        of_outputs = np.array([1.0 if number is None else number for number in given])
+        default = [of_outputs[i] for i, _ in self.terms]
+        return np.append(of_outputs, np.where(np.isnan(self._noise), default, self._noise))
 
     def restart(self, step: float) -> None:
         self._differentiators = [
-            Differentiator(order, step, self._lipschitz[series])
+            LevantDifferentiator(order, step, self._lipschitz[series])
             for series, order in zip(self._outputs, self.orders, strict=True)
         ]
 
     def measure(self, outputs: Array) -> Array:
-        """Takes each sample once."""
+        """The derivatives at the next sample. The differentiators keep state, so call it once."""
         found = zip(self._differentiators, outputs.tolist(), strict=True)
         return np.concatenate([differentiator(value) for differentiator, value in found])
 

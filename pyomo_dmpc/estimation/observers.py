@@ -1,5 +1,6 @@
 """Observers in continuous time, driven by outputs that are interpolated between samples."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import casadi as ca
@@ -9,20 +10,24 @@ from scipy.linalg import solve_continuous_are
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.equations import Unsolvable
 from pyomo_dmpc.dynamics.flow import Stiff
-from pyomo_dmpc.estimation.derivatives import Derivatives
+from pyomo_dmpc.estimation.derivatives import OutputDerivatives
 from pyomo_dmpc.estimation.estimators import (
     ExtendedKalmanFilter,
     GradientObserver,
     LuenbergerObserver,
 )
-from pyomo_dmpc.estimation.observed import Observed, by_series
+from pyomo_dmpc.estimation.model import EstimationModel, by_series
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.nlp.casadi_graph import column
 
+#: In units of a sample. An error that decays more slowly is an undetectable mode, which only
+#: rounding has moved off the imaginary axis.
+_SLOWEST_DECAY = 1e-9
 
-class Observer:
+
+class Observer(ABC):
     """Its state is the estimate, then whatever else ``_dynamics`` integrates."""
 
     def __init__(self, horizon: Horizon, options: Any, process_noise: Any = None) -> None:
@@ -30,47 +35,57 @@ class Observer:
             options.outputs, estimate=options.estimate, bias=False, process_noise=process_noise
         )
         self._horizon, self._options, self.period = horizon, options, horizon.sample_time
-        self.model = model = Observed(horizon, plain, tracking=False)
-        model.derivatives = self._derivatives = Derivatives(
+        self.model = model = EstimationModel(horizon, plain, tracking=False)
+        self.derivatives = OutputDerivatives(
             horizon, model.outputs, model.parameters, options.derivatives, options.lipschitz
         )
-        self._flow = flow = self._derivatives.flow
+        self._flow = flow = self.derivatives.flow
         self._estimate = column([flow.x, flow.p])
-        self._predicted = column([flow.outputs, self._derivatives.expressions])
+        self._predicted = self.derivatives.with_outputs
         self._predict = flow.numeric(self._predicted)
         before, after, known = (ca.SX.sym("y", self._predicted.numel()) for _ in range(3))
+        # The measurements are interpolated over the elapsed share of the sample. One that is
+        # missing at either end has ``known`` zero, and corrects nothing.
         share = ca.SX.sym("share")
-        states, rates, sizes = self._dynamics(
-            known * (before + share * (after - before) - self._predicted)
-        )
+        innovation = known * (before + share * (after - before) - self._predicted)
+        states, rates, sizes = self._dynamics(innovation)
         given = column([flow.u, flow.data, before, after, known])
         self._integrate, self._size = Stiff(flow, states, rates, given, sizes, share), len(sizes)
         self.reset()
 
     @property
     def mean(self) -> Array:
-        return self._state[: len(self.model.first)]
+        return self._state[: len(self.model.initial_mean)]
 
     def reset(self) -> None:
-        self._state = np.append(self.model.first, np.zeros(self._size - len(self.model.first)))
+        mean = self.model.initial_mean
+        self._state = np.append(mean, np.zeros(self._size - len(mean)))
+        self._data = self._flow.present()
         self._last: tuple[Array, Array] | None = None
-        self._derivatives.restart(self.period)
+        self.derivatives.restart(self.period)
 
     def note(self, inputs: Array) -> None:
         self._data = self._flow.present()
 
     def update(
-        self, outputs: Array, inputs: Array, derivatives: Any = None, latest: Any = None
+        self,
+        outputs: Array,
+        inputs: Array,
+        derivatives: Array | None = None,
+        latest: Array | None = None,
     ) -> None:
         """As for the Kalman filter."""
-        measured = self._derivatives.measure(outputs) if derivatives is None else derivatives
+        measured = self.derivatives.measure(outputs) if derivatives is None else derivatives
         after, last = np.append(outputs, measured), self._last
         self._last = after, inputs
         if last is None:
             return
-        points = np.array([np.concatenate([self.mean, u, self._data]) for u in (last[1], inputs)])
-        # The highest derivative jumps with the inputs.
-        before = last[0] + np.diff(self._predict(points), axis=0)[0]
+        last_measured, last_inputs = last
+        points = np.array(
+            [np.concatenate([self.mean, u, self._data]) for u in (last_inputs, inputs)]
+        )
+        # The highest derivative jumped when the inputs changed. The model says by how much.
+        before = last_measured + np.diff(self._predict(points), axis=0)[0]
         signals = np.nan_to_num([before, after, np.isfinite(before + after)]).ravel()
         given = np.concatenate([inputs, self._data, signals])
         state = self._integrate(self._state, self._flow.roots(points)[1], given, self.period)
@@ -79,28 +94,29 @@ class Observer:
         self._state = state
         self.mean[:] = np.clip(self.mean, *self.model.bounds())
 
+    @abstractmethod
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:
         """The observer's states, their rates and their sizes."""
-        raise NotImplementedError
 
 
 class Luenberger(Observer):
+    """Runs a ``LuenbergerObserver``, which gives the equations."""
+
     def __init__(self, horizon: Horizon, options: LuenbergerObserver) -> None:
         super().__init__(horizon, options, options.process_noise)
 
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:
         flow, model, period = self._flow, self.model, self.period
         rates, sizes = column([flow.rates, ca.SX.zeros(flow.p.numel())]), model.sizes
-        noise = np.append(model.noise, self._derivatives.noise(model.noise, period))
+        noise = self.derivatives.sampled_noise(model.noise, period)
         slopes = flow.slopes(column([rates, self._predicted]), self._estimate)
-        slopes = flow.numeric(slopes.T)(self._derivatives.start).reshape(-1, len(sizes)) * sizes
-        # In scaled quantities and in samples, where the noises are per sample.
-        A, C = slopes[: len(sizes)] * period / sizes[:, None], slopes[len(sizes) :] / noise[:, None]
+        slopes = flow.numeric(slopes.T)(self.derivatives.start).reshape(-1, len(sizes)) * sizes
+        # The Riccati equation is solved in scaled quantities, with the sample as the unit of time.
+        A = slopes[: len(sizes)] * period / sizes[:, None]
+        C = slopes[len(sizes) :] / noise[:, None]
         try:
-            spread = solve_continuous_are(
-                A.T, C.T, np.diag((model.drift / sizes) ** 2), np.eye(len(C))
-            )
-            is_stable = np.linalg.eigvals(A - spread @ C.T @ C).real.max() < -1e-9
+            P = solve_continuous_are(A.T, C.T, np.diag((model.drift / sizes) ** 2), np.eye(len(C)))
+            is_stable = np.linalg.eigvals(A - P @ C.T @ C).real.max() < -_SLOWEST_DECAY
         except (np.linalg.LinAlgError, ValueError):
             is_stable = False
         if not is_stable:
@@ -109,28 +125,30 @@ class Luenberger(Observer):
                 f"tell all of {listed(model.quantities)} apart. Measure more, estimate less, or "
                 "use an ExtendedKalmanFilter."
             )
-        self.covariance = spread * np.outer(sizes, sizes)
-        gain = sizes[:, None] * spread @ C.T / noise / period
+        gain = sizes[:, None] * P @ C.T / noise / period
         return self._estimate, rates + ca.mtimes(ca.DM(gain), innovation), sizes
 
 
 class Gradient(Observer):
-    """In ``e = dx/dt - f``, the law (11.24) needs no derivative of the inputs."""
+    """Runs a ``GradientObserver``. Written in ``e = dx/dt - f``, it needs no ``du/dt``."""
 
     _options: GradientObserver
 
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:
         flow, options, n = self._flow, self._options, self._flow.x.numel()
         given = by_series(options.outputs, "outputs", self._horizon.output).values()
-        noise = np.array([1.0 if number is None else number for number in given])
-        weighted = innovation / ca.DM(np.append(noise, self._derivatives.noise(noise, None)) ** 2)
-        pull = ca.mtimes(flow.slopes(self._predicted, self._estimate).T, weighted)
-        error, effect = ca.SX.sym("e", n), flow.slopes(flow.rates, flow.p)
+        weighted = innovation / ca.DM(self.derivatives.unscaled_noise(given) ** 2)
+        descent = ca.mtimes(flow.slopes(self._predicted, self._estimate).T, weighted)
+        error, df_dp = ca.SX.sym("e", n), flow.slopes(flow.rates, flow.p)
         damping = ca.mtimes(ca.DM(definite(options.state_gain, n, "state_gain")), error)
-        learning = ca.SX(0, 1)
+        parameter_rates = ca.SX(0, 1)
         if count := flow.p.numel():
             gain = ca.DM(definite(options.parameter_gain, count, "parameter_gain"))
-            learning = ca.mtimes(gain, pull[n:] + ca.mtimes(effect.T, error))
-        rates = [flow.rates + error, learning, pull[:n] - damping - ca.mtimes(effect, learning)]
+            parameter_rates = ca.mtimes(gain, descent[n:] + ca.mtimes(df_dp.T, error))
+        rates = [
+            flow.rates + error,
+            parameter_rates,
+            descent[:n] - damping - ca.mtimes(df_dp, parameter_rates),
+        ]
         sizes = np.append(self.model.sizes, self.model.sizes[:n] / self.period)
         return column([self._estimate, error]), column(rates), sizes

@@ -9,8 +9,8 @@ from pyomo_dmpc.control.binding import outputs_of
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import first_point
 from pyomo_dmpc.dynamics.flow import Flow
-from pyomo_dmpc.estimation.derivatives import Derivatives, primed
-from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, Differentiator
+from pyomo_dmpc.estimation.derivatives import OutputDerivatives, primed
+from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, LevantDifferentiator
 from pyomo_dmpc.modeling.data.tables import Piece, Table
 from pyomo_dmpc.modeling.options import positive, whole
 from pyomo_dmpc.modeling.time.horizon import horizon_of
@@ -46,13 +46,14 @@ def differentiate(
     """
     if whole(order, "order") > HIGHEST_ORDER:
         raise ValueError(f"order is {order}. Give at most {HIGHEST_ORDER}.")
-    bound, table = np.inf if lipschitz is None else positive(lipschitz, "lipschitz"), Table(data)
+    bound = np.inf if lipschitz is None else positive(lipschitz, "lipschitz")
+    table = Table(data)
     result = (data if isinstance(data, pd.DataFrame) else table.frame).copy()
     for name in table.columns(outputs=outputs)[0]:
         derivatives, pieces = np.full((len(result), order), np.nan), table.pieces([name])
         table.require_even(pieces)
         for piece in pieces:
-            differentiator = Differentiator(order, table.step, bound)
+            differentiator = LevantDifferentiator(order, table.step, bound)
             derivatives[piece.rows] = [differentiator(value) for value in piece.values[:, 0]]
         for r in range(order):
             result[primed(name, r + 1)] = derivatives[:, r]
@@ -60,7 +61,7 @@ def differentiate(
 
 
 def measured_derivatives(
-    derivatives: Derivatives, table: Table, run: Piece, outputs: Array
+    derivatives: OutputDerivatives, table: Table, run: Piece, outputs: Array
 ) -> Array:
     """The data's own columns, or else those of the differentiator."""
     found = np.full((len(outputs), len(derivatives.names)), np.nan)

@@ -10,8 +10,8 @@ from pyomo_dmpc.control.binding import Binding, outputs_of
 from pyomo_dmpc.control.laws import Law
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.estimation.derivatives import primed
-from pyomo_dmpc.learning.rig import Rig
-from pyomo_dmpc.learning.signals import SIGNALS
+from pyomo_dmpc.learning.signals import SIGNALS, uniform_in_ball
+from pyomo_dmpc.learning.simulator import BatchSimulator
 from pyomo_dmpc.lyapunov.function import Lyapunov
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, one_of, pairs, positive, whole
@@ -73,7 +73,8 @@ def excite(
         Adds the outputs' exact derivatives up to their relative degree, as ``NAME'``, ``NAME''``.
     """
     shape = whole(runs, "runs"), whole(samples, "samples") * whole(rows, "rows") + 1
-    draw, random = SIGNALS[one_of(signal, SIGNALS, "signal")], np.random.default_rng(seed)
+    draw = SIGNALS[one_of(signal, SIGNALS, "signal")]
+    random = np.random.default_rng(seed)
     with horizon_of(model, inputs) as horizon:
         length = horizon.sample_time if sample_time is None else sample_time
         step = positive(length, "sample_time") / rows
@@ -82,76 +83,87 @@ def excite(
             law = Binding(feedback, horizon, step, list(dict.fromkeys(horizon.states + recorded)))
             recorded += law.measured if isinstance(feedback, Law) else []
         disturbed = data_of(horizon, disturbances, "disturbances")
-        rig = Rig(horizon, disturbed, recorded, derivatives)
-        starts = _starts(rig, start, runs, random)
+        simulator = BatchSimulator(horizon, disturbed, recorded, derivatives)
+        starts = _starts(simulator, start, runs, random)
 
         def drawn(middle: Any, size: Array) -> Array:
             signals = middle + size * draw(random, (*shape, len(size)), rows)
-            return signals if start is not None else np.pad(signals, ((0, 0), (rows, 0), (0, 0)))
+            if start is None:  # Each run begins with one sample at rest.
+                signals = np.pad(signals, ((0, 0), (rows, 0), (0, 0)))
+            return signals
 
-        signals = drawn(*_ranges(rig, amplitude, around_rest=law is not None))
-        reference = 0 * signals if tracking is None else drawn(0, _sizes(rig, tracking, "tracking"))
-        names = [series.name for series in rig.recorded]
-        names += [primed(names[i], order) for i, order in rig.terms]
-        names += [series.name for series in rig.channels]
-        table = _run(rig, starts, reference + signals, step, law)
+        signals = drawn(*_ranges(simulator, amplitude, around_rest=law is not None))
+        reference = (
+            0 * signals
+            if tracking is None
+            else drawn(0, _amplitudes(simulator, tracking, "tracking"))
+        )
+        names = [series.name for series in simulator.recorded]
+        names += [primed(names[i], order) for i, order in simulator.terms]
+        names += [series.name for series in simulator.channels]
+        table = _run(simulator, starts, reference + signals, step, law)
         if tracking is not None:
-            table = np.dstack([table, _run(rig, starts, reference, step, law)])
+            table = np.dstack([table, _run(simulator, starts, reference, step, law)])
             names += [f"{name} setpoint" for name in names]
     return _frame(table, names, horizon.start, step)
 
 
 def data_of(horizon: Horizon, keys: Any, option: str) -> list[Series]:
+    """The mutable Params or fixed variables that ``keys`` names, each once."""
     keys = as_list([] if keys is None else keys)
     return list(dict.fromkeys(s for key in keys for s in horizon.catalogue.data(key, option)))
 
 
-def _run(rig: Rig, starts: Array, signals: Array, step: float, law: Binding | None) -> Array:
+def _run(
+    simulator: BatchSimulator, starts: Array, signals: Array, step: float, law: Binding | None
+) -> Array:
     if law is None:
-        return np.dstack(rig.run(starts, signals, step))
+        return np.dstack(simulator.run(starts, signals, step))
     law.restart()
-    return np.dstack(rig.run(starts, signals, step, law.measured, lambda t, seen: law(t, seen, {})))
+    found = simulator.run(starts, signals, step, law.measured, lambda t, seen: law(t, seen, {}))
+    return np.dstack(found)
 
 
-def _sizes(rig: Rig, given: Any, option: str, default: float = 0.0) -> Array:
+def _amplitudes(simulator: BatchSimulator, given: Any, option: str, default: float = 0.0) -> Array:
     if isinstance(given, int | float | np.number):
-        given = {series.name: given for series in rig.channels}
-    sizes = np.full(len(rig.channels), default)
+        given = {series.name: given for series in simulator.channels}
+    sizes = np.full(len(simulator.channels), default)
     for key, size in pairs(given, option):
-        for series in rig.horizon.catalogue.all(key):
-            if series not in rig.channels:
+        for series in simulator.horizon.catalogue.all(key):
+            if series not in simulator.channels:
                 raise ValueError(
                     f"{option} names '{series.name}', but the inputs and disturbances are "
-                    f"{listed(rig.channels)}. Add it to inputs= or disturbances=."
+                    f"{listed(simulator.channels)}. Add it to inputs= or disturbances=."
                 )
             what = f"The {option} of '{series.name}'"
-            sizes[rig.channels.index(series)] = positive(size, what, or_zero=True)
+            sizes[simulator.channels.index(series)] = positive(size, what, or_zero=True)
     return sizes
 
 
-def _ranges(rig: Rig, amplitude: Any, around_rest: bool) -> tuple[Array, Array]:
+def _ranges(simulator: BatchSimulator, amplitude: Any, around_rest: bool) -> tuple[Array, Array]:
     """The middle of each signal, from its resting value, and its amplitude."""
-    sizes = _sizes(rig, amplitude, "amplitude", np.nan)
+    sizes = _amplitudes(simulator, amplitude, "amplitude", np.nan)
     middles = np.zeros(len(sizes))
     for i in np.flatnonzero(np.isnan(sizes)):
-        if not np.isfinite(rig.upper[i] - rig.lower[i]):
+        if not np.isfinite(simulator.upper[i] - simulator.lower[i]):
             raise ValueError(
-                f"'{rig.channels[i].name}' lacks a bound, so its range is unknown. Give it an "
-                "amplitude=."
+                f"'{simulator.channels[i].name}' lacks a bound, so its range is unknown. Give it "
+                "an amplitude=."
             )
-        sizes[i] = (rig.upper[i] - rig.lower[i]) / 2
-        middles[i] = 0 if around_rest else rig.lower[i] + sizes[i] - rig.resting[i]
+        sizes[i] = (simulator.upper[i] - simulator.lower[i]) / 2
+        middles[i] = 0 if around_rest else simulator.lower[i] + sizes[i] - simulator.resting[i]
     return middles, sizes
 
 
-def _starts(rig: Rig, start: Any, runs: int, random: np.random.Generator) -> Array:
-    states, starts = rig.horizon.states, np.tile(rig.states, (runs, 1))
+def _starts(simulator: BatchSimulator, start: Any, runs: int, random: np.random.Generator) -> Array:
+    states, catalogue = simulator.horizon.states, simulator.horizon.catalogue
+    starts = np.tile(simulator.states, (runs, 1))
     for key, given in pairs(start, "start"):
         if isinstance(key, Lyapunov):
-            chosen = rig.horizon.catalogue.distinct(s.member for s in key._declaration().states)
+            chosen = catalogue.distinct(s.member for s in key._declaration().states)
             values = _within_level(key, positive(given, f"The level of '{key.name}'"), runs, random)
         else:
-            chosen = rig.horizon.catalogue.all(key)
+            chosen = catalogue.all(key)
             ends = [finite(end, f"The start of '{chosen[0].name}'") for end in np.ravel(given)]
             if not 1 <= len(ends) <= 2:
                 raise ValueError(
@@ -171,10 +183,7 @@ def _within_level(
         raise ValueError(
             f"'{function.name}' is not quadratic. Give ranges of its states in start=."
         )
-    count = len(function.P)
-    ball = random.standard_normal((runs, count))
-    ball /= np.linalg.norm(ball, axis=1, keepdims=True)
-    ball *= np.sqrt(level) * random.uniform(0, 1, (runs, 1)) ** (1 / count)
+    ball = uniform_in_ball(random, (runs, len(function.P)), np.sqrt(level))
     deviations = ball @ np.linalg.inv(np.linalg.cholesky(function.P))
     return np.asarray(function.center + function.scale * deviations)
 

@@ -1,6 +1,7 @@
 """Run an estimator along recorded data."""
 
 import logging
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_dmpc.estimation.choose import Filter, start_filter
 from pyomo_dmpc.estimation.observers import Observer
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
+from pyomo_dmpc.learning.sampling import whole_rows
 from pyomo_dmpc.modeling.data.tables import Piece, Table
 from pyomo_dmpc.modeling.time.horizon import horizon_of
 from pyomo_dmpc.modeling.time.series import Series
@@ -37,30 +39,31 @@ def estimate(
     """
     table = Table(data)
     with horizon_of(model, inputs) as horizon, blas_threads(1):
-        running, known = (
-            start_filter(horizon, estimator, False),
-            data_of(horizon, disturbances, "disturbances"),
+        running = start_filter(horizon, estimator, tracking=False)
+        known = data_of(horizon, disturbances, "disturbances")
+        outputs, moved, given = table.columns(
+            outputs=[series.name for series in running.model.outputs],
+            inputs=[series.name for series in horizon.inputs],
+            disturbances=[series.name for series in known],
         )
-        roles = {"outputs": running.model.outputs, "inputs": horizon.inputs, "disturbances": known}
-        outputs, moved, given = table.columns(**{k: [s.name for s in v] for k, v in roles.items()})
         runs = table.runs(outputs + moved + given)
         _require_complete(table, runs, outputs, moved + given)
         if isinstance(running, Observer):
+            # It works in continuous time, so it can step from row to row.
             running.period = table.step
-        stride = running.period / table.step
-        if round(stride) < 1 or abs(stride / round(stride) - 1) > 0.02:
+        stride = whole_rows(table, running.period)
+        if stride is None:
             raise ValueError(
                 f"The column 'time' has steps of {table.step:g}, and the model's sample time is "
                 f"{running.period:g}. Make that a whole number of steps."
             )
         resting = resting_inputs(horizon)
-        rows = [
-            row
-            for run in runs
-            for row in _follow(running, table, run, round(stride), known, resting)
-        ]
+        rows = []
+        for run in runs:
+            rows += _follow(running, table, run, stride, known, resting)
     names = [series.name for series in running.model.quantities]
-    names += [f"{series.name} bias" for series in running.model.outputs if running.model.biased]
+    if running.model.biased:
+        names += [f"{series.name} bias" for series in running.model.outputs]
     return pd.DataFrame(rows, columns=["run", "time", *names, "flags"])
 
 
@@ -82,22 +85,26 @@ def _require_complete(table: Table, runs: list[Piece], outputs: list[str], held:
 def _follow(
     running: Filter, table: Table, run: Piece, stride: int, known: list[Series], resting: Array
 ) -> list[list[Any]]:
-    model, rows = running.model, []
-    ends = [len(model.outputs), run.values.shape[1] - len(known)]
+    """The result's rows for one run, in which the estimator steps every ``stride`` rows."""
+    rows = []
+    ends = [len(running.model.outputs), run.values.shape[1] - len(known)]
     outputs, inputs, data = np.split(run.values, ends, axis=1)
     derivatives: Any = [None] * len(outputs)
-    if model.derivatives is not None:
-        derivatives = measured_derivatives(model.derivatives, table, run, outputs)
+    if running.derivatives is not None:
+        derivatives = measured_derivatives(running.derivatives, table, run, outputs)
     running.reset()
 
-    def held(part: slice) -> Any:
+    def disturbed_as_in(part: slice) -> AbstractContextManager[None]:
+        """The model has the disturbances' means over those rows, until the context ends."""
         levels = zip(known, data[part].mean(axis=0).tolist(), strict=True)
         return overridden([pair for level in levels for pair in throughout(*level)])
 
     for k in range(0, len(outputs), stride):
-        ended, flag = slice(max(k - stride, 0), max(k, 1)), ""
+        # These are the rows of the sample that has just ended. At the start there is only one.
+        ended = slice(max(k - stride, 0), max(k, 1))
+        flag = ""
         moves = inputs[ended] if k else resting[None]
-        with held(ended):
+        with disturbed_as_in(ended):
             if k:
                 running.note(moves[-1])
             try:

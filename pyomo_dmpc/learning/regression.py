@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.estimation.derivatives import Derivatives
-from pyomo_dmpc.estimation.observed import by_series
+from pyomo_dmpc.estimation.derivatives import OutputDerivatives
+from pyomo_dmpc.estimation.model import bounds_of, by_series
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.modeling.data.tables import Table, plain
@@ -17,9 +17,15 @@ from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import horizon_of
 from pyomo_dmpc.modeling.time.named_values import Named
 from pyomo_dmpc.modeling.time.series import Series
-from pyomo_dmpc.nlp.casadi_graph import column
 
 logger = logging.getLogger("pyomo.dmpc")
+
+#: The fit is cheap, so it goes on until only rounding changes the cost or the parameters.
+_FIT_TOLERANCE = 1e-13
+#: Below this eigenvalue, the normal matrix with a unit diagonal is singular but for rounding.
+_LEAST_EIGENVALUE = 1e-13
+#: The error names the parameters that have at least this share in the undetermined direction.
+_NAMED_SHARE = 0.1
 
 
 def sobolev_regression(
@@ -42,52 +48,50 @@ def sobolev_regression(
     """
     table = Table(data)
     with horizon_of(model, inputs) as horizon:
-        noise, parameters = (
-            by_series(outputs, "outputs", horizon.output),
-            data_of(horizon, estimate, "estimate"),
-        )
+        noise = by_series(outputs, "outputs", horizon.output)
+        parameters = data_of(horizon, estimate, "estimate")
         if not (noise and parameters):
             raise ValueError(
                 "A regression needs outputs= and estimate=. List one of each at least."
             )
-        lie = Derivatives(horizon, list(noise), parameters, derivatives, lipschitz)
+        lie = OutputDerivatives(horizon, list(noise), parameters, derivatives, lipschitz)
     known = horizon.states + horizon.inputs
     names = [table.columns(**{"the regression": [s.name]})[0][0] for s in [*known, *noise]]
-    n, count, rows = len(horizon.states), len(known), []
+    n, count = len(horizon.states), len(known)
+    blocks = []
     for piece in table.pieces(names):
-        values, rest = (
-            piece.values,
-            measured_derivatives(lie, table, piece, piece.values[:, count:]),
-        )
-        # A row is read just before its inputs take effect. A lone row has only its own.
-        ended = np.roll(values[:, n:count], 1, axis=0)
-        rows.append(np.hstack([values[:, :n], ended, values[:, count:], rest])[len(values) > 1 :])
-    if not rows:
+        states, held, measured = np.split(piece.values, [n, count], axis=1)
+        rates = measured_derivatives(lie, table, piece, measured)
+        # A row is read just before its inputs take effect, so it goes with those of the row before.
+        # The first row has none and is left out, unless it is the only one.
+        block = np.hstack([states, np.roll(held, 1, axis=0), measured, rates])
+        blocks.append(block[1:] if len(block) > 1 else block)
+    if not blocks:
         raise table.too_little("no complete row")
-    given, measured = np.split(np.vstack(rows), [count], axis=1)
-    spread = np.array([1.0 if number is None else number for number in noise.values()])
+    given, measured = np.split(np.vstack(blocks), [count], axis=1)
     for series in [s for s, number in noise.items() if number == 0]:
         raise ValueError(f"The noise of '{series.name}' is zero. Give a positive number.")
-    fitted = _fit(lie, parameters, given, measured, np.append(spread, lie.noise(spread, None)))
+    fitted = _fit(lie, parameters, given, measured, lie.unscaled_noise(noise.values()))
     return Named(horizon.catalogue, zip((s.name for s in parameters), fitted.tolist(), strict=True))
 
 
 def _fit(
-    lie: Derivatives, parameters: list[Series], given: Array, measured: Array, noise: Array
+    lie: OutputDerivatives, parameters: list[Series], given: Array, measured: Array, noise: Array
 ) -> Array:
     flow, known = lie.flow, np.isfinite(measured)
     n, count = flow.x.numel(), len(parameters)
-    predicted = column([flow.outputs, lie.expressions]) / ca.DM(noise)
+    predicted = lie.with_outputs / ca.DM(noise)
     values, slopes = flow.numeric(predicted), flow.numeric(flow.slopes(predicted, flow.p).T)
     points = np.tile(lie.start, (len(given), 1))
-    points[:, :n], points[:, n + count : count + given.shape[1]] = given[:, :n], given[:, n:]
+    # A point has the states, the parameters and then the inputs.
+    points[:, :n] = given[:, :n]
+    points[:, n + count : count + given.shape[1]] = given[:, n:]
 
     def at(p: Array) -> Array:
         points[:, n : n + count] = p
         return points
 
-    lower, upper = np.array([getattr(s.member, "bounds", (None,) * 2) for s in parameters], float).T
-    lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+    lower, upper = bounds_of([series.member for series in parameters])
     start = np.clip(lie.start[n : n + count], lower, upper)
     if not np.isfinite(values(at(start))[known]).all():
         raise ValueError(
@@ -101,21 +105,24 @@ def _fit(
             lambda p: slopes(at(p)).reshape(*known.shape, count)[known],
             (lower, upper),
             x_scale="jac",
-            ftol=1e-13,
-            xtol=1e-13,
+            ftol=_FIT_TOLERANCE,
+            xtol=_FIT_TOLERANCE,
             gtol=None,
         )
-    sizes = np.linalg.norm(fit.jac, axis=0)
-    unit = fit.jac / np.where(sizes > 0, sizes, 1)
-    curvatures, axes = np.linalg.eigh(unit.T @ unit)
-    if curvatures[0] < 1e-13:
-        culprits = [
-            plain(s.name) for s, a in zip(parameters, axes[:, 0], strict=True) if abs(a) > 0.1
-        ]
+    _require_identifiable(parameters, fit.jac)
+    if not fit.success:
+        logger.warning("The regression did not converge. Give the parameters better values.")
+    return np.asarray(fit.x)
+
+
+def _require_identifiable(parameters: list[Series], jacobian: Array) -> None:
+    norms = np.linalg.norm(jacobian, axis=0)
+    scaled = jacobian / np.where(norms > 0, norms, 1)
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled.T @ scaled)
+    if eigenvalues[0] < _LEAST_EIGENVALUE:
+        involved = np.flatnonzero(np.abs(eigenvectors[:, 0]) > _NAMED_SHARE)
+        culprits = [plain(parameters[i].name) for i in involved]
         raise ValueError(
             f"The data does not determine {listed(culprits)}. Excite the plant more, fit more "
             "outputs or their derivatives, or estimate fewer parameters."
         )
-    if not fit.success:
-        logger.warning("The regression did not converge. Give the parameters better values.")
-    return np.asarray(fit.x)

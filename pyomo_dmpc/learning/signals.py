@@ -1,6 +1,7 @@
 """Random signals of unit amplitude, as arrays of runs by rows by channels."""
 
 from collections.abc import Callable
+from math import ceil
 
 import numpy as np
 from scipy.signal import lfilter, savgol_filter
@@ -8,17 +9,32 @@ from scipy.signal import lfilter, savgol_filter
 from pyomo_dmpc.core.arrays import Array
 
 Shape = tuple[int, int, int]
+#: The terms of a cosine series. With few, the signal is slow and the runs span few directions.
 _COSINES = 5
+#: The Savitzky-Golay filter fits cubics over half a run. From this many rows on, that window is
+#: longer than the four points which a cubic would merely interpolate.
+_SMOOTHING_DEGREE, _FEWEST_ROWS_TO_SMOOTH = 3, 10
+
+
+def uniform_in_ball(
+    random: np.random.Generator, shape: tuple[int, ...], radius: float = 1.0
+) -> Array:
+    """Points whose coordinates lie along the second axis."""
+    points = random.standard_normal(shape)
+    norms = np.linalg.norm(points, axis=1, keepdims=True)
+    radii = radius * random.uniform(0, 1, norms.shape) ** (1 / shape[1])
+    return np.asarray(points / norms * radii)
 
 
 def steps(random: np.random.Generator, shape: Shape, rows: int) -> Array:
     """Uniform in each sample of ``rows`` rows."""
     runs, length, channels = shape
-    levels = random.uniform(-1, 1, (runs, -(-length // rows), channels))
+    levels = random.uniform(-1, 1, (runs, ceil(length / rows), channels))
     return np.repeat(levels, rows, axis=1)[:, :length]
 
 
 def offsets(random: np.random.Generator, shape: Shape, rows: int) -> Array:
+    """One uniform level for a whole run."""
     return steps(random, shape, shape[1])
 
 
@@ -32,17 +48,15 @@ def smooth(random: np.random.Generator, shape: Shape, rows: int) -> Array:
     """An Ornstein-Uhlenbeck process with the run's length as its time constant, filtered."""
     noise = random.standard_normal(shape) / np.sqrt(shape[1])
     paths = lfilter([1], [1, -np.exp(-1 / shape[1])], noise, axis=1)
-    if shape[1] >= 10:
-        paths = savgol_filter(paths, shape[1] // 2, 3, axis=1)
+    if shape[1] >= _FEWEST_ROWS_TO_SMOOTH:
+        paths = savgol_filter(paths, shape[1] // 2, _SMOOTHING_DEGREE, axis=1)
     return np.asarray(np.tanh(paths))
 
 
 def cosines(random: np.random.Generator, shape: Shape, rows: int) -> Array:
     """Cosine series with coefficients from the unit ball; slower terms get the larger ones."""
     runs, length, channels = shape
-    weights = random.standard_normal((runs, _COSINES, channels))
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    weights *= random.uniform(0, 1, (runs, 1, channels)) ** (1 / _COSINES)
+    weights = uniform_in_ball(random, (runs, _COSINES, channels))
     weights = np.take_along_axis(weights, np.argsort(-np.abs(weights), axis=1), axis=1)
     terms = np.cos(np.pi * np.outer((np.arange(length) + 0.5) / length, np.arange(_COSINES)))
     terms[:, 1:] *= np.sqrt(2)

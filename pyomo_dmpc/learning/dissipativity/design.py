@@ -10,8 +10,12 @@ from pyomo_dmpc.control.laws import PID
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment, read_experiment
 from pyomo_dmpc.learning.dissipativity.regions import REGIONS, basis
-from pyomo_dmpc.learning.dissipativity.synthesis import Design, Synthesis
-from pyomo_dmpc.learning.dissipativity.validation import Bench, FittedBench, ModelBench
+from pyomo_dmpc.learning.dissipativity.synthesis import GainAndSupply, Synthesis
+from pyomo_dmpc.learning.dissipativity.validation import (
+    FittedModelValidator,
+    OpenLoopComparison,
+    PlantValidator,
+)
 from pyomo_dmpc.modeling.data.tables import Table
 from pyomo_dmpc.modeling.options import one_of, pairs, positive, whole
 from pyomo_dmpc.modeling.time.horizon import as_list
@@ -20,9 +24,16 @@ from pyomo_dmpc.report.terminal import progress_bar
 
 logger = logging.getLogger("pyomo.dmpc")
 
-#: The scenarios for the choice, and as many for the verdict; each is this many runs end to end.
-_SCENARIOS, _RUNS_EACH = 8, 12
-_FEWEST_RUNS, _MOST_TRIALS = 20, 14
+#: So many scenarios choose the gain, and as many others judge it. They give a standard error.
+_SCENARIOS = 8
+#: A scenario puts this many runs end to end, so that a slowly unstable loop has time to show.
+_RUNS_PER_SCENARIO = 12
+#: The set's size is a quantile of the runs, by default at 90 %, which fewer runs cannot estimate.
+_FEWEST_RUNS = 20
+#: Each trial solves many semidefinite programs, so not every number of components is tried.
+_MOST_TRIALS = 14
+#: A direction of the samples with a smaller relative singular value is rounding, not a component.
+_RANK_TOLERANCE = 1e-7
 _SUFFIXES = {"P": "", "I": " integral", "D": "'"}
 
 
@@ -53,16 +64,26 @@ class LearnedPID(PID):
     """
 
     _label = "learned PID"
-    cost: float
-    open_loop_cost: float
-    beats_open_loop: bool
-    message: str
-    region: str
-    components: int
-    trials: pd.DataFrame
-    beta: float
-    supply: pd.DataFrame
-    coverage: float
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        gains: Array,
+        trials: pd.DataFrame,
+        chosen: tuple[str, int],
+        supply: pd.DataFrame,
+        comparison: OpenLoopComparison,
+    ) -> None:
+        disturbances, inputs, outputs = experiment.roles
+        super().__init__(outputs, inputs, *gains)
+        steady = experiment.center[len(disturbances) :].tolist()
+        self._center = dict(zip(inputs + outputs, steady, strict=True))
+        self.trials, self.supply = trials, supply
+        self.region, self.components = chosen
+        self.beta = float(trials.at[chosen, "beta"])
+        self.coverage = float(trials.at[chosen, "coverage"])
+        self.cost, self.open_loop_cost = comparison.cost, comparison.open_loop_cost
+        self.beats_open_loop, self.message = comparison.beats_open_loop, comparison.message
 
     def __repr__(self) -> str:
         return f"{self.message}\nP =\n{self.P}\nI =\n{self.I}\nD =\n{self.D}"
@@ -138,15 +159,24 @@ def learn_pid(
         raise table.too_little(
             f"{len(moments)} runs, told apart by the column 'run', and this needs {_FEWEST_RUNS}"
         )
-    units = _Units(experiment, terms)
+    units = _GainScaling(experiment, terms)
     limits = units.bounds(gain_bounds)
     first = np.clip(units.first(first_gain), *limits)
-    bench = FittedBench(experiment) if plant is None else ModelBench(experiment, plant)
+    validator = (
+        FittedModelValidator(experiment) if plant is None else PlantValidator(experiment, plant)
+    )
     samples = {name: _samples(moments, name) for name in regions}
-    trials = [(name, count) for name in regions for count in _counts(components, samples[name])]
-    (d, u, y), most = experiment.sizes, max(count for _, count in trials)
-    syntheses = {n: Synthesis((d, u, y * len(terms)), y, 2 * most + 1, n == "pca") for n in regions}
-    designs: dict[tuple[str, int], Design] = {}
+    trials = [
+        (name, count) for name in regions for count in _component_counts(components, samples[name])
+    ]
+    d, u, y = experiment.sizes
+    # A polyhedron has two axes for each component. One more, of zeros, stands for the centre.
+    axes = 2 * max(count for _, count in trials) + 1
+    syntheses = {
+        name: Synthesis((d, u, y * len(terms)), y, axes, is_ellipsoid=name == "pca")
+        for name in regions
+    }
+    designs: dict[tuple[str, int], GainAndSupply] = {}
     with blas_threads(1), progress_bar("components", len(trials), progress) as advance:
         for name, count in trials:
             enclosure = REGIONS[name](samples[name], count, confidence, seed)
@@ -161,42 +191,49 @@ def learn_pid(
             )
         choosing, fresh = _scenarios(experiment, np.random.default_rng(seed))
         gains = np.array([units.per_time(design.gain) for design in designs.values()])
-        costs = bench.costs(gains, choosing).mean(axis=1)
+        costs = validator.costs(gains, choosing).mean(axis=1)
         best = int(np.argmin(costs))
-        closed, opened = bench.costs(np.array([gains[best], 0 * gains[best]]), fresh)
-    law = LearnedPID(roles[2], roles[1], *(gains[best] * units.physical))
-    law._center = dict(zip(roles[1] + roles[2], experiment.center[d:].tolist(), strict=True))
-    rows = {
-        trial: (design.beta, float(np.mean(np.tensordot(moments, design.supply, 2) >= 0)), cost)
-        for (trial, design), cost in zip(designs.items(), costs, strict=True)
-    }
-    law.trials = pd.DataFrame(
-        [rows.get(trial, [np.nan] * 3) for trial in trials],
-        pd.MultiIndex.from_tuples(trials, names=["region", "components"]),
-        ["beta", "coverage", "cost"],
-    )
+        comparison = validator.compare_with_open_loop(gains[best], fresh)
+    if not validator.is_trusted:
+        logger.warning("%s Give plant=, or excite the plant more gently.", comparison.message)
+    elif not comparison.beats_open_loop:
+        logger.warning("%s Try other terms, gain_bounds, or more runs.", comparison.message)
     chosen = list(designs)[best]
-    (law.region, law.components), (law.beta, law.coverage, _) = chosen, rows[chosen]
     names = roles[0] + roles[1] + [name + _SUFFIXES[term] for term in terms for name in roles[2]]
-    law.supply = pd.DataFrame(designs[chosen].supply, names, names)
-    _judge(law, closed, opened, bench)
-    return law
+    supply = pd.DataFrame(designs[chosen].supply, names, names)
+    summary = _trial_table(trials, designs, costs, moments)
+    return LearnedPID(experiment, gains[best] * units.physical, summary, chosen, supply, comparison)
+
+
+def _trial_table(
+    trials: list[tuple[str, int]],
+    designs: dict[tuple[str, int], GainAndSupply],
+    costs: Array,
+    moments: Array,
+) -> pd.DataFrame:
+    rows = dict.fromkeys(trials, (np.nan, np.nan, np.nan))
+    for (trial, design), cost in zip(designs.items(), costs, strict=True):
+        coverage = float(np.mean(np.tensordot(moments, design.supply, 2) >= 0))
+        rows[trial] = design.beta, coverage, cost
+    index = pd.MultiIndex.from_tuples(trials, names=["region", "components"])
+    return pd.DataFrame(list(rows.values()), index, ["beta", "coverage", "cost"])
 
 
 def _samples(moments: Array, region: str) -> Array:
-    """As vectors. The cone takes each at trace one."""
+    """The moments as vectors. For the cone, each is divided by its own trace, as in (14.30)."""
     traces = np.trace(moments, axis1=1, axis2=2)[:, None]
     vectors = np.tensordot(moments, basis(moments.shape[1]), ((1, 2), (1, 2)))
     return np.asarray(vectors / (traces if region == "pca" else traces.mean()))
 
 
-class _Units:
+class _GainScaling:
     """The synthesis has scaled signals, time in durations of a run, and the terms side by side."""
 
     def __init__(self, experiment: Experiment, terms: str) -> None:
         _, inputs, outputs = np.split(experiment.scale, np.cumsum(experiment.sizes[:2]))
         self.physical = np.outer(inputs, 1 / outputs)
         self._terms = ["PID".index(term) for term in terms]
+        #: What turns P, I and D from durations of a run into the model's unit of time.
         self._times = experiment.duration ** np.array([0.0, -1, 1])[:, None, None]
 
     def per_time(self, gain: Array) -> Array:
@@ -216,10 +253,12 @@ class _Units:
             own = limits["PID".index(one_of(term, [*"PID"], "A key of gain_bounds"))]
             try:
                 lower, upper = (np.array(end, float) for end in ends)
+                # None has become NaN, which fmax and fmin replace.
                 own[..., 0], own[..., 1] = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+                is_valid = (own[..., 0] <= own[..., 1]).all()
             except (TypeError, ValueError):
-                own[..., 0], own[..., 1] = 1, 0
-            if (own[..., 0] > own[..., 1]).any():
+                is_valid = False
+            if not is_valid:
                 raise ValueError(
                     f"The gain_bounds of '{term}' are {ends!r}. Give (lower, upper): numbers, "
                     "None, or matrices with a row for each input."
@@ -230,11 +269,13 @@ class _Units:
         return np.hstack(list((gains / self._times / self.physical)[self._terms]))
 
 
-def _counts(given: Any, samples: Array) -> list[int]:
-    most = int(np.linalg.matrix_rank(samples - samples.mean(axis=0), rtol=1e-7))
+def _component_counts(given: Any, samples: Array) -> list[int]:
+    most = int(np.linalg.matrix_rank(samples - samples.mean(axis=0), rtol=_RANK_TOLERANCE))
     if given is None:
-        spread = np.linspace(1, most**0.5, _MOST_TRIALS) ** 2
-        return sorted({*range(1, most + 1)} if most <= _MOST_TRIALS else {*map(round, spread)})
+        if most <= _MOST_TRIALS:
+            return list(range(1, most + 1))
+        # Squares lie closer at the low end, where one more component changes the set most.
+        return sorted({round(root**2) for root in np.linspace(1, most**0.5, _MOST_TRIALS)})
     listed = list(given) if isinstance(given, range | np.ndarray) else as_list(given)
     counts = sorted({whole(count, "A number of components") for count in listed or [None]})
     if counts[-1] > most:
@@ -245,31 +286,14 @@ def _counts(given: Any, samples: Array) -> list[int]:
 
 
 def _scenarios(experiment: Experiment, random: np.random.Generator) -> list[Array]:
-    """Two sets, from two halves of the runs, of disturbances beside the inputs' references."""
+    """Two independent sets of scenarios, each from one half of the runs."""
     signals = [
         np.hstack([run[:, : experiment.sizes[0]], reference])
         for run, reference in zip(experiment.runs, experiment.references, strict=True)
     ]
-    rows, sets = round(_RUNS_EACH * experiment.duration / experiment.step), []
+    rows = round(_RUNS_PER_SCENARIO * experiment.duration / experiment.step)
+    sets = []
     for half in np.array_split(random.permutation(len(signals)), 2):
         chain = np.vstack([signals[i] for i in half])
         sets.append(np.resize(chain, (_SCENARIOS, rows, chain.shape[1])))
     return sets
-
-
-def _judge(law: LearnedPID, closed: Array, opened: Array, bench: Bench) -> None:
-    law.cost, law.open_loop_cost = float(closed.mean()), float(opened.mean())
-    # Ratios, because the costs of a drifting plant differ widely between scenarios.
-    with np.errstate(all="ignore"):
-        gains = np.clip(np.log(opened / closed), -3, 3)
-    is_clear = gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-2
-    law.beats_open_loop = bool(is_clear and law.cost < law.open_loop_cost and bench.is_trusted)
-    report = "beats" if law.beats_open_loop else "is NOT shown to beat"
-    law.message = (
-        f"The learned gain {report} the open loop: it costs {law.cost:.4g} against "
-        f"{law.open_loop_cost:.4g}, under fresh disturbances on {bench.description}."
-    )
-    if not bench.is_trusted:
-        logger.warning("%s Give plant=, or excite the plant more gently.", law.message)
-    elif not law.beats_open_loop:
-        logger.warning("%s Try other terms, gain_bounds, or more runs.", law.message)

@@ -7,18 +7,27 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.learning.dissipativity.regions import Region, basis
+from pyomo_dmpc.learning.dissipativity.regions import DualDissipativitySet, basis
 from pyomo_dmpc.modeling.extras import optional
 
-_ITERATIONS, _SETTLED, _STRIDE = 30, 1e-4, 4
-#: Keeps the disturbances' block, which is singular at the optimum, invertible.
-_MARGIN = 1e-6
-#: The price of the supply rate's norm. Without one, it is arbitrary where the set leaves it free.
-_SHRINKAGE = 0.1
+#: Every iterate is a valid design, and the closed loop judges it later. So this only limits time.
+_MOST_ITERATIONS = 30
+#: The gain has settled once a plain step changes it by less than this share.
+_GAIN_TOLERANCE = 1e-4
+#: A large supply rate pins the gain, so plain steps can be tiny. After each success the next step
+#: is longer by this factor.
+_STEP_GROWTH = 4
+#: A smaller decrease of the objective may be an error of the conic solver, and is no such success.
+_LEAST_DECREASE = 1e-7
+#: This keeps the disturbances' block, which can be singular at the optimum, invertible.
+_BETA_MARGIN = 1e-6
+#: The weight of the supply rate's norm in the objective. The thesis has none, but without it the
+#: supply rate is arbitrary in the directions that the set leaves out.
+_SUPPLY_NORM_WEIGHT = 0.1
 
 
 @dataclass
-class Design:
+class GainAndSupply:
     """The gain meets the matrix inequality with this supply rate and ``beta``."""
 
     gain: Array
@@ -32,73 +41,77 @@ class Synthesis:
     """The signals are ``w = (d, u, y)``, where ``y`` may end in integrals and derivatives.
 
     The loop ``u = K y`` is written ``w = H (d, y)``. Only the first ``priced`` outputs cost.
+    ``axes`` is the largest number of axes of any set that ``run`` will get.
     """
 
-    def __init__(self, sizes: tuple[int, int, int], priced: int, axes: int, is_round: bool) -> None:
+    def __init__(
+        self, sizes: tuple[int, int, int], priced: int, axes: int, is_ellipsoid: bool
+    ) -> None:
         self._cp = cp = optional("cvxpy", "learn_pid", "learn")
-        self._sizes, (d, u, y) = sizes, sizes
+        self._sizes = sizes
+        d, u, y = sizes
         self._basis = matrices = basis(d + u + y)
-        self.cost = np.diag([0.0] * d + [1.0] * (u + priced) + [0.0] * (y - priced))
+        self._cost = np.diag([0.0] * d + [1.0] * (u + priced) + [0.0] * (y - priced))
         count, closed = len(matrices), d + y
-        self._supply, self._beta = supply, beta = cp.Variable(count), cp.Variable(nonneg=True)
-        # Parameters, so that CVXPY compiles once for all gains and all sets.
-        self._closing, self._offset = cp.Parameter((closed**2, count)), cp.Parameter(closed**2)
+        self._supply = supply = cp.Variable(count)
+        self._beta = beta = cp.Variable(nonneg=True)
+        # The gain and the set enter as parameters, so that CVXPY compiles the program only once.
+        self._loop_map = cp.Parameter((closed**2, count))
+        self._loop_cost = cp.Parameter(closed**2)
         self._center, self._axes = cp.Parameter(count), cp.Parameter((axes, count))
-        loop = cp.reshape(self._closing @ supply + self._offset, (closed, closed), order="C")
-        given = matrices[:, : d + u, : d + u].reshape(count, -1).T @ supply
+        loop = cp.reshape(self._loop_map @ supply + self._loop_cost, (closed, closed), order="C")
+        input_block = matrices[:, : d + u, : d + u].reshape(count, -1).T @ supply
         slopes = self._axes @ supply
-        fall = cp.norm(slopes) if is_round else cp.max(-slopes)
+        fall = cp.norm(slopes) if is_ellipsoid else cp.max(-slopes)
         self._problem = cp.Problem(
-            cp.Minimize(beta + _SHRINKAGE * cp.norm(supply)),
+            cp.Minimize(beta + _SUPPLY_NORM_WEIGHT * cp.norm(supply)),
             [
+                # The closed loop's squared L2 gain is at most beta.
                 loop << beta * np.diag([1.0] * d + [0.0] * y),
-                cp.reshape(given, (d + u, d + u), order="C") >> 0,
+                # The supply is not negative while the outputs are zero.
+                cp.reshape(input_block, (d + u, d + u), order="C") >> 0,
+                # The supply rate lies in the set's dual cone.
                 self._center @ supply >= fall,
             ],
         )
 
-    def run(self, region: Region, gain: Array, lower: Array, upper: Array) -> Design | None:
+    def run(
+        self, region: DualDissipativitySet, gain: Array, lower: Array, upper: Array
+    ) -> GainAndSupply | None:
         """None if no supply rate of the set suits the first gain."""
         missing = self._axes.shape[0] - region.axes.shape[1]
-        self._center.value, self._axes.value = (
-            region.center,
-            np.pad(region.axes.T, ((0, missing), (0, 0))),
-        )
-        design, stride = self._design(gain, []), 1.0
-        for _ in range(_ITERATIONS):
-            if design is None:
-                break
-            step = np.clip(self.best_gain(design.supply, design.beta), lower, upper) - design.gain
-            # A large supply rate pins the gain, so plain steps can be tiny. Longer ones are tried.
-            trial = self._design(
-                np.clip(design.gain + stride * step, lower, upper), design.objectives
-            )
-            gained = -np.inf if trial is None else design.objectives[-1] - trial.objectives[-1]
-            if trial is not None and (gained > 0 or stride == 1):
+        self._center.value = region.center
+        self._axes.value = np.pad(region.axes.T, ((0, missing), (0, 0)))
+        design, length = self._best_supply(gain, []), 1.0
+        if design is None:
+            return None
+        for _ in range(_MOST_ITERATIONS):
+            step = np.clip(self._best_gain(design.supply, design.beta), lower, upper) - design.gain
+            trial_gain = np.clip(design.gain + length * step, lower, upper)
+            trial, is_plain = self._best_supply(trial_gain, design.objectives), length == 1
+            decrease = -np.inf if trial is None else design.objectives[-1] - trial.objectives[-1]
+            if trial is not None and (decrease > 0 or is_plain):
                 design = trial
-            if stride == 1 and (
-                trial is None or np.abs(step).max() <= _SETTLED * np.abs(design.gain).max()
-            ):
+            is_settled = np.abs(step).max() <= _GAIN_TOLERANCE * np.abs(design.gain).max()
+            if is_plain and (trial is None or is_settled):
                 break
-            stride = _STRIDE * stride if gained > 1e-7 else 1.0
+            length = _STEP_GROWTH * length if decrease > _LEAST_DECREASE else 1.0
         return design
 
-    def closing(self, gain: Array) -> Array:
-        d, _, y = self._sizes
-        return np.asarray(block_diag(np.eye(d), np.vstack([gain, np.eye(y)])))
-
-    def best_gain(self, supply: Array, beta: float) -> Array:
+    def _best_gain(self, supply: Array, beta: float) -> Array:
         """Equation (14.48), which unlike (13.46) keeps the inequality true."""
         d, u, _ = self._sizes
-        whole = supply + self.cost
-        own = (beta + _MARGIN * (1 + beta)) * np.eye(d) - whole[:d, :d]
-        schur = whole[d:, d:] + whole[d:, :d] @ np.linalg.solve(own, whole[:d, d:])
+        total = supply + self._cost
+        disturbance_block = (beta + _BETA_MARGIN * (1 + beta)) * np.eye(d) - total[:d, :d]
+        schur = total[d:, d:] + total[d:, :d] @ np.linalg.solve(disturbance_block, total[:d, d:])
         return np.asarray(-np.linalg.solve(schur[:u, :u], schur[:u, u:]))
 
-    def _design(self, gain: Array, earlier: list[float]) -> Design | None:
-        closing = self.closing(gain)
-        self._closing.value = (closing.T @ self._basis @ closing).reshape(len(self._basis), -1).T
-        self._offset.value = (closing.T @ self.cost @ closing).ravel()
+    def _best_supply(self, gain: Array, earlier: list[float]) -> GainAndSupply | None:
+        """The semidefinite program at a fixed gain. ``earlier`` has the objectives so far."""
+        d, _, y = self._sizes
+        H = block_diag(np.eye(d), np.vstack([gain, np.eye(y)]))
+        self._loop_map.value = (H.T @ self._basis @ H).reshape(len(self._basis), -1).T
+        self._loop_cost.value = (H.T @ self._cost @ H).ravel()
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -108,4 +121,6 @@ class Synthesis:
         if self._problem.status != "optimal":
             return None
         supply = np.tensordot(self._supply.value, self._basis, 1)
-        return Design(gain, supply, [*earlier, float(self._problem.value)], float(self._beta.value))
+        return GainAndSupply(
+            gain, supply, [*earlier, float(self._problem.value)], float(self._beta.value)
+        )

@@ -1,29 +1,58 @@
 """Try gains in closed loop: on the plant's model, or on a linear model of the data."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
 
 from pyomo_dmpc.control.binding import outputs_of, series_named
-from pyomo_dmpc.control.laws import Loop, Moving, pid
+from pyomo_dmpc.control.laws import Loop, pid
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment
 from pyomo_dmpc.learning.experiments import data_of
-from pyomo_dmpc.learning.rig import Rig
+from pyomo_dmpc.learning.simulator import BatchSimulator
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import horizon_of
 
-#: A loop whose outputs exceed the data's by this factor has run away.
+#: A loop whose outputs exceed the data's by this factor has run away, and is not followed further.
 _RUNAWAY = 50
-#: The fitted model: its lags, the slowest in durations of a run, and the data that it takes.
-_LAGS, _SLOWEST, _MOST_RUNS = 10, 4, 1000
-_CUT, _LARGEST_MISS = 1e-4, 0.3
+#: The fitted model has this many lags. Their time constants are spaced geometrically, from a
+#: fraction of a row, which acts like a delay, to several runs, which acts like an integrator.
+_LAGS, _FASTEST_IN_ROWS, _SLOWEST_IN_RUNS = 10, 0.3, 4
+#: So few coefficients need no more runs than this, and more would only take memory.
+_MOST_RUNS = 1000
+#: Neighbouring lags are nearly collinear, so singular values below this share are dropped.
+_SINGULAR_VALUE_CUTOFF = 1e-4
+#: A fit that misses this share of an output's spread says little about the plant's closed loop.
+_LARGEST_MISFIT = 0.3
+#: The logarithm of a ratio of costs is clipped here, because a loop that runs away costs inf.
+_LARGEST_LOG_RATIO = 3
+#: A gain beats the open loop if it saves this share of the cost, plus so many standard errors.
+#: Two are the usual test of significance, and the share rules out a gain of almost zero.
+_LEAST_SAVING, _STANDARD_ERRORS = 1e-2, 2
+
+#: From the number of a row and the outputs of all runs in it, to their inputs.
+Feedback = Callable[[int, Array], Array]
 
 
-class Bench:
-    """All signals are scaled deviations, by run, row and channel."""
+@dataclass
+class OpenLoopComparison:
+    """``LearnedPID`` explains the attributes."""
 
+    cost: float
+    open_loop_cost: float
+    beats_open_loop: bool
+    message: str
+
+
+class Validator(ABC):
+    """Simulates PID gains. All signals are scaled deviations, by run, row and channel."""
+
+    #: What is simulated, and whether that is close enough to the plant to judge a gain.
     description: str
     is_trusted = True
     _loop: Loop
@@ -38,15 +67,17 @@ class Bench:
 
         A scenario has the disturbances, then the inputs' references.
         """
-        disturbances, references = np.split(
-            np.tile(scenarios, (len(gains), 1, 1)), [self._d], axis=2
-        )
+        # All pairs of a gain and a scenario are simulated at once, each as one run.
+        copies = (len(gains), 1, 1)
+        disturbances, references = np.split(np.tile(scenarios, copies), [self._d], axis=2)
         targets = np.zeros((*references.shape[:2], self._y))
         if references.any():
-            calm, wanted = np.split(scenarios, [self._d], axis=2)
-            targets = np.tile(self._run(0 * calm, lambda k, _: wanted[:, k])[0], (len(gains), 1, 1))
-        each = np.repeat(gains, len(scenarios), axis=0).swapaxes(0, 1)
-        law: Moving = pid(each, self._loop)
+            # The outputs should follow their response to the references without disturbances.
+            calm = np.zeros_like(scenarios[:, :, : self._d])
+            responses, _ = self._run(calm, lambda k, _: scenarios[:, k, self._d :])
+            targets = np.tile(responses, copies)
+        gains_by_run = np.repeat(gains, len(scenarios), axis=0).swapaxes(0, 1)
+        law = pid(gains_by_run, self._loop)
 
         def moves(k: int, outputs: Array) -> Array:
             is_lost = ~(np.abs(outputs - targets[:, k]) <= self._largest).all(axis=1, keepdims=True)
@@ -58,12 +89,28 @@ class Bench:
             costs = np.sum(errors**2, axis=2).mean(axis=1)
         return np.where(np.isnan(costs), np.inf, costs).reshape(len(gains), -1)
 
-    def _run(self, disturbances: Array, moves: Any) -> tuple[Array, Array]:
-        """The outputs and the inputs, where ``moves(row, outputs)`` gives the inputs."""
-        raise NotImplementedError
+    def compare_with_open_loop(self, gain: Array, scenarios: Array) -> OpenLoopComparison:
+        closed, opened = self.costs(np.array([gain, 0 * gain]), scenarios)
+        cost, open_loop_cost = float(closed.mean()), float(opened.mean())
+        # Ratios are compared, because a drifting plant's costs differ widely between scenarios.
+        with np.errstate(all="ignore"):
+            savings = np.clip(np.log(opened / closed), -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+        standard_error = savings.std(ddof=1) / np.sqrt(len(savings))
+        is_significant = savings.mean() > _STANDARD_ERRORS * standard_error + _LEAST_SAVING
+        beats = bool(is_significant and cost < open_loop_cost and self.is_trusted)
+        verdict = "beats" if beats else "is NOT shown to beat"
+        message = (
+            f"The learned gain {verdict} the open loop: it costs {cost:.4g} against "
+            f"{open_loop_cost:.4g}, under fresh disturbances on {self.description}."
+        )
+        return OpenLoopComparison(cost, open_loop_cost, beats, message)
+
+    @abstractmethod
+    def _run(self, disturbances: Array, moves: Feedback) -> tuple[Array, Array]:
+        """The outputs and the inputs of the closed loop."""
 
 
-class FittedBench(Bench):
+class FittedModelValidator(Validator):
     """The outputs as a sum of first-order lags of the disturbances and inputs, by least squares.
 
     The lags are fixed. Unlike an autoregression, such a fit is always stable, and it minimises the
@@ -74,37 +121,35 @@ class FittedBench(Bench):
         super().__init__(experiment)
         self._loop, given = Loop(experiment.step), self._d + self._u
         rows = experiment.duration / experiment.step
-        self._poles = np.exp(-1 / np.geomspace(0.3, _SLOWEST * rows, _LAGS))
+        self._poles = np.exp(-1 / np.geomspace(_FASTEST_IN_ROWS, _SLOWEST_IN_RUNS * rows, _LAGS))
         runs = experiment.runs[:_MOST_RUNS]
-        lags = np.vstack(
-            [
-                np.hstack(
-                    [lfilter([0, 1 - p], [1, -p], run[:, :given], axis=0) for p in self._poles]
-                )
-                for run in runs
-            ]
-        )
+        lags = np.vstack([self._lagged(run[:, :given]) for run in runs])
         outputs = np.vstack(runs)[:, given:]
         sizes = np.tile(np.vstack(runs)[:, :given].std(axis=0), _LAGS)
-        self._model = np.linalg.lstsq(lags / sizes, outputs, rcond=_CUT)[0] / sizes[:, None]
+        scaled_model = np.linalg.lstsq(lags / sizes, outputs, rcond=_SINGULAR_VALUE_CUTOFF)[0]
+        self._model = scaled_model / sizes[:, None]
         miss = float(np.max((lags @ self._model - outputs).std(axis=0) / outputs.std(axis=0)))
         self.description = f"a linear model of the data, which misses it by {miss:.1%}"
-        self.is_trusted = miss <= _LARGEST_MISS
+        self.is_trusted = miss <= _LARGEST_MISFIT
 
-    def _run(self, disturbances: Array, moves: Any) -> tuple[Array, Array]:
+    def _lagged(self, signals: Array) -> Array:
+        return np.hstack([lfilter([0, 1 - p], [1, -p], signals, axis=0) for p in self._poles])
+
+    def _run(self, disturbances: Array, moves: Feedback) -> tuple[Array, Array]:
         runs, rows, _ = disturbances.shape
         lags, poles = np.zeros((runs, _LAGS, self._d + self._u)), self._poles[:, None]
         outputs, inputs = np.zeros((runs, rows, self._y)), np.zeros((runs, rows, self._u))
         for k in range(rows):
             outputs[:, k] = lags.reshape(runs, -1) @ self._model
             inputs[:, k] = moves(k, outputs[:, k])
-            lags = (
-                poles * lags + (1 - poles) * np.hstack([disturbances[:, k], inputs[:, k]])[:, None]
-            )
+            signals = np.hstack([disturbances[:, k], inputs[:, k]])
+            lags = poles * lags + (1 - poles) * signals[:, None]
         return outputs, inputs
 
 
-class ModelBench(Bench):
+class PlantValidator(Validator):
+    """Simulates the Pyomo model that the user gives as the plant."""
+
     description = "the model"
 
     def __init__(self, experiment: Experiment, model: Any) -> None:
@@ -114,38 +159,37 @@ class ModelBench(Bench):
             disturbed = data_of(horizon, disturbances, "disturbances")
             names = [series_named(horizon, name).name for name in outputs]
             self._measured = outputs_of(horizon, names, "outputs")
-            self._rig = rig = Rig(horizon, disturbed, self._measured, derivatives=False)
+            self._simulator = simulator = BatchSimulator(
+                horizon, disturbed, self._measured, derivatives=False
+            )
         if [len(disturbed), len(horizon.inputs), len(self._measured)] != experiment.sizes:
+            quantities = simulator.channels + self._measured
             raise ValueError(
-                f"On the plant, the columns stand for {listed(rig.channels + self._measured, 12)}. "
+                f"On the plant, the columns stand for {listed(quantities, 12)}. "
                 "Give each column the name of one quantity."
             )
         ends = np.cumsum(experiment.sizes[:2])
-        self._centers, self._scales = (
-            np.split(experiment.center, ends),
-            np.split(experiment.scale, ends),
-        )
-        lower, upper = (
-            (side[self._d :] - self._centers[1]) / self._scales[1]
-            for side in (rig.lower, rig.upper)
-        )
+        _, self._u_center, self._y_center = np.split(experiment.center, ends)
+        self._d_scale, self._u_scale, self._y_scale = np.split(experiment.scale, ends)
+        lower = self._scaled_inputs(simulator.lower[self._d :])
+        upper = self._scaled_inputs(simulator.upper[self._d :])
         self._loop = Loop(experiment.step, lower, upper)
 
-    def _run(self, disturbances: Array, moves: Any) -> tuple[Array, Array]:
-        rig, step, (_, u0, y0), (ds, us, ys) = (
-            self._rig,
-            self._loop.step,
-            self._centers,
-            self._scales,
-        )
-        rows = iter(range(disturbances.shape[1]))
-        signals = np.pad(disturbances * ds, ((0, 0), (0, 0), (0, self._u)))
-        readings, channels = rig.run(
-            np.tile(rig.states, (len(signals), 1)),
-            signals,
-            step,
-            self._measured,
-            lambda _, outputs: u0 + us * moves(next(rows), (outputs - y0) / ys),
-        )
-        outputs = readings[:, :, [rig.recorded.index(series) for series in self._measured]]
-        return (outputs - y0) / ys, (channels[:, :, self._d :] - u0) / us
+    def _run(self, disturbances: Array, moves: Feedback) -> tuple[Array, Array]:
+        simulator, rows = self._simulator, count()
+
+        def law(time: float, outputs: Array) -> Array:
+            return self._u_center + self._u_scale * moves(next(rows), self._scaled_outputs(outputs))
+
+        # The inputs get no signal besides the law's moves.
+        signals = np.pad(disturbances * self._d_scale, ((0, 0), (0, 0), (0, self._u)))
+        starts = np.tile(simulator.states, (len(signals), 1))
+        readings, channels = simulator.run(starts, signals, self._loop.step, self._measured, law)
+        outputs = readings[:, :, [simulator.recorded.index(series) for series in self._measured]]
+        return self._scaled_outputs(outputs), self._scaled_inputs(channels[:, :, self._d :])
+
+    def _scaled_inputs(self, inputs: Array) -> Array:
+        return (inputs - self._u_center) / self._u_scale
+
+    def _scaled_outputs(self, outputs: Array) -> Array:
+        return (outputs - self._y_center) / self._y_scale

@@ -1,4 +1,4 @@
-"""A model with its disturbances and a feedback, ready for many runs at once."""
+"""Simulate many runs of a model at once, under disturbances and an optional feedback."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,13 +7,14 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.batch import Batch, first_point
 from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.estimation.model import bounds_of
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.nlp.casadi_graph import column
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
 
 
-class Rig:
+class BatchSimulator:
     """The *channels* are the disturbances, then the inputs. ``recorded`` starts with the states."""
 
     def __init__(
@@ -25,18 +26,19 @@ class Rig:
         ]
         flow = Flow(horizon, self.recorded, disturbances)
         self._start = first_point(horizon, flow, disturbances)
-        self._batch, n = Batch(flow, self._start), len(horizon.states)
+        self._batch = Batch(flow, self._start)
+        n = len(horizon.states)
         self._held = slice(n, n + len(self.channels))
         self.states, self.resting = self._start[:n], self._start[self._held]
-        bounds = [getattr(s.member, "bounds", (None, None)) for s in disturbances]
-        lower, upper = np.array(bounds, float).reshape(-1, 2).T
-        self.lower = np.append(np.fmax(lower, -np.inf), horizon.input_bounds()[0])
-        self.upper = np.append(np.fmin(upper, np.inf), horizon.input_bounds()[1])
+        lower, upper = bounds_of([series.member for series in disturbances])
+        input_lower, input_upper = horizon.input_bounds()
+        self.lower, self.upper = np.append(lower, input_lower), np.append(upper, input_upper)
         #: The recorded quantity and the order of each derivative that follows them.
         self.terms = []
-        for i in [i for i, series in enumerate(self.recorded) if derivatives and series in outputs]:
-            degree = flow.relative_degree(i, self._start)
-            self.terms += [(i, r + 1) for r in range(1 if degree is None else degree)]
+        for i, series in enumerate(self.recorded):
+            if derivatives and series in outputs:
+                degree = flow.relative_degree(i, self._start)
+                self.terms += [(i, r + 1) for r in range(1 if degree is None else degree)]
         self._read = flow.numeric(column([flow.outputs, *(flow.lie(*term) for term in self.terms)]))
 
     def run(
@@ -55,10 +57,8 @@ class Rig:
         points = np.tile(self._start, (len(starts), 1))
         points[:, : starts.shape[1]] = starts
         channels, readings = np.empty(signals.shape), []
-        first_input, known = (
-            len(self.channels) - len(self.horizon.inputs),
-            self.recorded + self.channels,
-        )
+        first_input = len(self.channels) - len(self.horizon.inputs)
+        known = self.recorded + self.channels
         reads = [known.index(series) for series in measured]
         with interrupts_noted():
             for k in range(signals.shape[1]):
@@ -67,9 +67,8 @@ class Rig:
                 readings.append(self._read(points))
                 levels = np.tile(self.resting, (len(points), 1))
                 if law is not None:
-                    values = np.hstack(
-                        [readings[-1][:, : len(self.recorded)], points[:, self._held]]
-                    )
+                    recorded = readings[-1][:, : len(self.recorded)]
+                    values = np.hstack([recorded, points[:, self._held]])
                     levels[:, first_input:] = law(self.horizon.start + k * step, values[:, reads])
                 channels[:, k] = np.clip(levels + signals[:, k], self.lower, self.upper)
                 points[:, self._held] = channels[:, k]
