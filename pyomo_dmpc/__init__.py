@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from pyomo_dmpc.control.feedback import FeedbackController
     from pyomo_dmpc.control.laws import PID, LinearizingLaw
     from pyomo_dmpc.control.simulation import compare, simulate
-    from pyomo_dmpc.dynamics.linear_plant import linear_plant
-    from pyomo_dmpc.dynamics.terminal import add_terminal_cost
+    from pyomo_dmpc.dynamics.discretized.terminal import add_terminal_cost
+    from pyomo_dmpc.dynamics.linear.plant import linear_plant
     from pyomo_dmpc.estimation.estimators import (
         ExtendedKalmanFilter,
         GradientObserver,
@@ -94,7 +94,7 @@ _DEFERRED = {
     "Lyapunov": "lyapunov.function",
     "MovingHorizonEstimator": "estimation.estimators",
     "PID": "control.laws",
-    "add_terminal_cost": "dynamics.terminal",
+    "add_terminal_cost": "dynamics.discretized.terminal",
     "compare": "control.simulation",
     "compare_splits": "plugins.compare_splits",
     "design_network": "feedback.topology",
@@ -103,7 +103,7 @@ _DEFERRED = {
     "excite": "learning.experiments",
     "learn_pid": "learning.dissipativity.design",
     "learn_policy": "learning.adp.design",
-    "linear_plant": "dynamics.linear_plant",
+    "linear_plant": "dynamics.linear.plant",
     "linearize": "partition.linearize",
     "modular_graph": "feedback.generator",
     "relative_degrees": "learning.derivatives",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -11,39 +12,45 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from pyomo_dmpc.core.arrays import Array, Indices
-from pyomo_dmpc.dynamics.excerpt import Excerpt
+from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
+from pyomo_dmpc.modeling.problem import fixed_as
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import write_values
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 
+#: A linear penalty is exact once it exceeds the limit's multiplier, which is of the order of the
+#: cost's slopes. This is the margin.
+_EXACT_PENALTY = 100
+
+
+@dataclass(frozen=True)
+class ControlTerms:
+    """These options of a ``Controller``, as they were given."""
+
+    move_penalty: Any
+    rate_limit: Any
+    soft_bounds: Any
+
 
 class Additions:
     """Everything is built once, so the solver compiles once. Only Params change afterwards."""
 
-    def __init__(
-        self,
-        horizon: Horizon,
-        move_penalty: Any,
-        rate_limit: Any,
-        soft_bounds: Any,
-        tilted: bool,
-        decay: Any,
-    ) -> None:
+    def __init__(self, horizon: Horizon, given: ControlTerms, tilted: bool, decay: Any) -> None:
         self._horizon = horizon
         self._block = block = pyo.Block(concrete=True)
         setattr(block, NO_UNIT, True)
         block.held = pyo.ConstraintList()
         for first, second in horizon.missing_ties():
             block.held.add(first == second)
-        self._rates = self._per_input(rate_limit, "rate_limit", np.inf)
+        self._rates = self._per_input(given.rate_limit, "rate_limit", np.inf)
         #: The lower and the upper limit of each softly bounded variable.
         self.soft: dict[Series, tuple[float | None, float | None]] = {}
-        terms = self._add_moves(self._per_input(move_penalty, "move_penalty", 0.0))
-        terms += self._add_soft_bounds(soft_bounds)
+        terms = self._add_moves(self._per_input(given.move_penalty, "move_penalty", 0.0))
+        terms += self._add_soft_bounds(given.soft_bounds)
         terms += self._add_tilt() if tilted else []
         self._objective = horizon.expressions.problem.objective if terms else None
         if terms:
@@ -54,7 +61,7 @@ class Additions:
             )
         if decay is not None:
             decay.add_to(block)
-        self._is_empty = not (terms or decay or len(block.held) or len(block.rate))
+        self.is_empty = not (terms or decay or len(block.held) or len(block.rate))
 
     def limits(self, previous: Array) -> tuple[Array, Array]:
         """The range of the next move. Where a rate limit and a bound conflict, the bound wins."""
@@ -79,24 +86,21 @@ class Additions:
         """Pose the control problem in the model, and afterwards take it out again."""
         horizon, block, model = self._horizon, self._block, self._horizon.model
         variables = horizon.expressions.variables
-        switched = [*horizon.released, *horizon.state_of[horizon.released]]
-        flags = [(variables[i], variables[i].fixed) for i in switched]
-        try:
-            for k, (variable, _) in enumerate(flags):
-                variable.fixed = k >= len(horizon.released)
-            if not self._is_empty:
-                self._refresh(previous, start)
-                model.add_component(unique_component_name(model, "dmpc_control"), block)
-            if self._objective is not None:
-                self._objective.deactivate()
-            yield
-        finally:
-            if self._objective is not None:
-                self._objective.activate()
-            if block.parent_block() is not None:
-                model.del_component(block)
-            for variable, fixed in flags:
-                variable.fixed = fixed
+        states = [variables[i] for i in horizon.initial.tolist()]
+        derivatives = [variables[i] for i in horizon.released.tolist()]
+        with fixed_as(states, True), fixed_as(derivatives, False):
+            try:
+                if not self.is_empty:
+                    self._refresh(previous, start)
+                    model.add_component(unique_component_name(model, "dmpc_control"), block)
+                if self._objective is not None:
+                    self._objective.deactivate()
+                yield
+            finally:
+                if self._objective is not None:
+                    self._objective.activate()
+                if block.parent_block() is not None:
+                    model.del_component(block)
 
     def _refresh(self, previous: Array, start: Array) -> None:
         """Set the last moves, and give each slack the value that the plan ``start`` needs."""
@@ -175,7 +179,7 @@ class Additions:
         """Far above the cost's own slopes, so that a limit gives way only when it must."""
         sizes = [*self.soft[series], *(member.value for member in series.at.values())]
         size = max(abs(number or 0.0) for number in sizes) or 1.0
-        return 100 * self._cost_at(self._cost.read()).cost.natural / size
+        return _EXACT_PENALTY * self._cost_at(self._cost.read()).cost.natural / size
 
     def _add_tilt(self) -> list[Any]:
         if self._cost_at(self._cost.read()).cost.stiffest == 0:
@@ -188,10 +192,10 @@ class Additions:
         return [slope[i] * self._cost.expressions.variables[j] for i, j in enumerate(variables)]
 
     @cached_property
-    def _cost(self) -> Excerpt:
+    def _cost(self) -> HorizonExcerpt:
         expressions = self._horizon.expressions
         rows = np.arange(expressions.n_constraints, expressions.n_rows)
-        return Excerpt(self._horizon, rows, self._horizon.free())
+        return HorizonExcerpt(self._horizon, rows, self._horizon.free())
 
     @cached_property
     def _cost_instance(self) -> Any:

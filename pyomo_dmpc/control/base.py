@@ -3,9 +3,6 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,29 +10,56 @@ import pandas as pd
 
 from pyomo_dmpc.control.schedule import Schedule, Signal, throughout
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.sample import resting_inputs
-from pyomo_dmpc.estimation.choose import Filter
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.sample import resting_inputs
+from pyomo_dmpc.estimation.choose import RunningEstimator, start_filter
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.expressions.table import expressions_of
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
-from pyomo_dmpc.modeling.problem import read_problem, require_concrete
+from pyomo_dmpc.modeling.problem import fixed_as, read_problem, require_concrete, stated_problem
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.time.named_values import Moves, Named
+from pyomo_dmpc.modeling.time.named_values import Moves, ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
-from pyomo_dmpc.modeling.value_access import Assignments, overridden
+from pyomo_dmpc.modeling.value_access import Assignments, are_same, overridden
 
 logger = logging.getLogger("pyomo.dmpc")
 
 
 class BaseController:
-    """A subclass sets itself up within ``_reading``, and chooses its moves in ``_decide``."""
+    """A subclass builds its parts in ``_set_up``, and chooses its moves in ``_decide``."""
 
     _label: str
     _previous: Array | None
-    _filter: Filter | None = None
     _deadline: float | None = None
+    #: Whether the estimator, by default, gives each output a bias.
+    _tracks_setpoints = False
+
+    def __init__(
+        self,
+        model: Any,
+        inputs: Any,
+        sample_time: float | None,
+        schedule: Any,
+        preview: bool,
+        estimator: Any,
+    ) -> None:
+        require_concrete(model)
+        self._preview, self._estimator = preview, estimator
+        self._soft: dict[Series, tuple[Any, Any]] = {}
+        self._setpoints: dict[Series, Signal] = {}
+        self._filter: RunningEstimator | None = None
+        # Expanded for good: otherwise every step would make new rows, and compile them again.
+        expansion = expand_arcs(model)
+        try:
+            horizon = Horizon(expressions_of(read_problem(model)), inputs, sample_time)
+            self._schedule = Schedule.read(horizon, schedule, "schedule")
+            with overridden(self._schedule.settings(horizon.start, preview)):
+                self._adopt(horizon)
+        except BaseException:
+            expansion.undo()
+            raise
+        self._restart()
 
     def step(self, measurements: Any = None) -> Moves:
         """Return the inputs for the coming sample, by name, always within their bounds.
@@ -48,13 +72,14 @@ class BaseController:
         ``"failed"``, ``"late"``, ``"missing NAME"``, ``"clipped"``, ``"unreachable"``,
         ``"estimator failed"``, ``"sontag"`` or ``"outside"``.
         """
-        self._started, horizon = time.perf_counter(), self._horizon
-        readings = self._read(measurements)
+        self._started = time.perf_counter()
+        self._before_step()
+        horizon, readings = self._horizon, self._read(measurements)
         flags = [f"missing {series.name}" for series in self._missing(readings)]
         given = {series: number for series, number in readings.items() if number == number}
         applied = zip(horizon.inputs, self._latest_moves().tolist(), strict=True)
         previous = np.array([given.get(series, move) for series, move in applied])
-        self._held |= {s: given[s] for s in given.keys() - self._expected}
+        self._held |= {s: (given[s], _values_of(s)) for s in given.keys() - self._expected}
         with overridden(self._data()):
             measured = np.array([given.get(series, np.nan) for series in self._measured])
             self._previous = self._decide(measured, previous, flags)
@@ -76,30 +101,52 @@ class BaseController:
         """Whether the latest step was optimal, and its solver's report if there is one."""
         return False, None
 
-    @contextmanager
-    def _reading(
-        self, model: Any, inputs: Any, sample_time: float | None, schedule: Any, preview: bool
-    ) -> Iterator[Horizon]:
-        require_concrete(model)
-        self._preview = preview
-        self._soft: dict[Series, tuple[Any, Any]] = {}
-        self._setpoints: dict[Series, Signal] = {}
-        # Expanded for good: otherwise every step would make new rows, and compile them again.
-        expansion = expand_arcs(model)
-        try:
-            self._horizon = horizon = Horizon(
-                expressions_of(read_problem(model)), inputs, sample_time
-            )
-            self._schedule = Schedule.read(horizon, schedule, "schedule")
-            self._measured = horizon.states
-            with overridden(self._schedule.settings(horizon.start, preview)):
-                yield horizon
-        except BaseException:
-            expansion.undo()
-            raise
+    def _set_up(self, horizon: Horizon) -> None:
+        """Build all that is derived from the model's equations, at first and after each edit."""
+        raise NotImplementedError
+
+    def _adopt(self, horizon: Horizon) -> None:
+        self._horizon, self._measured = horizon, horizon.states
+        if self._estimator is not None:
+            self._filter = start_filter(horizon, self._estimator, self._tracks_setpoints)
+        self._set_up(horizon)
         if self._filter is not None:
             self._measured = self._filter.model.outputs
-        self._restart()
+        self._expected = {*self._measured, *horizon.inputs}
+        #: Which variables were free when the parts were built. It is empty while they are not.
+        self._built_for = horizon.free()
+
+    def _is_edited(self) -> bool:
+        """Whether rows, the objective or the choice of fixed variables have changed since."""
+        horizon = self._horizon
+        with stated_problem(horizon.model) as problem:
+            is_same = horizon.expressions.describes(problem)
+            return not (is_same and np.array_equal(self._built_for, horizon.free()))
+
+    def _read_again(self) -> None:
+        """After an edit. The clock, the estimate and the latest moves stay."""
+        old, earlier_filter, self._built_for = self._horizon, self._filter, np.zeros(0, bool)
+        expand_arcs(old.model)
+        expressions, variables = expressions_of(read_problem(old.model)), old.expressions.variables
+        # The states and inputs keep their roles, even if one has been freed or fixed since.
+        states = [variables[i] for i in np.setdiff1d(old.initial, old.state_of[old.released])]
+        first_moves = [series.at[t] for series in old.inputs for t in old.intervals[0]]
+        with fixed_as(states, True), fixed_as(first_moves, False):
+            inputs = [series.member for series in old.inputs]
+            horizon = Horizon(expressions, inputs, old.sample_time, old.catalogue)
+        with overridden(self._data()):
+            self._adopt(horizon)
+            if self._filter is not None and earlier_filter is not None and self._steps:
+                if self._filter.model.quantities == earlier_filter.model.quantities:
+                    self._filter.continue_from(earlier_filter)
+                self._filter.note(self._latest_moves())
+
+    def _follow_edits(self) -> None:
+        if self._is_edited():
+            self._read_again()
+
+    def _before_step(self) -> None:
+        self._follow_edits()
 
     @property
     def _now(self) -> float:
@@ -108,8 +155,9 @@ class BaseController:
     def _restart(self) -> None:
         """Forget the past, so that the next step starts from the model's own values."""
         self._steps, self._previous = 0, None
-        self._held: dict[Series, float] = {}
-        self.estimates = Named(self._horizon.catalogue)
+        #: Data that ``step`` was given, with the values that the model had at the time.
+        self._held: dict[Series, tuple[float, list[Any]]] = {}
+        self.estimates = ValuesByName(self._horizon.catalogue)
         if self._filter is not None:
             self._filter.reset()
 
@@ -130,15 +178,19 @@ class BaseController:
             quantities, estimate = estimator.model.quantities, estimator.mean
             biases = dict(zip(self._measured, estimate[len(quantities) :].tolist(), strict=False))
         found = list(zip(quantities, estimate.tolist(), strict=False))
-        self.estimates = Named(horizon.catalogue, ((s.name, number) for s, number in found))
+        self.estimates = ValuesByName(horizon.catalogue, ((s.name, number) for s, number in found))
         self.estimates.update((f"{series.name} bias", bias) for series, bias in biases.items())
         parameters = [pair for item in found[len(horizon.states) :] for pair in throughout(*item)]
         return estimate[: len(horizon.states)], parameters, biases
 
     def _data(self) -> Assignments:
-        held = [
-            pair for series, number in self._held.items() for pair in throughout(series, number)
-        ]
+        """What the schedule says, and what ``step`` was told. A later edit overrules the latter."""
+        held = []
+        for series, (number, values_then) in list(self._held.items()):
+            if are_same(_values_of(series), values_then):
+                held += throughout(series, number)
+            else:
+                del self._held[series]
         return self._schedule.settings(self._now, self._preview) + held
 
     def _read(self, measurements: Any) -> dict[Series, float]:
@@ -163,10 +215,6 @@ class BaseController:
             readings[series] = number if math.isfinite(number) else np.nan
         return readings
 
-    @cached_property
-    def _expected(self) -> set[Series]:
-        return {*self._measured, *self._horizon.inputs}
-
     def _due(self) -> list[Series]:
         if self._filter is None:
             return self._measured
@@ -177,3 +225,7 @@ class BaseController:
         missing = [series for series in self._due() if math.isnan(readings.get(series, np.nan))]
         others = (s for s, number in readings.items() if number != number)
         return missing + [series for series in others if series not in self._measured]
+
+
+def _values_of(series: Series) -> list[Any]:
+    return [member._value for member in series.at.values()]

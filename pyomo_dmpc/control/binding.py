@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.laws import Law, Loop
+from pyomo_dmpc.control.laws import FeedbackLoop, Law
 from pyomo_dmpc.control.references import References
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.sample import resting_inputs
+from pyomo_dmpc.dynamics.discretized.sample import resting_inputs
 from pyomo_dmpc.modeling.data.tables import plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
 
 
@@ -63,7 +63,7 @@ class Binding:
         )
         self._moved = [horizon.inputs.index(series) for series in self._inputs]
         lower, upper = (side[self._moved] for side in self._bounds)
-        self._loop = Loop(step, lower, upper, horizon, self._outputs)
+        self._loop = FeedbackLoop(step, lower, upper, horizon, self._outputs)
         self._references = References(horizon)
         self._center = {series_named(horizon, name): level for name, level in law._center.items()}
         for series in set(self._outputs) - {*given, *self._center, *self._references}:
@@ -116,7 +116,9 @@ class Binding:
 
     def _ask(self, now: float, values: Array, moves: Array) -> None:
         horizon, names = self._horizon, (series.name for series in self.measured)
-        answer = self._law(now, Named(horizon.catalogue, zip(names, values.tolist(), strict=True)))
+        answer = self._law(
+            now, ValuesByName(horizon.catalogue, zip(names, values.tolist(), strict=True))
+        )
         if answer is None:
             raise TypeError(
                 f"The law '{self.label}' returned None. Return a dict of inputs; an empty one "

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_dmpc.control.additions import Additions
+from pyomo_dmpc.control.additions import Additions, ControlTerms
 from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.initial_limits import InitialPointLimits
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.sample import starting_point
-from pyomo_dmpc.estimation.choose import start_filter
+from pyomo_dmpc.dynamics.discretized.sample import starting_point
 from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import terminal_laws
@@ -132,18 +131,10 @@ class Controller(BaseController):
         self._solving = Solving(solver, realtime, options)
         self._label = self._solving.name
         self._deadline = None if deadline is None else positive(deadline, "deadline")
-        with self._reading(model, inputs, sample_time, schedule, preview) as horizon:
-            self._present, tracking = InitialPointLimits(horizon), setpoints is not None
-            self._targets = Targets(horizon, setpoints, preview) if tracking else None
-            self._setpoints = {} if self._targets is None else self._targets.signals
-            self._decay = _decay_of(horizon, lyapunov, decay, tracking)
-            self._additions = Additions(
-                horizon, move_penalty, rate_limit, soft_bounds, tracking, self._decay
-            )
-            self._soft = self._additions.soft
-            self._states = [horizon.expressions.variables[i] for i in horizon.initial]
-            if estimator is not None:
-                self._filter = start_filter(horizon, estimator, tracking)
+        self._terms = ControlTerms(move_penalty, rate_limit, soft_bounds)
+        self._given_setpoints, self._tracks_setpoints = setpoints, setpoints is not None
+        self._lyapunov, self._decay_rate = lyapunov, decay
+        super().__init__(model, inputs, sample_time, schedule, preview, estimator)
 
     @property
     def results(self) -> Any:
@@ -163,6 +154,7 @@ class Controller(BaseController):
         if self._prepared is not None or not self._solving.can_prepare:
             return
         self._started = time.perf_counter()
+        self._before_step()
         plan, start = self._coming()
         states = list(zip(self._states, plan[self._horizon.initial].tolist(), strict=True))
         with overridden(self._data() + self._parameters + states):
@@ -170,9 +162,51 @@ class Controller(BaseController):
             solved = self._solve(start, self._latest_moves(), ahead=True)
         self._prepared = solved.plan if solved.is_usable else plan, solved.plan
 
+    def _set_up(self, horizon: Horizon) -> None:
+        tracking = self._tracks_setpoints
+        self._initial_limits = InitialPointLimits(horizon)
+        self._targets = Targets(horizon, self._given_setpoints, self._preview) if tracking else None
+        self._setpoints = {} if self._targets is None else self._targets.signals
+        self._decay = _decay_of(horizon, self._lyapunov, self._decay_rate, tracking)
+        self._additions = Additions(horizon, self._terms, tracking, self._decay)
+        self._soft = self._additions.soft
+        self._states = [horizon.expressions.variables[i] for i in horizon.initial]
+        #: Our solvers look for edits themselves. Without other parts, once in a step is enough.
+        self._leaves_edits_to_solver = self._additions.is_empty and self._filter is None
+
+    def _before_step(self) -> None:
+        if not (self._leaves_edits_to_solver and self._solving.is_ours):
+            self._follow_edits()
+
+    def _read_again(self) -> None:
+        plan, position = self._plan, self._horizon.expressions.position
+        self._plan = self._draft = self._prepared = None
+        self._leaves_edits_to_solver = False
+        super()._read_again()
+        if plan is not None:
+            variables = self._horizon.expressions.variables
+            was_at = np.array([position.get(id(variable), -1) for variable in variables])
+            self._plan = np.where(was_at >= 0, plan[was_at], read_values(variables))
+
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
+        before, own_flags, states = self._plan, list[str](), self._horizon.states
+        moves = self._planned_moves(measured, previous, own_flags)
+        if "failed" in own_flags and self._leaves_edits_to_solver and self._is_edited():
+            # A new limit may have to be waived at the first time point.
+            self._plan, own_flags, by_state = before, [], dict(zip(states, measured, strict=True))
+            self._read_again()
+            measured = np.array([by_state.get(state, np.nan) for state in self._horizon.states])
+            moves = self._planned_moves(measured, previous, own_flags)
+        flags += own_flags
+        return moves
+
+    def _planned_moves(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         horizon = self._horizon
+        is_guess_stale = self._prepared is not None and self._plan is None
         (plan, start), self._prepared = self._prepared or self._coming(), None
+        if is_guess_stale:
+            # Before the first step, the model's own values stand in for missing measurements.
+            plan = self._first_guess()
         plan[horizon.initial], self._parameters, self._biases = self._estimate(
             plan[horizon.initial], measured, previous, flags
         )
@@ -198,7 +232,7 @@ class Controller(BaseController):
         self._plan = self._draft = self._prepared = None
         self._parameters, self._biases = [], {}
         self._solving.restart()
-        self._present.forget()
+        self._initial_limits.forget()
         if self._decay is not None:
             self._decay.restart()
         if self._targets is not None:
@@ -244,7 +278,7 @@ class Controller(BaseController):
     def _solve(self, start: Array, previous: Array, ahead: bool = False) -> StepResults:
         """The model holds the states."""
         first = self._steps == 0
-        with self._additions.attached(previous, start), self._present.waived(start):
+        with self._additions.attached(previous, start), self._initial_limits.waived(start):
             seconds = None if first or self._deadline is None else self._seconds_left()
             return self._solving.solve(self._horizon, start, seconds, first, ahead)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.sample import Sample, instant
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.sample import Sample, algebraic_equations_at
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.lyapunov.level_set import level_around
 from pyomo_dmpc.lyapunov.sontag import Sontag
@@ -62,7 +62,9 @@ class Decay:
         self._now, self._next = ([s.at[t] for s in states] for t in (horizon.start, horizon.next))
         # States of V that the controller does not measure follow from the algebraic equations.
         self._present = (
-            None if set(states) <= set(horizon.states) else instant(horizon, horizon.start)
+            None
+            if set(states) <= set(horizon.states)
+            else algebraic_equations_at(horizon, horizon.start)
         )
         self._floor = level_around(self._system, _ARRIVED_RADIUS)
         self.restart()

@@ -10,13 +10,12 @@ from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.controller import Controller
 from pyomo_dmpc.control.local import LocalController
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
-from pyomo_dmpc.estimation.choose import start_filter
+from pyomo_dmpc.dynamics.discretized.sample import resting_inputs, starting_point
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.problem import require_concrete
-from pyomo_dmpc.modeling.time.horizon import as_list
+from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.value_access import overridden
 
 
@@ -82,33 +81,36 @@ class DecentralizedLyapunovMPC(BaseController):
         inputs = [s.member for function in functions for s in function._declaration().inputs]
         if sample_time is None:
             sample_time = next((length for _, length in held_inputs(model)), None)
-        with self._reading(model, inputs, sample_time, schedule, True) as horizon:
-            for variable, _ in held_inputs(model):
-                for series in horizon.catalogue.all(variable):
-                    if series not in horizon.inputs and not series.at[horizon.next].fixed:
-                        raise ValueError(
-                            f"The input '{series.name}' is in none of the Lyapunov functions, so "
-                            "no subsystem moves it. Add it to one, or fix it."
-                        )
-            self._parts = [
-                LocalController(horizon, function, own, solver, options)
-                for function, own in zip(functions, levels, strict=True)
-            ]
-            for kind, known in (("states", horizon.states), ("inputs", horizon.inputs)):
-                owners = np.concatenate([getattr(part, kind) for part in self._parts])
-                for i in np.flatnonzero(np.bincount(owners) > 1):
+        self._functions, self._levels = functions, levels
+        self._solver, self._options = solver, options
+        super().__init__(model, inputs, sample_time, schedule, True, estimator)
+
+    def _set_up(self, horizon: Horizon) -> None:
+        for variable, _ in held_inputs(horizon.model):
+            for series in horizon.catalogue.all(variable):
+                if series not in horizon.inputs and not series.at[horizon.next].fixed:
                     raise ValueError(
-                        f"'{known[i].name}' is in two Lyapunov functions. Give each subsystem its "
-                        f"own {kind}, or choose the functions with lyapunov=."
+                        f"The input '{series.name}' is in none of the Lyapunov functions, so "
+                        "no subsystem moves it. Add it to one, or fix it."
                     )
-            self._first = starting_point(horizon)[horizon.trajectory[horizon.initial]]
-            centers, self._steady = self._first.copy(), resting_inputs(horizon)
-            for part in self._parts:
-                centers[part.states] = part.center
-            for part in self._parts:
-                self._steady[part.inputs] = part.steady_inputs(centers, self._steady)
-            if estimator is not None:
-                self._filter = start_filter(horizon, estimator, tracking=False)
+        self._parts = [
+            LocalController(horizon, function, own, self._solver, self._options)
+            for function, own in zip(self._functions, self._levels, strict=True)
+        ]
+        for kind, known in (("states", horizon.states), ("inputs", horizon.inputs)):
+            owners = np.concatenate([getattr(part, kind) for part in self._parts])
+            for i in np.flatnonzero(np.bincount(owners) > 1):
+                raise ValueError(
+                    f"'{known[i].name}' is in two Lyapunov functions. Give each subsystem its "
+                    f"own {kind}, or choose the functions with lyapunov=."
+                )
+        self._first = starting_point(horizon)[horizon.trajectory[horizon.initial]]
+        centers, self._steady = self._first.copy(), resting_inputs(horizon)
+        for part in self._parts:
+            part.restart()
+            centers[part.states] = part.center
+        for part in self._parts:
+            self._steady[part.inputs] = part.steady_inputs(centers, self._steady)
 
     def _restart(self) -> None:
         super()._restart()

@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.binding import Binding, outputs_of
-from pyomo_dmpc.control.laws import Law
+from pyomo_dmpc.control.laws import Law, LinearizingLaw
 from pyomo_dmpc.control.schedule import read_setpoints
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.sample import starting_point
-from pyomo_dmpc.estimation.choose import start_filter
+from pyomo_dmpc.dynamics.discretized.sample import starting_point
+from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.value_access import Assignments, overridden
 
 
@@ -50,19 +50,25 @@ class FeedbackController(BaseController):
     ) -> None:
         if outputs is not None and isinstance(law, Law):
             raise ValueError("outputs= is for a function. This law names its own, so leave it out.")
-        with self._reading(model, inputs, sample_time, schedule, False) as horizon:
+        self._given = law, outputs, setpoints
+        self._law: Binding
+        super().__init__(model, inputs, sample_time, schedule, False, estimator)
+
+    def _set_up(self, horizon: Horizon) -> None:
+        law, outputs, setpoints = self._given
+        # Other laws read no equation, and may have a state to keep, such as an integral.
+        if not hasattr(self, "_law") or isinstance(law, LinearizingLaw):
             self._setpoints = read_setpoints(horizon, setpoints)
             reads = outputs_of(horizon, outputs, "outputs") or horizon.states
             self._law = Binding(law, horizon, horizon.sample_time, reads, self._setpoints)
-            self._label, self._measured = self._law.label, self._law.measured
-            self._first = starting_point(horizon)[[horizon.number(s) for s in self._measured]]
-            if estimator is not None:
-                self._filter = start_filter(horizon, estimator, tracking=False)
-                for series in set(self._measured) - {*horizon.states, *self._filter.model.outputs}:
-                    raise ValueError(
-                        f"The law reads '{series.name}', which is no state. Add it to the "
-                        "estimator's outputs."
-                    )
+            self._first = starting_point(horizon)[[horizon.number(s) for s in self._law.measured]]
+        self._label, self._measured = self._law.label, self._law.measured
+        if self._filter is not None:
+            for series in set(self._measured) - {*horizon.states, *self._filter.model.outputs}:
+                raise ValueError(
+                    f"The law reads '{series.name}', which is no state. Add it to the "
+                    "estimator's outputs."
+                )
 
     def _restart(self) -> None:
         super()._restart()

@@ -8,11 +8,12 @@ import numpy as np
 from pyomo.core import Reals
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
+from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
 from pyomo_dmpc.modeling.expressions.structure import square_system
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.values.bounds import VariableBounds
 
+#: The share of its value within which a variable counts as on its bound: the solvers' tolerance.
 _TOUCHING = 1e-6
 
 

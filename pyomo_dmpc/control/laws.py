@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch import first_point
-from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.dynamics.continuous.batch import first_point
+from pyomo_dmpc.dynamics.continuous.flow import VectorField
 from pyomo_dmpc.modeling.data.matrices import matrix_of
 from pyomo_dmpc.modeling.data.tables import by_name, names_of
 from pyomo_dmpc.modeling.options import positive
@@ -25,7 +25,7 @@ _NEWTON_STEPS = 20
 
 
 @dataclass
-class Loop:
+class FeedbackLoop:
     """Where a law runs. The bounds are those of the inputs that it moves."""
 
     step: float
@@ -47,7 +47,7 @@ class Law:
     #: Set points by name, where the controller has none.
     _center: Mapping[str, float] = {}
 
-    def _start(self, loop: Loop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> Moving:
         raise NotImplementedError
 
 
@@ -79,11 +79,11 @@ class PID(Law):
             for name, gain in zip("PID", (P, I, D), strict=True)
         )
 
-    def _start(self, loop: Loop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> Moving:
         return pid(np.array([self.P, self.I, self.D]), loop)
 
 
-def pid(gains: Array, loop: Loop) -> Moving:
+def pid(gains: Array, loop: FeedbackLoop) -> Moving:
     """``gains`` stacks P, I and D. Each is one matrix, or one for each run."""
     last: Any = None
     integral: Any = 0.0
@@ -133,9 +133,9 @@ class LinearizingLaw(Law):
             for name, number in zip(self.outputs, given, strict=True)
         ]
 
-    def _start(self, loop: Loop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> Moving:
         assert loop.horizon is not None and loop.outputs is not None
-        flow = Flow(loop.horizon, loop.outputs)
+        flow = VectorField(loop.horizon, loop.outputs)
         start, responses = first_point(loop.horizon, flow), []
         n, m = flow.x.numel(), flow.u.numel()
         if not 0 < len(loop.outputs) <= m:

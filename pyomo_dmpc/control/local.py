@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 
 from pyomo_dmpc.control.solving import Solving
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
-from pyomo_dmpc.dynamics.neighborhood import Neighborhood, neighborhood
+from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
+from pyomo_dmpc.dynamics.discretized.neighborhood import Neighborhood, neighborhood
 from pyomo_dmpc.lyapunov.function import Lyapunov
 from pyomo_dmpc.lyapunov.sontag import universal_formula
 from pyomo_dmpc.modeling.names import listed
@@ -100,7 +100,7 @@ class LocalController:
     def steady_inputs(self, centers: Array, inputs: Array) -> Array:
         """The inputs that were given with the centre. Any others minimise the drift there.
 
-        This is not a steady-state solve as in ``dynamics/steady.py``: the states are given, and
+        This is not a steady-state solve like ``SteadyTarget``'s: the states are given, and
         there may be no inputs that hold them exactly.
         """
         unknown, inputs = np.isnan(self._given_inputs), inputs.copy()

@@ -8,13 +8,13 @@ import numpy as np
 
 from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.integrator import Integrator, NotDifferential
-from pyomo_dmpc.dynamics.sample import Sample, resting_inputs, starting_point
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.integrator import Integrator, NotDifferential
+from pyomo_dmpc.dynamics.discretized.sample import Sample, resting_inputs, starting_point
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.time.named_values import Moves, Named
+from pyomo_dmpc.modeling.time.named_values import Moves, ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import Assignments, number_of, overridden
 
@@ -140,7 +140,9 @@ class FunctionPlant:
 
     description = "a Python function"
 
-    def __init__(self, function: Callable[..., Any], state: Named, required: list[str]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], state: ValuesByName, required: list[str]
+    ) -> None:
         self._function, self._state, self._required = function, state, required
 
     def true_data(self, now: float, data: Sequence[Series]) -> dict[str, float]:
@@ -154,7 +156,7 @@ class FunctionPlant:
 
     def advance(self, now: float, moves: Moves) -> float:
         catalogue = self._state._catalogue
-        state = Named(catalogue)
+        state = ValuesByName(catalogue)
         for key, reading in pairs(self._function(now, self._state, moves), "A plant's result"):
             state[key] = np.nan if reading is None else reading
         for name in set(self._required) - state.keys():

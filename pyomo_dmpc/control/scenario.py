@@ -12,7 +12,7 @@ from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.time.horizon import Horizon, horizon_of
-from pyomo_dmpc.modeling.time.named_values import Moves, Named
+from pyomo_dmpc.modeling.time.named_values import Moves, ValuesByName
 
 
 class Process:
@@ -30,7 +30,7 @@ class Process:
                 raise ValueError("mismatch= changes a Pyomo plant. Put it into the plant function.")
             self._pricing = model = ModelPlant(horizon, [controller._schedule], {})
             names = [name for name in self._state_names + measured if model.has(name)]
-            state = Named(horizon.catalogue, model.read(names).items())
+            state = ValuesByName(horizon.catalogue, model.read(names).items())
             state.update((horizon.catalogue.name_or_key(k), v) for k, v in pairs(start, "start"))
             self.plant = FunctionPlant(plant, state, measured)
         else:
@@ -114,7 +114,7 @@ class Sensors:
         errors = (self._noise * self._random.standard_normal(len(self._noise))).tolist()
         error = dict(zip(self._controller._measured, errors, strict=True))
         due = ((s.name, truth[s.name] + error[s]) for s in self._controller._due())
-        readings = Named(self._catalogue, due)
+        readings = ValuesByName(self._catalogue, due)
         changed = None if self._sensor is None else self._sensor(now, readings)
         given = pairs(readings if changed is None else changed, "A sensor's result")
         return {self._catalogue.name_or_key(key): reading for key, reading in given}

@@ -12,7 +12,7 @@ from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.recorder import Recorder
 from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
 from pyomo_dmpc.control.scenario import Process, Sensors
-from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.modeling.value_access import overridden
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
 from pyomo_dmpc.nlp.threads import blas_threads
@@ -134,9 +134,10 @@ def compare(controllers: Any, steps: int = 60, plant: Any = None, **scenario: An
 
 @contextmanager
 def _from_the_start(controller: BaseController) -> Iterator[None]:
+    controller._restart()
+    controller._follow_edits()
     expressions = controller._horizon.expressions
     variables = expressions.variables + [copy.variable for copy in expressions.problem.copies]
-    controller._restart()
     try:
         with overridden([(variable, variable.value) for variable in variables]):
             yield

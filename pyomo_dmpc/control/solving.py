@@ -33,12 +33,12 @@ class Solving:
         self.solver = named_solver(solver, "solver") if isinstance(solver, str) else solver
         self.name = str(getattr(self.solver, "name", type(self.solver).__name__))
         self.name += " in real time" if realtime else ""
-        self._is_ours = isinstance(self.solver, Plugin)
-        self._options = dict(options) if self._is_ours else _legacy_keywords(options)
-        self._time_limit = self.solver._checked(options)[1].time_limit if self._is_ours else None
+        self.is_ours = isinstance(self.solver, Plugin)
+        self._options = dict(options) if self.is_ours else _legacy_keywords(options)
+        self._time_limit = self.solver._checked(options)[1].time_limit if self.is_ours else None
         #: Whether a solve ahead of the measurement helps the next. It would upset a method that
         #: counts its samples, and another package's solver keeps nothing.
-        self.can_prepare = self._is_ours and self.solver._can_prepare
+        self.can_prepare = self.is_ours and self.solver._can_prepare
         self._results: Any = None
         self._loop: ControlLoop | None = None
 
@@ -55,7 +55,7 @@ class Solving:
     def restart(self) -> None:
         if self._loop is not None:
             self._loop.has_moved = False
-        if self._is_ours:
+        if self.is_ours:
             self.solver._restart()
 
     def solve(
@@ -66,11 +66,11 @@ class Solving:
         A solve ``ahead`` of the measurement leaves ``results`` and the model's values alone.
         """
         variables, earlier = horizon.expressions.variables, self._results
-        if not self._is_ours:
+        if not self.is_ours:
             write_free_values(variables, start)
             solved = self.solve_model(horizon.model, first)
             return StepResults(solved, read_values(variables), True, lambda: self.results)
-        if self._loop is None:
+        if self._loop is None or self._loop.horizon is not horizon:
             self._loop = ControlLoop(horizon)
             if "inputs" in self.solver.config:
                 self._options.setdefault("inputs", [series.name for series in horizon.inputs])
@@ -95,7 +95,7 @@ class Solving:
     def _call(self, model: Any, first: bool, options: dict[str, Any]) -> None:
         """Only bad input to the first solve raises."""
         options, self._results = self._options | options, None
-        if self._is_ours:
+        if self.is_ours:
             options["raise_exception_on_nonoptimal_result"] = False
         try:
             self._results = self.solver.solve(model, **options)

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_dmpc.control.schedule import read_setpoints
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.steady import SteadyState
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.steady import SteadyTarget
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 
@@ -19,7 +19,7 @@ class Targets:
     def __init__(self, horizon: Horizon, setpoints: Any, preview: bool) -> None:
         self._horizon = horizon
         self.signals = read_setpoints(horizon, setpoints)
-        self._steady = SteadyState(horizon, list(self.signals))
+        self._steady = SteadyTarget(horizon, list(self.signals))
         self._ahead = np.array(horizon.edges[:-1] if preview else [horizon.start]) - horizon.start
         sample_of = {t: k for k, interval in enumerate(horizon.intervals) for t in interval}
         samples = np.array([sample_of.get(t, 0) for t in horizon.times.tolist()])

@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array, Indices, joined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.time.shift import among, successors, timeline
+from pyomo_dmpc.modeling.time.shift import successors, successors_within, timeline
 from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.nlp.program import Program
 
@@ -26,8 +26,8 @@ class HorizonShift:
     def of_program(self, program: Program) -> Indices:
         """For the variables and then the rows of one programme."""
         if id(program) not in self._of_programs:
-            variables = among(program.variables, self._variables)
-            rows = len(variables) + among(program.constraints, self._rows)
+            variables = successors_within(program.variables, self._variables)
+            rows = len(variables) + successors_within(program.constraints, self._rows)
             self._of_programs[id(program)] = program, joined(variables, rows)
         return self._of_programs[id(program)][1]
 

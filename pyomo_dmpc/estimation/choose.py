@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.estimation.estimators import (
     ExtendedKalmanFilter,
     GradientObserver,
@@ -17,10 +17,10 @@ from pyomo_dmpc.estimation.observers import Gradient, Luenberger, Observer
 from pyomo_dmpc.modeling.time.horizon import Horizon
 
 #: A running estimator. Each step calls its ``update``, reads ``mean``, and then calls ``note``.
-Filter = KalmanFilter | Observer
+RunningEstimator = KalmanFilter | Observer
 
 
-def start_filter(horizon: Horizon, options: Any, tracking: bool) -> Filter:
+def start_filter(horizon: Horizon, options: Any, tracking: bool) -> RunningEstimator:
     """``tracking`` says whether the controller has set points, for which it may need biases."""
     try:
         if isinstance(options, LuenbergerObserver):

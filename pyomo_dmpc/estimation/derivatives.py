@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch import first_point
-from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.dynamics.continuous.batch import first_point
+from pyomo_dmpc.dynamics.continuous.flow import VectorField
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, LevantDifferentiator
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
@@ -38,7 +38,7 @@ class OutputDerivatives:
         lipschitz: Any = None,
     ) -> None:
         self._horizon, self._outputs = horizon, outputs
-        self.flow = flow = Flow(horizon, outputs, parameters)
+        self.flow = flow = VectorField(horizon, outputs, parameters)
         self.start = first_point(horizon, flow, parameters)
         noise: dict[Series, list[float]] = {series: [] for series in outputs}
         if wanted is True:
@@ -87,6 +87,10 @@ class OutputDerivatives:
             LevantDifferentiator(order, step, self._lipschitz[series])
             for series, order in zip(self._outputs, self.orders, strict=True)
         ]
+
+    def continue_from(self, earlier: "OutputDerivatives") -> None:
+        if earlier.orders == self.orders:
+            self._differentiators = earlier._differentiators
 
     def measure(self, outputs: Array) -> Array:
         """The derivatives at the next sample. The differentiators keep state, so call it once."""

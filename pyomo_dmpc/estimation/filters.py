@@ -3,13 +3,14 @@
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.optimize import least_squares
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.estimation.model import EstimationModel, KnownValues
 
 #: Least squares cannot weigh a noise of zero. This share of the quantity's size stands for it.
@@ -40,6 +41,12 @@ class KalmanFilter:
         self._during: KnownValues | None = None
         if self.derivatives is not None:
             self.derivatives.restart(self.period)
+
+    def continue_from(self, earlier: Any) -> None:
+        """Take over the estimate of a filter for the same quantities, on other equations."""
+        self.mean, self.covariance = earlier.mean, earlier.covariance
+        if self.derivatives is not None:
+            self.derivatives.continue_from(earlier.derivatives)
 
     def note(self, inputs: Array) -> None:
         self._during = self.model.during(inputs)

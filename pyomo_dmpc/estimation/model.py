@@ -8,7 +8,13 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.sample import Driven, Sample, instant, resting_inputs, starting_point
+from pyomo_dmpc.dynamics.discretized.sample import (
+    DrivenEquations,
+    Sample,
+    algebraic_equations_at,
+    resting_inputs,
+    starting_point,
+)
 from pyomo_dmpc.estimation.derivatives import OutputDerivatives
 from pyomo_dmpc.estimation.estimators import ExtendedKalmanFilter
 from pyomo_dmpc.modeling.names import listed
@@ -41,7 +47,7 @@ class KnownValues:
 class _SolutionMap:
     """Some of a solution's values as a function of the states and the parameters."""
 
-    def __init__(self, equations: Driven, parameters: list[Series]) -> None:
+    def __init__(self, equations: DrivenEquations, parameters: list[Series]) -> None:
         self.equations = equations
         self.parameters = [equations.where(series.at.values()) for series in parameters]
         self._differentiate = equations.differentiator(equations.states + self.parameters)
@@ -191,7 +197,7 @@ class EstimationModel:
         if not wanted:
             return None, None
         for point in (horizon.start, horizon.next):
-            equations = instant(horizon, point)
+            equations = algebraic_equations_at(horizon, point)
             found = [equations.where([series.at[point]]) for series in wanted]
             lacking = [
                 s for s, i in zip(wanted, found, strict=True) if not equations.unknown[i].any()

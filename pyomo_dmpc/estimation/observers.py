@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_continuous_are
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.flow import Stiff
+from pyomo_dmpc.dynamics.continuous.flow import StiffIntegrator
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.estimation.derivatives import OutputDerivatives
 from pyomo_dmpc.estimation.estimators import (
     ExtendedKalmanFilter,
@@ -50,7 +50,10 @@ class Observer(ABC):
         innovation = known * (before + share * (after - before) - self._predicted)
         states, rates, sizes = self._dynamics(innovation)
         given = column([flow.u, flow.data, before, after, known])
-        self._integrate, self._size = Stiff(flow, states, rates, given, sizes, share), len(sizes)
+        self._integrate, self._size = (
+            StiffIntegrator(flow, states, rates, given, sizes, share),
+            len(sizes),
+        )
         self.reset()
 
     @property
@@ -63,6 +66,14 @@ class Observer(ABC):
         self._data = self._flow.present()
         self._last: tuple[Array, Array] | None = None
         self.derivatives.restart(self.period)
+
+    def continue_from(self, earlier: Any) -> None:
+        """As for the Kalman filter."""
+        self.derivatives.continue_from(earlier.derivatives)
+        if earlier.derivatives.orders == self.derivatives.orders:
+            self._state, self._last = earlier._state, earlier._last
+        else:
+            self.mean[:] = earlier.mean
 
     def note(self, inputs: Array) -> None:
         self._data = self._flow.present()

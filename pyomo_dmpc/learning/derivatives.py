@@ -7,14 +7,14 @@ import pandas as pd
 
 from pyomo_dmpc.control.binding import outputs_of
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch import first_point
-from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.dynamics.continuous.batch import first_point
+from pyomo_dmpc.dynamics.continuous.flow import VectorField
 from pyomo_dmpc.estimation.derivatives import OutputDerivatives, primed
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, LevantDifferentiator
-from pyomo_dmpc.modeling.data.tables import Piece, Table
+from pyomo_dmpc.modeling.data.tables import Piece, RecordTable
 from pyomo_dmpc.modeling.options import positive, whole
 from pyomo_dmpc.modeling.time.horizon import horizon_of
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 
 
 def relative_degrees(model: Any, outputs: Any, inputs: Any = None) -> dict[str, int | None]:
@@ -24,10 +24,10 @@ def relative_degrees(model: Any, outputs: Any, inputs: Any = None) -> dict[str, 
     """
     with horizon_of(model, inputs) as horizon:
         chosen = outputs_of(horizon, outputs, "outputs")
-        flow = Flow(horizon, chosen)
+        flow = VectorField(horizon, chosen)
         start = first_point(horizon, flow)
         degrees: Any = ((s.name, flow.relative_degree(i, start)) for i, s in enumerate(chosen))
-        found: Any = Named(horizon.catalogue, degrees)
+        found: Any = ValuesByName(horizon.catalogue, degrees)
     return found
 
 
@@ -47,7 +47,7 @@ def differentiate(
     if whole(order, "order") > HIGHEST_ORDER:
         raise ValueError(f"order is {order}. Give at most {HIGHEST_ORDER}.")
     bound = np.inf if lipschitz is None else positive(lipschitz, "lipschitz")
-    table = Table(data)
+    table = RecordTable(data)
     result = (data if isinstance(data, pd.DataFrame) else table.frame).copy()
     for name in table.columns(outputs=outputs)[0]:
         derivatives, pieces = np.full((len(result), order), np.nan), table.pieces([name])
@@ -61,7 +61,7 @@ def differentiate(
 
 
 def measured_derivatives(
-    derivatives: OutputDerivatives, table: Table, run: Piece, outputs: Array
+    derivatives: OutputDerivatives, table: RecordTable, run: Piece, outputs: Array
 ) -> Array:
     """The data's own columns, or else those of the differentiator."""
     found = np.full((len(outputs), len(derivatives.names)), np.nan)

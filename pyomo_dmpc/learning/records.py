@@ -9,14 +9,14 @@ import pandas as pd
 
 from pyomo_dmpc.control.schedule import throughout
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.sample import resting_inputs
-from pyomo_dmpc.estimation.choose import Filter, start_filter
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.sample import resting_inputs
+from pyomo_dmpc.estimation.choose import RunningEstimator, start_filter
 from pyomo_dmpc.estimation.observers import Observer
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
 from pyomo_dmpc.learning.sampling import whole_rows
-from pyomo_dmpc.modeling.data.tables import Piece, Table
+from pyomo_dmpc.modeling.data.tables import Piece, RecordTable
 from pyomo_dmpc.modeling.time.horizon import horizon_of
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import overridden
@@ -37,7 +37,7 @@ def estimate(
 
     ``disturbances`` lists Params or fixed variables that the data has columns for.
     """
-    table = Table(data)
+    table = RecordTable(data)
     with horizon_of(model, inputs) as horizon, blas_threads(1):
         running = start_filter(horizon, estimator, tracking=False)
         known = data_of(horizon, disturbances, "disturbances")
@@ -67,7 +67,9 @@ def estimate(
     return pd.DataFrame(rows, columns=["run", "time", *names, "flags"])
 
 
-def _require_complete(table: Table, runs: list[Piece], outputs: list[str], held: list[str]) -> None:
+def _require_complete(
+    table: RecordTable, runs: list[Piece], outputs: list[str], held: list[str]
+) -> None:
     if np.isnan(table.step):
         raise ValueError("The column 'time' has one value in each run. Give a record over time.")
     table.require_even(runs)
@@ -83,7 +85,12 @@ def _require_complete(table: Table, runs: list[Piece], outputs: list[str], held:
 
 
 def _follow(
-    running: Filter, table: Table, run: Piece, stride: int, known: list[Series], resting: Array
+    running: RunningEstimator,
+    table: RecordTable,
+    run: Piece,
+    stride: int,
+    known: list[Series],
+    resting: Array,
 ) -> list[list[Any]]:
     """The result's rows for one run, in which the estimator steps every ``stride`` rows."""
     rows = []

@@ -12,10 +12,10 @@ from pyomo_dmpc.estimation.derivatives import OutputDerivatives
 from pyomo_dmpc.estimation.model import bounds_of, by_series
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
-from pyomo_dmpc.modeling.data.tables import Table, plain
+from pyomo_dmpc.modeling.data.tables import RecordTable, plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import horizon_of
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
 
 logger = logging.getLogger("pyomo.dmpc")
@@ -46,7 +46,7 @@ def sobolev_regression(
 
     Source: W. Tang, PhD thesis, University of Minnesota, 2020, equations (11.5) and (11.21).
     """
-    table = Table(data)
+    table = RecordTable(data)
     with horizon_of(model, inputs) as horizon:
         noise = by_series(outputs, "outputs", horizon.output)
         parameters = data_of(horizon, estimate, "estimate")
@@ -72,7 +72,9 @@ def sobolev_regression(
     for series in [s for s, number in noise.items() if number == 0]:
         raise ValueError(f"The noise of '{series.name}' is zero. Give a positive number.")
     fitted = _fit(lie, parameters, given, measured, lie.unscaled_noise(noise.values()))
-    return Named(horizon.catalogue, zip((s.name for s in parameters), fitted.tolist(), strict=True))
+    return ValuesByName(
+        horizon.catalogue, zip((s.name for s in parameters), fitted.tolist(), strict=True)
+    )
 
 
 def _fit(

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch import Batch, first_point
-from pyomo_dmpc.dynamics.flow import Flow
+from pyomo_dmpc.dynamics.continuous.batch import BatchIntegrator, first_point
+from pyomo_dmpc.dynamics.continuous.flow import VectorField
 from pyomo_dmpc.estimation.model import bounds_of
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
@@ -24,9 +24,9 @@ class BatchSimulator:
         self.recorded = [
             s for s in dict.fromkeys(horizon.states + outputs) if s not in self.channels
         ]
-        flow = Flow(horizon, self.recorded, disturbances)
+        flow = VectorField(horizon, self.recorded, disturbances)
         self._start = first_point(horizon, flow, disturbances)
-        self._batch = Batch(flow, self._start)
+        self._batch = BatchIntegrator(flow, self._start)
         n = len(horizon.states)
         self._held = slice(n, n + len(self.channels))
         self.states, self.resting = self._start[:n], self._start[self._held]

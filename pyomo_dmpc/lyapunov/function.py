@@ -11,11 +11,11 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.declaration import Declaration, Frame, declared_members
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
 
 if TYPE_CHECKING:
-    from pyomo_dmpc.dynamics.plant import Plant
+    from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
     from pyomo_dmpc.lyapunov.system import System
 
 
@@ -163,7 +163,9 @@ class Lyapunov(ScalarBlock):
 
         system = self._system()
         moves = Sontag(system)(self._deviation(state), rate)
-        return Named(system.plant.catalogue, zip(system.plant.u.names, moves.tolist(), strict=True))
+        return ValuesByName(
+            system.plant.catalogue, zip(system.plant.u.names, moves.tolist(), strict=True)
+        )
 
     def _require_quadratic(self) -> None:
         if self.P is None:
@@ -179,13 +181,13 @@ class Lyapunov(ScalarBlock):
         self,
         extras: Mapping[str, Any] | None = None,
         design: Sequence[Series] = (),
-    ) -> "Plant":
-        from pyomo_dmpc.dynamics.plant import Plant
+    ) -> "SymbolicPlant":
+        from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
 
         declared = self._declaration()
         extras = {**(extras or {}), **({"V": self._formula[0]} if self._formula else {})}
         kinds = (declared.states, declared.inputs, declared.disturbances, design)
-        return Plant(declared.catalogue, *kinds, extras)
+        return SymbolicPlant(declared.catalogue, *kinds, extras)
 
     def _system(self, extras: Mapping[str, Any] | None = None) -> "System":
         from pyomo_dmpc.lyapunov.system import System

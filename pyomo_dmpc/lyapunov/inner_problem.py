@@ -14,7 +14,7 @@ from pyomo_dmpc.lyapunov.level_set import LevelSet
 from pyomo_dmpc.lyapunov.norm_bounds import ROUNDING, InputSet, as_input_set, smooth_rows
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, is_affine, numeric, substituted
-from pyomo_dmpc.nlp.export import Export, NotExportable
+from pyomo_dmpc.nlp.export import NotExportable, ScaledExport
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: The points in one call of Ipopt, which share the overhead of that call.
@@ -91,12 +91,12 @@ class InnerProblem:
     def has_closed_form(self) -> bool:
         return self.input_set is not None and self.input_set.are_separate(self.lower, self.upper)
 
-    def enclosure(self, region: LevelSet) -> Export:
+    def enclosure(self, region: LevelSet) -> ScaledExport:
         """Intervals for the point and the decision, tightened by the rows."""
         least, most = region.implicit_range
         lower = np.concatenate([-region.extent, least, self.lower])
         upper = np.concatenate([region.extent, most, self.upper])
-        export = Export(column([self.point, self.decision]), lower.tolist(), upper.tolist())
+        export = ScaledExport(column([self.point, self.decision]), lower.tolist(), upper.tolist())
         for row in export.translate(column([self.rows, self.equalities, -self.equalities])):
             if not isinstance(row, float):
                 export.model.rows.add(row <= 0)

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch_roots import root_finder
+from pyomo_dmpc.dynamics.continuous.roots import root_finder
 from pyomo_dmpc.lyapunov.inner_problem import FAR, InnerProblem
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lyapunov
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.plant import Plant
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications, first_guess, steady_point
+from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
+from pyomo_dmpc.dynamics.continuous.steady import Specifications, first_guess, steady_point
 from pyomo_dmpc.lyapunov.declaration import Declaration
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.options import positive
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 
 
 class _DeclaresPlant(Protocol):
@@ -21,10 +21,10 @@ class _DeclaresPlant(Protocol):
 
     def _declaration(self) -> Declaration: ...
 
-    def _plant(self, extras: Mapping[str, Any]) -> Plant: ...
+    def _plant(self, extras: Mapping[str, Any]) -> SymbolicPlant: ...
 
 
-def steady_state(function: _DeclaresPlant, given: Any, guess: Any) -> Named:
+def steady_state(function: _DeclaresPlant, given: Any, guess: Any) -> ValuesByName:
     declared = function._declaration()
     specifications = Specifications(declared.catalogue, given, "given")
     plant = function._plant(specifications.extras)
@@ -39,7 +39,7 @@ def steady_state(function: _DeclaresPlant, given: Any, guess: Any) -> Named:
             "within its limits. Give at most as many values as there are inputs, or a guess=."
         )
     names = plant.x.names + plant.u.names
-    return Named(declared.catalogue, zip(names, point.tolist(), strict=False))
+    return ValuesByName(declared.catalogue, zip(names, point.tolist(), strict=False))
 
 
 def riccati(system: System, Q: Any, R: Any, rate: float) -> Array:

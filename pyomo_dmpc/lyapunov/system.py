@@ -8,12 +8,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch_roots import root_finder
-from pyomo_dmpc.dynamics.instant import Row
-from pyomo_dmpc.dynamics.plant import Plant
-from pyomo_dmpc.dynamics.symbolic_steady import total_slopes
+from pyomo_dmpc.dynamics.continuous.instant import Row
+from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
+from pyomo_dmpc.dynamics.continuous.roots import root_finder
+from pyomo_dmpc.dynamics.continuous.sensitivity import total_slopes
 from pyomo_dmpc.lyapunov.declaration import Frame
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, incidence, numeric, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
@@ -46,7 +46,7 @@ class System:
     the other implicit variables.
     """
 
-    def __init__(self, plant: Plant, frame: Frame, design: Array | None = None) -> None:
+    def __init__(self, plant: SymbolicPlant, frame: Frame, design: Array | None = None) -> None:
         self.plant, self.frame, self.n = plant, frame, len(plant.x)
         self.design = plant.d.guess if design is None else design
         self.x, self.u, self.w, self.z = (
@@ -126,13 +126,15 @@ class System:
         program.at_most_zero(substituted(rows, old, new))
         return [substituted(expression, old, new) for expression in expressions]
 
-    def named_state(self, point: Array) -> Named:
+    def named_state(self, point: Array) -> ValuesByName:
         values = self.frame.physical(point[: self.n])
-        return Named(self.plant.catalogue, zip(self.plant.x.names, values.tolist(), strict=True))
+        return ValuesByName(
+            self.plant.catalogue, zip(self.plant.x.names, values.tolist(), strict=True)
+        )
 
-    def named_inputs(self, decision: Array) -> Named:
+    def named_inputs(self, decision: Array) -> ValuesByName:
         values = self.physical_inputs(decision).tolist()
-        return Named(self.plant.catalogue, zip(self.plant.u.names, values, strict=True))
+        return ValuesByName(self.plant.catalogue, zip(self.plant.u.names, values, strict=True))
 
     def physical_inputs(self, decision: Array) -> Array:
         values = self.steady_inputs + self.input_scale * decision[: self.u.numel()]
@@ -283,7 +285,7 @@ def _affine(offset: Array, scale: Array, symbols: Any) -> ca.SX:
     return column(float(offset[i]) + float(scale[i]) * symbols[i] for i in range(len(offset)))
 
 
-def _input_bounds(plant: Plant) -> tuple[Array, Array, list[Row]]:
+def _input_bounds(plant: SymbolicPlant) -> tuple[Array, Array, list[Row]]:
     """The bounds, with the rows that are bounds in disguise, and the other rows."""
     lower, upper, rows = plant.u.lower.copy(), plant.u.upper.copy(), []
     for row in plant.inequalities:

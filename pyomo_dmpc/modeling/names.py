@@ -12,7 +12,7 @@ def listed(components: Iterable[Any], most: int = 6) -> str:
     return text if len(items) <= most else f"{text} and {len(items) - most} more"
 
 
-def inert(name: str) -> str:
+def spreadsheet_safe(name: str) -> str:
     """Quote a name that a spreadsheet would take for a formula, as a ComponentUID would."""
     if not name.lstrip().startswith(("=", "+", "-", "@")):
         return name

@@ -1,6 +1,6 @@
 """Collect the active rows and the objective of a model, and refuse what is not an NLP."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,6 +72,19 @@ def stated_problem(model: Any) -> Iterator[StatedProblem]:
         return
     with arcs_expanded(model):
         yield read_problem(model)
+
+
+@contextmanager
+def fixed_as(variables: Sequence[Any], is_fixed: bool) -> Iterator[None]:
+    """Fix or free these variables for the duration of the block."""
+    others = [variable for variable in variables if variable._fixed != is_fixed]
+    try:
+        for variable in others:
+            variable.fixed = is_fixed
+        yield
+    finally:
+        for variable in others:
+            variable.fixed = not is_fixed
 
 
 def require_concrete(model: Any) -> None:

@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_dmpc.nlp.casadi_graph import arguments
 from pyomo_dmpc.nlp.to_pyomo import GraphTranslator
@@ -55,7 +56,7 @@ class _Term(NamedTuple):
         return self.factor * self.body
 
 
-class Export(GraphTranslator[_Term]):
+class ScaledExport(GraphTranslator[_Term]):
     """``model.v`` are the given symbols. ``model.part`` are pieces that have their own variable.
 
     For a local solver, use ``Template``, which needs no bounds and knows more operations.
@@ -132,11 +133,20 @@ def _shift_of_exponent(lower: float, upper: float) -> float:
     return min(max(shift, -_LARGEST_SHIFT), _LARGEST_SHIFT)
 
 
+class _WithPyomosAbs(ExpressionReplacementVisitor):
+    """Pyomo can only bound the class that ``abs()`` makes, and not the one that SCIP needs."""
+
+    def exitNode(self, node: Any, data: Any) -> Any:
+        built = super().exitNode(node, data)
+        is_ours = type(built) is UnaryFunctionExpression and built.getname() == "abs"
+        return abs(built.arg(0)) if is_ours else built
+
+
 def interval_of(expression: Any) -> tuple[float, float]:
     if isinstance(expression, float):
         return expression, expression
     try:
-        lower, upper = compute_bounds_on_expr(expression)
+        lower, upper = compute_bounds_on_expr(_WithPyomosAbs().walk_expression(expression))
     except (InfeasibleConstraintException, IntervalException, OverflowError):
         lower = upper = None
     return -math.inf if lower is None else lower, math.inf if upper is None else upper

@@ -11,7 +11,7 @@ from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.expressions.external import External
 from pyomo_dmpc.modeling.expressions.shapes import Shape, rebuild
 from pyomo_dmpc.nlp.interrupt import note_interrupt
-from pyomo_dmpc.nlp.operations import OPERATIONS
+from pyomo_dmpc.nlp.operations import CASADI_OPERATIONS
 
 
 @dataclass
@@ -83,7 +83,7 @@ class _Translator:
         self._expansions: list[tuple[External, ca.SX, ca.SX, bool]] = []
         self.callbacks: list[_Call] = []
         self.operations: dict[str, Any] = dict(
-            OPERATIONS, power=self._power, external=self._external
+            CASADI_OPERATIONS, power=self._power, external=self._external
         )
 
     def _power(self, _: None, base: ca.SX, exponent: ca.SX) -> ca.SX:

@@ -39,7 +39,7 @@ _ARITHMETIC: dict[str, Callable] = {
 }
 
 #: In CasADi. Each caller adds its own treatment of ``"external"``.
-OPERATIONS: dict[str, Callable] = {
+CASADI_OPERATIONS: dict[str, Callable] = {
     **_ARITHMETIC,
     "sum": lambda _, *terms: reduce(operator.add, terms, ca.SX(0)),
     "raised": lambda exponent, base: base**exponent,

@@ -154,7 +154,7 @@ class SymbolicSolver:
         return bool(stats["success"])
 
 
-class Repeated:
+class RepeatedSolver:
     """For many thousands of tiny solves: SQP through fixed buffers, and Ipopt where that fails."""
 
     def __init__(self, program: SymbolicProgram, objective: ca.SX, parameters: ca.SX) -> None:

@@ -24,7 +24,7 @@ _CALL_COST, _SOLVE_COST = 500, 500
 
 
 @dataclass
-class Candidate:
+class CandidateSplit:
     """A way to split a model. If it cannot be made, it has no ``split``, and ``note`` says why."""
 
     options: dict[str, Any]
@@ -34,14 +34,14 @@ class Candidate:
     #: A guess at the work of one round, in no particular unit.
     work: float = np.inf
 
-    def splits_like(self, other: "Candidate") -> bool:
+    def splits_like(self, other: "CandidateSplit") -> bool:
         assert self.split is not None and other.split is not None
         return np.array_equal(in_order(self.split.row_part), in_order(other.split.row_part))
 
 
 def candidates_of(
     expressions: ExpressionTable, incidence: sparse.csr_array, given: Any, shared: dict[str, Any]
-) -> dict[str, Candidate]:
+) -> dict[str, CandidateSplit]:
     """Make the ``given`` splits, or else the usual ones.
 
     ``shared`` has the options for the methods that linearise the model. A usual split that cannot
@@ -57,7 +57,7 @@ def candidates_of(
     found = {}
     for label, options in (given or _default_candidates(expressions, incidence, shared)).items():
         linearises = options.get("method") in ("affinity", "rtaga")
-        candidate = found[label] = Candidate((shared if linearises else {}) | dict(options))
+        candidate = found[label] = CandidateSplit((shared if linearises else {}) | dict(options))
         try:
             chosen = SplitOptions.from_keywords(candidate.options)
             _assess(candidate, choose_split(expressions, incidence, chosen), expressions, incidence)
@@ -113,7 +113,10 @@ def _default_candidates(
 
 
 def _assess(
-    candidate: Candidate, split: Split, expressions: ExpressionTable, incidence: sparse.csr_array
+    candidate: CandidateSplit,
+    split: Split,
+    expressions: ExpressionTable,
+    incidence: sparse.csr_array,
 ) -> None:
     holdings = split.holdings(incidence)
     # The variables in each subsystem, and the subsystems that use each variable.

@@ -7,15 +7,15 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.plant import Plant
-from pyomo_dmpc.dynamics.sensitivity import total_slopes
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications, first_guess, steady_point
+from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
+from pyomo_dmpc.dynamics.continuous.sensitivity import total_slopes
+from pyomo_dmpc.dynamics.continuous.steady import Specifications, first_guess, steady_point
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.time.horizon import as_list, time_set
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
 from pyomo_dmpc.nlp.casadi_graph import column
 from pyomo_dmpc.partition.linear import Linearization
@@ -60,7 +60,7 @@ def linearize(
     effects = list(dict.fromkeys(s for key in as_list(outputs or []) for s in catalogue.all(key)))
     specifications = Specifications(catalogue, steady_state, "steady_state")
     extras = {f"The output '{series.name}'": series.member for series in effects}
-    plant = Plant(catalogue, None, causes, extras=extras | specifications.extras)
+    plant = SymbolicPlant(catalogue, None, causes, extras=extras | specifications.extras)
     measured = column(plant.extras[label] for label in extras) if effects else plant.x.symbols
     effects = effects or list(plant.states)
     point = _operating_point(plant, specifications, steady_state is None)
@@ -87,7 +87,7 @@ class ModelLinearization(Linearization):
 
     def __init__(
         self,
-        plant: Plant,
+        plant: SymbolicPlant,
         inputs: list[Series],
         outputs: list[Series],
         slopes: Array,
@@ -99,7 +99,7 @@ class ModelLinearization(Linearization):
         self.states, self.inputs = plant.x.names, plant.u.names
         self.outputs = [series.name for series in outputs]
         names = self.states + self.inputs + self.outputs
-        self.steady_state = Named(plant.catalogue, zip(names, levels.tolist(), strict=True))
+        self.steady_state = ValuesByName(plant.catalogue, zip(names, levels.tolist(), strict=True))
         quantities = [*plant.states, *inputs, *outputs]
         self._members = {series.name: list(series.at.values()) for series in quantities}
         self._input_scale = _sizes(levels[n : n + m], inputs)
@@ -116,7 +116,7 @@ class ModelLinearization(Linearization):
                         scales[among.index(series)] = positive(number, what)
 
 
-def _operating_point(plant: Plant, specifications: Specifications, may_hold: bool) -> Array:
+def _operating_point(plant: SymbolicPlant, specifications: Specifications, may_hold: bool) -> Array:
     start = first_guess(plant)
     for hold_inputs in (True, False) if may_hold else (False,):
         if (point := steady_point(plant, specifications, start, hold_inputs)) is not None:

@@ -20,7 +20,7 @@ from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.options import unknown_option
 from pyomo_dmpc.modeling.problem import read_problem, require_concrete
 from pyomo_dmpc.modeling.values.model_values import read_model_values
-from pyomo_dmpc.partition.candidates import Candidate, as_document, as_graph, candidates_of
+from pyomo_dmpc.partition.candidates import CandidateSplit, as_document, as_graph, candidates_of
 from pyomo_dmpc.partition.split import Split
 
 _SOLVERS = ("dmpc.ellada", "dmpc.admm", "dmpc.newton")
@@ -91,7 +91,7 @@ class SplitComparison:
         self,
         expressions: ExpressionTable,
         incidence: sparse.csr_array,
-        candidates: dict[str, Candidate],
+        candidates: dict[str, CandidateSplit],
     ) -> None:
         self._expressions, self._incidence, self._candidates = expressions, incidence, candidates
         self.options = {label: c.options for label, c in candidates.items() if c.split is not None}
@@ -143,7 +143,9 @@ class SplitComparison:
         return str(self.to_frame().to_html(na_rep="-")) + element("p", self.reason)
 
 
-def _measure(model: Any, candidates: list[Candidate], name: str, options: dict[str, Any]) -> None:
+def _measure(
+    model: Any, candidates: list[CandidateSplit], name: str, options: dict[str, Any]
+) -> None:
     # The first solve in a process also loads libraries.
     _solve(model, candidates[0], name, options | {"max_iter": 1, "time_limit": 1})
     best = math.inf
@@ -163,7 +165,7 @@ def _measure(model: Any, candidates: list[Candidate], name: str, options: dict[s
         candidate.note = "" if optimal else report._message
 
 
-def _solve(model: Any, candidate: Candidate, name: str, options: dict[str, Any]) -> Any:
+def _solve(model: Any, candidate: CandidateSplit, name: str, options: dict[str, Any]) -> Any:
     quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
     with SolverFactory(name) as solver, LoggingIntercept(None, "pyomo.dmpc"):
         new_session = solver._new_session
@@ -176,7 +178,7 @@ def _solve(model: Any, candidate: Candidate, name: str, options: dict[str, Any])
         return solver.solve(model, **options | quiet)
 
 
-def _recommendation(candidates: dict[str, Candidate], sign: float) -> tuple[str, str]:
+def _recommendation(candidates: dict[str, CandidateSplit], sign: float) -> tuple[str, str]:
     real = {k: c for k, c in candidates.items() if c.figures["subsystems"] > 1} or candidates
     solved = {label: c.figures for label, c in real.items() if c.figures.get("optimal")}
     if not solved:

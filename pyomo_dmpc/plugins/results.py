@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core import Objective
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
@@ -27,6 +29,7 @@ from pyomo_dmpc.core.arrays import Array, joined
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.modeling.components import active_components
 from pyomo_dmpc.modeling.value_access import read_values, write_values
 from pyomo_dmpc.modeling.values.model_values import ModelValues
 
@@ -271,7 +274,12 @@ def as_legacy(results: Any, model: Any) -> Any:
     """The ``SolverResults`` that ``pyomo.environ.SolverFactory`` users expect."""
     if isinstance(results, StepResults):
         return replace(results, build=lambda: as_legacy(results.results, model))
-    legacy, solution = LegacySolverWrapper._map_results(None, model, results)
+    # Pyomo would walk through all blocks twice, only to find the objective.
+    objectives = [
+        o for group in active_components(model)[Objective] for o in group.values() if o.active
+    ]
+    stand_in = SimpleNamespace(component_data_objects=lambda *_, **__: objectives[:1])
+    legacy, solution = LegacySolverWrapper._map_results(None, stand_in, results)
     if not results.solver_config.load_solutions:
         LegacySolverWrapper._solution_handler(None, False, model, results, legacy, solution)
     solver = legacy.solver

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.names import inert
+from pyomo_dmpc.modeling.names import spreadsheet_safe
 
 _ALWAYS = ["time", "cost", "step_time", "rounds", "kkt_error", "optimal", "flags"]
 
@@ -70,7 +70,7 @@ def summary(traces: Sequence[Trace]) -> pd.DataFrame:
             "step_time": [frame["step_time"].mean() for frame in frames],
             "flagged": [int((frame["flags"] != "").sum()) for frame in frames],
         },
-        index=pd.Index([inert(trace.label) for trace in traces], name="controller"),
+        index=pd.Index([spreadsheet_safe(trace.label) for trace in traces], name="controller"),
     )
     first = table.iloc[0]
     if first["cost"]:

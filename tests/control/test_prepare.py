@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from dynamic_models import GAIN, A, B, double_integrator
+from pyomo.dae import ContinuousSet, DerivativeVar
 from support import snapshot
 
 import pyomo_dmpc as dmpc
@@ -108,3 +109,37 @@ def test_an_edit_counts_from_the_next_step(edit, kind, prepares):
     expected = outside_moves(twin, LEVELS)
     assert np.abs(np.subtract(before, expected)).max() > 0.02
     assert moves_of(controller, LEVELS) == pytest.approx(expected, abs=2e-3)
+
+
+def oscillating_masses():
+    m = pyo.ConcreteModel()
+    m.time = ContinuousSet(bounds=(0, 3.5))
+    m.p = pyo.Var([1, 2], m.time, bounds=(-4, 4), initialize=0)
+    m.v = pyo.Var([1, 2], m.time, bounds=(-10, 10), initialize=0)
+    m.u = pyo.Var(m.time, bounds=(-0.5, 0.5), initialize=0)
+    m.dp, m.dv = DerivativeVar(m.p, wrt=m.time), DerivativeVar(m.v, wrt=m.time)
+    m.speed = pyo.Constraint([1, 2], m.time, rule=lambda m, i, t: m.dp[i, t] == m.v[i, t])
+    m.force = pyo.Constraint(
+        [1, 2],
+        m.time,
+        rule=lambda m, i, t: m.dv[i, t] == m.p[3 - i, t] - 2 * m.p[i, t] + int(i == 1) * m.u[t],
+    )
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=7, ncp=2)
+    m.p[:, 0].fix(0)
+    m.v[:, 0].fix(0)
+    dmpc.hold_input(m.u)
+    stages = [m.p[i, t] ** 2 + m.v[i, t] ** 2 + 0.05 * m.u[t] ** 2 for i, t in m.p if t > 0]
+    m.cost = pyo.Objective(expr=sum(stages))
+    return m
+
+
+@pytest.mark.parametrize("prepared", [False, True])
+def test_a_real_time_step_leaves_a_bound_that_a_jump_has_made_the_wrong_one(prepared):
+    names = ["p[1,*]", "v[1,*]", "p[2,*]", "v[2,*]"]
+    before = dict(zip(names, [1.304, -1.121, -0.557, 1.660], strict=True))
+    after = dict(zip(names, [2.163, 1.695, -1.711, 0.1], strict=True))
+    controller = dmpc.Controller(oscillating_masses(), realtime=True)
+    assert controller.step(before)["u"] == pytest.approx(0.5, abs=1e-4)
+    if prepared:
+        controller.prepare()
+    assert controller.step(after)["u"] == pytest.approx(-0.5, abs=1e-4)

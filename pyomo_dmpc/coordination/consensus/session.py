@@ -20,7 +20,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.driver import Termination, drive
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.modeling.time.shift import among
+from pyomo_dmpc.modeling.time.shift import successors_within
 from pyomo_dmpc.modeling.values.model_values import ModelValues
 
 Options = TypeVar("Options", bound=ConsensusOptions)
@@ -95,7 +95,7 @@ class ConsensusSession(CoupledSession[Options]):
         if warm is not None and call.shift is not None:
             subsystems = zip(self.programs, self.layout.local, self.layout.slices, strict=True)
             successors = [
-                own.start + among(shared, call.shift.of_program(program))
+                own.start + successors_within(shared, call.shift.of_program(program))
                 for program, shared, own in subsystems
             ]
             warm.prices = self.layout.mismatch(warm.prices[np.concatenate(successors)])

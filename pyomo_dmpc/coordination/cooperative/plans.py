@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 
 from pyomo_dmpc.coordination.cooperative.dense_qp import solve_qp
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_norm
-from pyomo_dmpc.dynamics.single_shooting import ShootingProblem, Simulation
+from pyomo_dmpc.dynamics.discretized.single_shooting import ShootingProblem, Simulation
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 
 #: In scaled terms: a violation or a slope that counts as none, and a slack that does.

@@ -13,7 +13,11 @@ from pyomo_dmpc.coordination.anderson import Anderson
 from pyomo_dmpc.coordination.consensus.coordinator import ConsensusIterate, Coordinator, Round
 from pyomo_dmpc.coordination.consensus.method import ConsensusMethod, Iteration, Iterations
 from pyomo_dmpc.coordination.consensus.session import ConsensusSession
-from pyomo_dmpc.coordination.ellada.schedules import InnerResiduals, PublishedSchedule, Schedule
+from pyomo_dmpc.coordination.ellada.schedules import (
+    InnerResiduals,
+    PublishedSchedule,
+    RelativeSchedule,
+)
 from pyomo_dmpc.coordination.options import ElladaOptions
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.driver import Termination
@@ -38,7 +42,7 @@ class OuterLayer(ConsensusMethod):
         self._is_accelerated = acceleration != "none"
 
     def iterate(self, coordinator: Coordinator, start: ConsensusIterate, last: float) -> Iterations:
-        schedule = (Schedule if self.starts_up else PublishedSchedule)(
+        schedule = (RelativeSchedule if self.starts_up else PublishedSchedule)(
             coordinator, self._is_inexact
         )
         if not self.starts_up:
@@ -72,7 +76,11 @@ class _InnerLayer:
     """
 
     def __init__(
-        self, coordinator: Coordinator, schedule: Schedule, start: ConsensusIterate, outer: int
+        self,
+        coordinator: Coordinator,
+        schedule: RelativeSchedule,
+        start: ConsensusIterate,
+        outer: int,
     ) -> None:
         self._coordinator, self._schedule, self._outer = coordinator, schedule, outer
         self._layout, self._scale = coordinator.layout, coordinator.copy_scale

@@ -27,7 +27,7 @@ class InnerResiduals:
     tolerance: float
 
 
-class Schedule:
+class RelativeSchedule:
     """Our defaults. Every test is relative, so none needs tuning."""
 
     #: omega and gamma of (7.17), as published, and the bound on lambda.
@@ -80,7 +80,7 @@ class Schedule:
         return float(np.fmin(self._coordinator.log.primal_residual, _LARGEST_ERROR))
 
 
-class PublishedSchedule(Schedule):
+class PublishedSchedule(RelativeSchedule):
     """All numbers are those of section 7.5, tuned for the quadruple tank in its own units."""
 
     multiplier_bound = 10.0

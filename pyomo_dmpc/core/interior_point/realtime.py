@@ -43,8 +43,7 @@ class RealTimeIteration:
         return self._unsettled() if self._steps else Termination(limit)
 
     def _unsettled(self) -> Termination:
-        last = self._method.regular.iterate
-        is_lost = last.error(0) > self._first_error or last.primal_error > settings.OFF_TRACK
+        is_lost = self._method.regular.iterate.error(0) > min(self._first_error, settings.OFF_TRACK)
         return Termination(Status.DIVERGED if is_lost else Status.UNSETTLED)
 
     def _take_whole_step(self) -> bool:

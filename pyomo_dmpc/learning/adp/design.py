@@ -17,7 +17,7 @@ from pyomo_dmpc.learning.adp.exploration import unexplained_share
 from pyomo_dmpc.learning.adp.pieces import PieceGroup, SolvePieces, SumResiduals
 from pyomo_dmpc.learning.adp.policy import Policy
 from pyomo_dmpc.modeling.data.matrices import definite
-from pyomo_dmpc.modeling.data.tables import Table, by_name, center_of, names_of, plain
+from pyomo_dmpc.modeling.data.tables import RecordTable, by_name, center_of, names_of, plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import one_of, pairs, positive, unknown_option, whole
 from pyomo_dmpc.nlp.threads import blas_threads
@@ -107,7 +107,7 @@ def learn_policy(
     one_of(method, METHODS, "method")
     rho = None if rho is None else positive(rho, "rho")
     max_iter = whole(max_iter, "max_iter")
-    table = Table(data)
+    table = RecordTable(data)
     state_names, input_names = table.columns(states=states, inputs=inputs)
     if not (state_names and input_names):
         raise ValueError("A policy needs states and inputs. List at least one of each.")
@@ -168,7 +168,9 @@ def _bounds(given: Any, inputs: list[str]) -> Array:
     )
 
 
-def _cut_pieces(table: Table, names: list[str], duration: Any, count: int) -> tuple[Array, Array]:
+def _cut_pieces(
+    table: RecordTable, names: list[str], duration: Any, count: int
+) -> tuple[Array, Array]:
     """The times and the values, by piece and row."""
     stretches = [piece for piece in table.pieces(names, names) if len(piece.times) > 1]
     if not stretches:

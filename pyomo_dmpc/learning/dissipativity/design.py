@@ -16,7 +16,7 @@ from pyomo_dmpc.learning.dissipativity.validation import (
     OpenLoopComparison,
     PlantValidator,
 )
-from pyomo_dmpc.modeling.data.tables import Table
+from pyomo_dmpc.modeling.data.tables import RecordTable
 from pyomo_dmpc.modeling.options import one_of, pairs, positive, whole
 from pyomo_dmpc.modeling.time.horizon import as_list
 from pyomo_dmpc.nlp.threads import blas_threads
@@ -148,7 +148,7 @@ def learn_pid(
     regions = list(REGIONS) if region is None else [one_of(region, REGIONS, "region")]
     if positive(confidence, "confidence") > 1:
         raise ValueError(f"confidence is {confidence}. Give a share, such as 0.9.")
-    table = Table(data)
+    table = RecordTable(data)
     roles = table.columns(disturbances=disturbances, inputs=inputs, outputs=outputs)
     if not all(roles):
         raise ValueError("learn_pid needs outputs, inputs and disturbances. List one of each.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.modeling.data.tables import Table, by_name
+from pyomo_dmpc.modeling.data.tables import RecordTable, by_name
 
 #: Noise moves a signal a little even at rest, so a run may start off by this share of its spread.
 _REST_TOLERANCE = 0.3
@@ -46,7 +46,9 @@ class Experiment:
         return np.array(found)
 
 
-def read_experiment(table: Table, roles: list[list[str]], center: Any, scale: Any) -> Experiment:
+def read_experiment(
+    table: RecordTable, roles: list[list[str]], center: Any, scale: Any
+) -> Experiment:
     """A run ends at its first gap, because what follows does not start at rest."""
     names = [name for role in roles for name in role]
     setpoints = [table.find(f"{name} setpoint") for name in names]

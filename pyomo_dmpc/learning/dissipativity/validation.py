@@ -10,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from pyomo_dmpc.control.binding import outputs_of, series_named
-from pyomo_dmpc.control.laws import Loop, pid
+from pyomo_dmpc.control.laws import FeedbackLoop, pid
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment
 from pyomo_dmpc.learning.experiments import data_of
@@ -55,7 +55,7 @@ class Validator(ABC):
     #: What is simulated, and whether that is close enough to the plant to judge a gain.
     description: str
     is_trusted = True
-    _loop: Loop
+    _loop: FeedbackLoop
 
     def __init__(self, experiment: Experiment) -> None:
         self._d, self._u, self._y = experiment.sizes
@@ -119,7 +119,7 @@ class FittedModelValidator(Validator):
 
     def __init__(self, experiment: Experiment) -> None:
         super().__init__(experiment)
-        self._loop, given = Loop(experiment.step), self._d + self._u
+        self._loop, given = FeedbackLoop(experiment.step), self._d + self._u
         rows = experiment.duration / experiment.step
         self._poles = np.exp(-1 / np.geomspace(_FASTEST_IN_ROWS, _SLOWEST_IN_RUNS * rows, _LAGS))
         runs = experiment.runs[:_MOST_RUNS]
@@ -173,7 +173,7 @@ class PlantValidator(Validator):
         self._d_scale, self._u_scale, self._y_scale = np.split(experiment.scale, ends)
         lower = self._scaled_inputs(simulator.lower[self._d :])
         upper = self._scaled_inputs(simulator.upper[self._d :])
-        self._loop = Loop(experiment.step, lower, upper)
+        self._loop = FeedbackLoop(experiment.step, lower, upper)
 
     def _run(self, disturbances: Array, moves: Feedback) -> tuple[Array, Array]:
         simulator, rows = self._simulator, count()

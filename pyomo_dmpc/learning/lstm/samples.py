@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.sampling import whole_rows
-from pyomo_dmpc.modeling.data.tables import Table
+from pyomo_dmpc.modeling.data.tables import RecordTable
 from pyomo_dmpc.modeling.names import listed
 
 #: A recorded input is noisy even while it is held, so it may move by this share of its spread.
@@ -34,7 +34,7 @@ class Samples:
         return self.states - self.features[:, None, : self.states.shape[2]]
 
 
-def rows_in(table: Table, sample_time: float) -> int:
+def rows_in(table: RecordTable, sample_time: float) -> int:
     rows = whole_rows(table, sample_time)
     if rows is None:
         raise ValueError(
@@ -45,7 +45,7 @@ def rows_in(table: Table, sample_time: float) -> int:
 
 
 def cut_samples(
-    table: Table, roles: list[list[str]], steps: int, stride: int, must_vary: bool
+    table: RecordTable, roles: list[list[str]], steps: int, stride: int, must_vary: bool
 ) -> Samples:
     """``roles`` has the columns of states, inputs and neighbours. A step is ``stride`` rows."""
     columns = [name for role in roles for name in role]

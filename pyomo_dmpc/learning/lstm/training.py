@@ -12,7 +12,7 @@ from pyomo_dmpc.core.arrays import Mask
 from pyomo_dmpc.learning.lstm.network import LstmNetwork, Standardisation, network_from_torch
 from pyomo_dmpc.learning.lstm.samples import Samples, cut_samples, rows_in
 from pyomo_dmpc.learning.lstm.unit import LearnedUnit
-from pyomo_dmpc.modeling.data.tables import Table, center_of
+from pyomo_dmpc.modeling.data.tables import RecordTable, center_of
 from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.modeling.options import positive, whole
 from pyomo_dmpc.report.terminal import progress_bar
@@ -73,7 +73,7 @@ def train_lstm(
     progress : bool, optional
         Whether to show a bar. By default it shows in a terminal or a notebook.
     """
-    table = Table(data)
+    table = RecordTable(data)
     roles = table.columns(states=states, inputs=inputs, neighbors=neighbors)
     if not roles[0]:
         raise ValueError("states= is empty. List the columns that the unit predicts.")

@@ -20,7 +20,7 @@ from pyomo_dmpc.learning.lstm.network import (
 from pyomo_dmpc.learning.lstm.samples import Samples, cut_samples, rows_in
 from pyomo_dmpc.modeling.data.documents import read_json, require_format, write_json
 from pyomo_dmpc.modeling.data.matrices import matrix_of
-from pyomo_dmpc.modeling.data.tables import Table, by_name, center_of, names_of, plain
+from pyomo_dmpc.modeling.data.tables import RecordTable, by_name, center_of, names_of, plain
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import positive, whole
 
@@ -137,7 +137,7 @@ class LearnedUnit:
         The rates ``F`` are differences over the first step, as in equation (9) of the source.
         ``center`` is a dict of steady values. It is zero by default, where the data is near zero.
         """
-        table, roles = Table(data), {role: getattr(self, role) for role in _ROLES}
+        table, roles = RecordTable(data), {role: getattr(self, role) for role in _ROLES}
         stride = rows_in(table, self.sample_time / self.steps)
         samples = cut_samples(table, table.columns(**roles), self.steps, stride, must_vary=False)
         states = samples.features[:, : len(self.states)]

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.instant import Row
+from pyomo_dmpc.dynamics.continuous.instant import Row
 from pyomo_dmpc.lyapunov.analysis.obstacles import is_enclosed, obstacles
 from pyomo_dmpc.lyapunov.analysis.proof import Proof
 from pyomo_dmpc.lyapunov.analysis.prover import Prover

@@ -20,7 +20,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.modeling.extras import optional
 from pyomo_dmpc.nlp.casadi_graph import column
-from pyomo_dmpc.nlp.export import Export, interval_of
+from pyomo_dmpc.nlp.export import ScaledExport, interval_of
 from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
@@ -124,7 +124,7 @@ class Prover:
     def _model(self, program: SymbolicProgram, objective: ca.SX) -> Any:
         """None if a constant row cannot be met."""
         symbols = column(program.symbols)
-        export = Export(symbols, program.lower, program.upper)
+        export = ScaledExport(symbols, program.lower, program.upper)
         model = export.model
         rows = export.translate(column(program.rows))
         for row, is_equation in zip(rows, program.is_equation, strict=True):

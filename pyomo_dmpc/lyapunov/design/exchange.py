@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications
+from pyomo_dmpc.dynamics.continuous.steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem
 from pyomo_dmpc.lyapunov.design.program import DesignProgram, ListedStates

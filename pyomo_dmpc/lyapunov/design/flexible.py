@@ -10,7 +10,7 @@ from pyomo.common.log import LoggingIntercept
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.dynamics.symbolic_steady import Specifications
+from pyomo_dmpc.dynamics.continuous.steady import Specifications
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
 from pyomo_dmpc.lyapunov.design.exchange import DesignIterate, RobustDesign
@@ -21,7 +21,7 @@ from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.time.horizon import as_list
-from pyomo_dmpc.modeling.time.named_values import Named
+from pyomo_dmpc.modeling.time.named_values import ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.nlp.casadi_graph import depends, is_affine
 
@@ -199,9 +199,9 @@ class FlexibleDesigner:
         with LoggingIntercept(None, "pyomo.dmpc"):
             return run_trials(System(plant, system.frame, system.design), self._options, controller)
 
-    def _design_of(self, system: System) -> Named:
+    def _design_of(self, system: System) -> ValuesByName:
         values = zip(system.plant.d.names, system.design.tolist(), strict=True)
-        return Named(self._declared.catalogue, values)
+        return ValuesByName(self._declared.catalogue, values)
 
     def _check(self) -> None:
         options, declared = self._options, self._declared

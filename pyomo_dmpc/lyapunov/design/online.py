@@ -23,7 +23,7 @@ from pyomo_dmpc.lyapunov.options import StochasticOptions, required
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, numeric
-from pyomo_dmpc.nlp.symbolic_program import Repeated, SymbolicProgram
+from pyomo_dmpc.nlp.symbolic_program import RepeatedSolver, SymbolicProgram
 
 #: The default number of steps. The thesis's reactor stops after 15,731.
 _STEPS = 16_000
@@ -132,7 +132,7 @@ class PointwiseCost:
         matrix[self._upper] = matrix.T[self._upper] = entries
         return matrix
 
-    def _solver(self, moving: _Moving) -> Repeated:
+    def _solver(self, moving: _Moving) -> RepeatedSolver:
         system, program, n = self._system, SymbolicProgram(), self._system.n
         entries, y, reach = ca.SX.sym("Q", len(self._upper[0])), ca.SX.sym("y", n), ca.SX.sym("r")
         given = [entries, y, reach]
@@ -155,7 +155,7 @@ class PointwiseCost:
         change = 2 * ca.bilin(shape, y, ca.mtimes(self._to_y, rates))
         program.at_most_zero(change / self._rate + ca.bilin(shape, y, y) - shortfall)
         objective = cost / self.unit + distance / 2 + _SHORTFALL_PRICE * shortfall + shortfall**2
-        return Repeated(program, objective, column(given))
+        return RepeatedSolver(program, objective, column(given))
 
 
 def design_online(system: System, options: StochasticOptions) -> Design:

@@ -91,7 +91,7 @@ def center_of(given: Any, names: Sequence[str], values: Array) -> Array:
     return np.nan_to_num(center)
 
 
-class Table:
+class RecordTable:
     """A user's records over time.
 
     ``data`` is a DataFrame with ``time`` and optionally ``run``, as columns or as its index. It may

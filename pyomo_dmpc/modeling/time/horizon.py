@@ -34,10 +34,17 @@ logger = logging.getLogger("pyomo.dmpc")
 
 
 class Horizon:
-    """Positions refer to the variables and rows of ``expressions``. The model is not changed."""
+    """Positions refer to the variables and rows of ``expressions``. The model is not changed.
+
+    With the ``catalogue`` of an earlier horizon of the model, each quantity keeps its Series.
+    """
 
     def __init__(
-        self, expressions: ExpressionTable, inputs: Any, sample_time: float | None
+        self,
+        expressions: ExpressionTable,
+        inputs: Any,
+        sample_time: float | None,
+        catalogue: Catalogue | None = None,
     ) -> None:
         self.expressions, self.model = expressions, expressions.problem.model
         declared = held_inputs(self.model)
@@ -52,7 +59,7 @@ class Horizon:
                 "or declare them with hold_input."
             )
         self.time = time_set(self.model, members, "input")
-        self.catalogue = Catalogue(self.model, self.time)
+        self.catalogue = catalogue or Catalogue(self.model, self.time)
         self.intervals = hold_intervals(self.time, sample_time)
         edges = self.time.get_finite_elements()
         self.edges = sample_points(self.time, edges, sample_time or edges[1] - edges[0])

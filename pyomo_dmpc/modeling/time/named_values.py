@@ -6,7 +6,7 @@ from typing import Any
 from pyomo_dmpc.modeling.time.series import Catalogue
 
 
-class Named(dict[str, float]):
+class ValuesByName(dict[str, float]):
     """Name -> value. A component, a slice or another name for it works as a key too."""
 
     def __init__(self, catalogue: Catalogue, items: Iterable[tuple[str, float]] = ()) -> None:
@@ -27,7 +27,7 @@ class Named(dict[str, float]):
         return dict, (dict(self),)
 
 
-class Moves(Named):
+class Moves(ValuesByName):
     """The inputs for one sample. ``flags`` says what went wrong in the step, if anything."""
 
     flags: tuple[str, ...] = ()

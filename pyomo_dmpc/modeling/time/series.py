@@ -11,7 +11,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
 from pyomo.util.slices import slice_component_along_sets
 
-from pyomo_dmpc.modeling.names import inert
+from pyomo_dmpc.modeling.names import spreadsheet_safe
 from pyomo_dmpc.modeling.trajectories import Trajectories
 
 
@@ -26,7 +26,7 @@ class Series:
         points = catalogue.trajectories.series(member)
         self.at: dict[Any, Any] = {p[0] if p else None: data for p, data in points.items()}
         whole = member if None in self.at else slice_component_along_sets(member, (catalogue.time,))
-        self.name = inert(str(ComponentUID(whole, context=catalogue.model)))
+        self.name = spreadsheet_safe(str(ComponentUID(whole, context=catalogue.model)))
 
     @property
     def unit(self) -> str:

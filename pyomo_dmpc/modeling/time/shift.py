@@ -28,7 +28,7 @@ def successors(trajectory: Indices, times: Array, sample_time: float) -> Indices
     return np.where(np.isnan(times), np.arange(len(times)), order[later])
 
 
-def among(chosen: Indices, successor: Indices) -> Indices:
+def successors_within(chosen: Indices, successor: Indices) -> Indices:
     """The successors as positions in ``chosen``. An item that has none there is its own."""
     if len(chosen) == 0:
         return chosen

@@ -45,7 +45,7 @@ _SHARES, _LEAST_SHARE = 4, 100
 
 
 @dataclass
-class _Attempt:
+class _IpoptSetUp:
     start: EvaluatedPoint
     scaling: Scaling
     options: dict[str, Any]
@@ -96,7 +96,7 @@ def _run(
     return run
 
 
-def _attempts(task: SubsolverTask) -> Iterator[_Attempt]:
+def _attempts(task: SubsolverTask) -> Iterator[_IpoptSetUp]:
     """Options are rounded to powers of ten, because each new set costs a new Ipopt instance."""
     start, tolerance, cost_scale = task.start, _decade_below(task.tolerance), task.cost_scale
     common, barrier = _accuracy_options(tolerance), 0.0
@@ -106,7 +106,7 @@ def _attempts(task: SubsolverTask) -> Iterator[_Attempt]:
     scaling = start.scaling(task.smallest_scales)
     if task.earlier is not None:
         warm = _warm_options(task.distance, tolerance, barrier)
-        yield _Attempt(start, replace(scaling, cost=cost_scale), common | warm)
+        yield _IpoptSetUp(start, replace(scaling, cost=cost_scale), common | warm)
 
     is_shared_out = task.max_iter >= _SHARES * _LEAST_SHARE
     share = {"max_iter": task.max_iter // _SHARES if is_shared_out else task.max_iter}
@@ -114,15 +114,17 @@ def _attempts(task: SubsolverTask) -> Iterator[_Attempt]:
     if not barrier:
         steepest = task.largest_force(scaling) / settings.LARGEST_SLOPE
         cost_scale = max(cost_scale, start.cost.typical, steepest)
-    yield _Attempt(start, replace(scaling, cost=cost_scale), cold)
+    yield _IpoptSetUp(start, replace(scaling, cost=cost_scale), cold)
     if task.guess is not None and task.guess is not start:
         start = task.guess
-        yield _Attempt(start, replace(start.scaling(task.smallest_scales), cost=cost_scale), cold)
+        yield _IpoptSetUp(
+            start, replace(start.scaling(task.smallest_scales), cost=cost_scale), cold
+        )
     if not barrier:
-        yield _Attempt(start, scaling.none(), share)
+        yield _IpoptSetUp(start, scaling.none(), share)
     scaling = replace(task.start.scaling(task.smallest_scales, by_user=False), cost=cost_scale)
     adaptive = {"mu_strategy": "adaptive", "nlp_scaling_method": "gradient-based"}
-    yield _Attempt(task.start, scaling, common | adaptive)
+    yield _IpoptSetUp(task.start, scaling, common | adaptive)
 
 
 def _accuracy_options(tolerance: float) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from pyomo_dmpc.nlp.compiled import CompiledNlp, EvaluatedPoint
 from pyomo_dmpc.nlp.program import cut_programs
 
 
-class Excerpt:
+class HorizonExcerpt:
     """Some rows of a horizon. ``rows`` may include terms of the cost.
 
     ``unknown`` is over the horizon's variables. Right-hand sides move into the equations, so one

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
-from pyomo_dmpc.dynamics.equations import Equations, Unsolvable
+from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.value_access import read_values
 
 
-class Driven(Equations):
+class DrivenEquations(Equations):
     """Equations that are given the states at ``point``, and inputs that do not change."""
 
     def __init__(
@@ -30,7 +30,7 @@ class Driven(Equations):
         return values
 
 
-class Sample(Driven):
+class Sample(DrivenEquations):
     """From the states at the first time point and held inputs, to the states a sample later."""
 
     def __init__(self, horizon: Horizon, terms: Indices | None = None) -> None:
@@ -46,9 +46,9 @@ class Sample(Driven):
         self.ends = self.where(horizon.expressions.variables[i] for i in ends)
 
 
-def instant(horizon: Horizon, point: float) -> Driven:
+def algebraic_equations_at(horizon: Horizon, point: float) -> DrivenEquations:
     """The algebraic variables at one time point, as functions of the states and inputs."""
-    return Driven(horizon, horizon.rows_at(point), horizon.times == point, point)
+    return DrivenEquations(horizon, horizon.rows_at(point), horizon.times == point, point)
 
 
 def starting_point(horizon: Horizon) -> Array:

@@ -1,10 +1,10 @@
 """Steady states of a discretised model.
 
-There are two, because they answer different questions. ``SteadyState`` is a controller's target:
+There are two, because they answer different questions. ``SteadyTarget`` is a controller's target:
 it keeps all limits, and gives up set points to do so. ``least_cost_steady_state`` is the centre of
 a terminal cost: it ignores the limits, and is exact for the sampled model that it linearises.
 
-``symbolic_steady.py`` has the steady state of a model that need not be discretised.
+``continuous/steady.py`` has the steady state of a model that need not be discretised.
 """
 
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.newton import NewtonStep, newton_root
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.dynamics.equations import Unsolvable, with_timeless
-from pyomo_dmpc.dynamics.excerpt import Excerpt
-from pyomo_dmpc.dynamics.sample import Sample
-from pyomo_dmpc.dynamics.single_shooting import ShootingProblem, Simulation
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable, with_timeless
+from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
+from pyomo_dmpc.dynamics.discretized.sample import Sample
+from pyomo_dmpc.dynamics.discretized.single_shooting import ShootingProblem, Simulation
 from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
@@ -44,7 +44,7 @@ _LAST_STEP = 1e-9
 _SHARE_OF_LARGEST, _LEAST_SIZE = 1e-3, 1e-6
 
 
-class SteadyState(Excerpt):
+class SteadyTarget(HorizonExcerpt):
     """The steady state within the limits that comes closest to the set points.
 
     It takes the rows and the cost of one time point, with the derivatives in time at zero. In

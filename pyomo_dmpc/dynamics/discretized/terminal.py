@@ -7,7 +7,7 @@ from pyomo.core import Block, Constraint, Expression, Objective, value
 from scipy import linalg
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.steady import SteadySample, least_cost_steady_state
+from pyomo_dmpc.dynamics.discretized.steady import SteadySample, least_cost_steady_state
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable, sides_of
 from pyomo_dmpc.modeling.options import positive

@@ -1,7 +1,7 @@
 """The steady state of a plant in continuous time.
 
 It needs no discretisation and no objective, but its model must have differential equations in
-closed form. ``steady.py`` has the steady states of a discretised model, which may also hold
+closed form. ``discretized/steady.py`` has those of a discretised model, which may also hold
 difference equations, learned units and external functions.
 """
 
@@ -11,8 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.plant import Plant
-from pyomo_dmpc.dynamics.sensitivity import total_slopes as total_slopes
+from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
 from pyomo_dmpc.modeling.options import finite, pairs
 from pyomo_dmpc.modeling.time.series import Catalogue
 from pyomo_dmpc.nlp.casadi_graph import column
@@ -39,7 +38,9 @@ class Specifications:
                 self.extras[label] = series.member
                 self._ranges[label] = _range(wanted, label)
 
-    def place(self, program: SymbolicProgram, plant: Plant, at: list[Any], guess: Array) -> None:
+    def place(
+        self, program: SymbolicProgram, plant: SymbolicPlant, at: list[Any], guess: Array
+    ) -> None:
         """Hold the plant at rest and within its limits. ``at`` is (x, u, w, d, z)."""
         equations = [plant.rates, plant.residuals, *(row.expression for row in plant.equalities)]
         limits = [row.expression for row in plant.inequalities]
@@ -78,13 +79,13 @@ def _equilibrated(rows: ca.SX, variables: ca.SX, guess: Array) -> ca.SX:
     return rows / ca.DM(np.where(sizes > 0, sizes, 1.0))
 
 
-def first_guess(plant: Plant) -> Array:
+def first_guess(plant: SymbolicPlant) -> Array:
     """The model's own values of (x, u, z)."""
     return np.concatenate([plant.x.guess, plant.u.guess, plant.z.guess])
 
 
 def steady_point(
-    plant: Plant, specifications: Specifications, start: Array, hold_inputs: bool
+    plant: SymbolicPlant, specifications: Specifications, start: Array, hold_inputs: bool
 ) -> Array | None:
     """The (x, u, z) at rest that is nearest to ``start``, in relative terms."""
     ends = np.cumsum([0, len(plant.x), len(plant.u), len(plant.z)]).tolist()

@@ -12,7 +12,7 @@ from pyomo.dae import ContinuousSet
 from scipy.linalg import null_space
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.realization import SampledStateSpace, sampled
+from pyomo_dmpc.dynamics.linear.realization import SampledStateSpace, sampled
 from pyomo_dmpc.modeling.collocation import hold_input
 from pyomo_dmpc.modeling.options import positive
 

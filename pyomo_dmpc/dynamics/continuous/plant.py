@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.elimination import block_triangular, eliminate
-from pyomo_dmpc.dynamics.instant import Instant, Quantity, Row
+from pyomo_dmpc.dynamics.continuous.elimination import block_triangular, eliminate
+from pyomo_dmpc.dynamics.continuous.instant import Instant, Quantity, Row
 from pyomo_dmpc.modeling.expressions.structure import preferred_matching
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
@@ -35,7 +35,7 @@ class QuantityVector:
         return len(self.names)
 
 
-class Plant:
+class SymbolicPlant:
     """Algebraic variables are eliminated where the equations are linear in them; ``z`` is the rest.
 
     The states may be any variables that determine the differential ones, such as temperatures

@@ -10,7 +10,7 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern
 from pyomo_dmpc.core.newton import NewtonStep, ScaledLU, newton_root
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.dynamics.excerpt import Excerpt
+from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
 from pyomo_dmpc.modeling.expressions.structure import square_system
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.nlp.functions import BufferedFunction, sparsity
@@ -42,7 +42,7 @@ def with_timeless(horizon: Horizon, rows: Mask, candidates: Mask) -> tuple[Mask,
     return rows, candidates | unknown
 
 
-class Equations(Excerpt):
+class Equations(HorizonExcerpt):
     """The equations among ``rows`` that determine some of ``candidates``, and those unknowns.
 
     Inequalities and bounds are ignored: a controller tries to keep them, but a simulated process

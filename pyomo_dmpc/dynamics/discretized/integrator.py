@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
 from pyomo_dmpc.core.arrays import Array, Indices
-from pyomo_dmpc.dynamics.equations import Unsolvable
-from pyomo_dmpc.dynamics.sample import Sample
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.sample import Sample
 from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 

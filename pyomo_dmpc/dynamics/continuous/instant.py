@@ -21,7 +21,7 @@ from pyomo_dmpc.modeling.problem import read_problem
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
 from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.modeling.value_access import number_of
-from pyomo_dmpc.nlp.operations import OPERATIONS
+from pyomo_dmpc.nlp.operations import CASADI_OPERATIONS
 
 #: A clone gets so many more elements, to show a rule that changes for only a part of the horizon.
 _EXTRA_ELEMENTS = 21
@@ -220,7 +220,7 @@ class Instant:
 
         shape, symbols, constants = self._read(expression, what)
         slots = [*map(self._leaf, symbols), *(ca.SX(float(number)) for number in constants)]
-        operations = OPERATIONS | {"external": refuse}
+        operations = CASADI_OPERATIONS | {"external": refuse}
         return ca.densify(ca.SX(rebuild(shape, slots, operations)))
 
     def _leaf(self, symbol: Any) -> ca.SX:

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.batch_roots import root_finder
-from pyomo_dmpc.dynamics.instant import Instant
-from pyomo_dmpc.dynamics.plant import Plant
-from pyomo_dmpc.dynamics.sensitivity import total_jacobian
+from pyomo_dmpc.dynamics.continuous.instant import Instant
+from pyomo_dmpc.dynamics.continuous.plant import SymbolicPlant
+from pyomo_dmpc.dynamics.continuous.roots import root_finder
+from pyomo_dmpc.dynamics.continuous.sensitivity import total_jacobian
 from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
@@ -31,7 +31,7 @@ _SUNDIALS_ACCURACY = {"reltol": 1e-9, "abstol": 1e-11, "max_num_steps": 20_000}
 _SUNDIALS_QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
 
 
-class Flow:
+class VectorField:
     """``x' = f(x, p, u, data, z)``, with ``z`` given by the algebraic equations.
 
     A *point* is the row ``(x, p, u, data)``. ``p`` is the ``parameters``, and ``data`` every other
@@ -51,7 +51,7 @@ class Flow:
         declared = [*horizon.states, *horizon.inputs, *parameters]
         self._data = list(Instant(catalogue, declared, strict=False).data)
         extras = {f"The output '{series.name}'": series.at.get for series in outputs}
-        self._plant = plant = Plant(
+        self._plant = plant = SymbolicPlant(
             catalogue, horizon.states, horizon.inputs, self._data, parameters, extras
         )
         if plant.varying:
@@ -121,7 +121,7 @@ class Flow:
         return [[output] for output in entries(self.outputs)]
 
 
-class Stiff:
+class StiffIntegrator:
     """Integrates ``states' = rates`` beside a flow's algebraic equations, by SUNDIALS.
 
     ``share`` goes from 0 to 1 within a step. ``sizes`` are those of the states. The rates may be
@@ -130,7 +130,13 @@ class Stiff:
     """
 
     def __init__(
-        self, flow: Flow, states: ca.SX, rates: ca.SX, given: ca.SX, sizes: Array, share: Any = None
+        self,
+        flow: VectorField,
+        states: ca.SX,
+        rates: ca.SX,
+        given: ca.SX,
+        sizes: Array,
+        share: Any = None,
     ) -> None:
         length, scaled = ca.SX.sym("length"), ca.SX.sym("scaled", states.numel())
         ode, algebraic = ca.substitute(

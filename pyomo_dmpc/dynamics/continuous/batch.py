@@ -7,30 +7,30 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.flow import Flow, Stiff
-from pyomo_dmpc.dynamics.sample import resting_inputs, starting_point
+from pyomo_dmpc.dynamics.continuous.flow import StiffIntegrator, VectorField
+from pyomo_dmpc.dynamics.discretized.sample import resting_inputs, starting_point
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 
-#: The relative error of a step. It is that of ``Stiff``, so both give data of one quality.
+#: The relative error of a step. ``StiffIntegrator`` has the same, so their data are alike.
 _TOLERANCE = 1e-9
 #: A run that needs more explicit steps in one advance counts as stiff.
 _MOST_STEPS = 128
 
 
-def first_point(horizon: Horizon, flow: Flow, parameters: Sequence[Series] = ()) -> Array:
+def first_point(horizon: Horizon, flow: VectorField, parameters: Sequence[Series] = ()) -> Array:
     """The model's own start, as a point of ``flow``."""
     states = starting_point(horizon)[horizon.trajectory[horizon.initial]]
     known = (flow.present(parameters), resting_inputs(horizon), flow.present())
     return np.concatenate([states, *known])
 
 
-class Batch:
+class BatchIntegrator:
     """Runge-Kutta steps, halved until two lengths agree. SUNDIALS takes the runs that are stiff."""
 
-    def __init__(self, flow: Flow, start: Array) -> None:
+    def __init__(self, flow: VectorField, start: Array) -> None:
         self._flow, self._n_states, self._steps = flow, flow.x.numel(), 1
         self._sizes = np.where(start[: self._n_states] == 0, 1, np.abs(start[: self._n_states]))
         length = ca.SX.sym("length")
@@ -75,6 +75,6 @@ class Batch:
         return states
 
     @cached_property
-    def _stiff(self) -> Stiff:
+    def _stiff(self) -> StiffIntegrator:
         flow = self._flow
-        return Stiff(flow, flow.x, flow.rates, flow.point[self._n_states :], self._sizes)
+        return StiffIntegrator(flow, flow.x, flow.rates, flow.point[self._n_states :], self._sizes)

@@ -1,0 +1,1 @@
+"""Linear plants from matrices or transfer functions, as Pyomo models."""
