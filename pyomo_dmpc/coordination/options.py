@@ -61,11 +61,15 @@ def _periods(setting: Any) -> dict[Any, int]:
     return {name: int(PositiveInt(period)) for name, period in dict(setting).items()}
 
 
+#: The domains and descriptions of the options that several solvers have.
 _ITERATIONS = NonNegativeInt, "The most iterations."
-_INPUTS = None, None, "The variables that the subsystems decide."
-_PRESET = "default", In(["default", "paper"]), "Our settings, or the published ones."
-_STOP_BELOW = None, finite_positive, "The published stopping test, which proves no optimum."
-_SPEED_UP = "auto", In(["auto", "newton", "anderson", "none"]), "How to speed it up."
+_INPUTS = None, "The variables that the subsystems decide."
+_PRESET = In(["default", "paper"]), "Our settings, or those of the method's source."
+_STOP_BELOW = finite_positive, "The published stopping test, which proves no optimum."
+_ACCELERATION = (
+    In(["auto", "newton", "anderson", "none"]),
+    "Newton steps of the coordinator, Anderson acceleration, or plain steps.",
+)
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ class NlpOptions(PyomoOptions):
     warmstart: bool = option(
         True, Bool, "Start from the multipliers of this solver object's last solve."
     )
-    #: Whether the last point is offered whatever the ending. Only ``use_as_ipopt`` declares it.
+    #: Whether the last iterate is loaded even after a failure. Only ``use_as_ipopt`` declares it.
     keep_last_point: bool = False
 
 
@@ -113,7 +117,7 @@ class DistributedOptions(NlpOptions):
 @dataclass(frozen=True)
 class NoncooperativeOptions(DistributedOptions):
     max_iter: int = option(100, *_ITERATIONS)
-    inputs: Any = option(*_INPUTS)
+    inputs: Any = option(None, *_INPUTS)
     damping: float | None = option(None, _share, "The share of each best response that is taken.")
 
 
@@ -122,29 +126,33 @@ class ConsensusOptions(DistributedOptions):
     rho: float | None = option(
         None,
         finite_positive,
-        "The first penalty: the cost of a mismatch as large as the variable, times two.",
+        "The initial penalty in rho/2 (mismatch / scale)^2. By default it follows the cost.",
     )
 
 
 @dataclass(frozen=True)
 class NewtonOptions(ConsensusOptions):
-    realtime: int = option(0, _steps, "End a warm solve after at most this many whole steps.")
+    realtime: int = option(0, _steps, "End a warm solve after at most this many full Newton steps.")
 
 
 @dataclass(frozen=True)
 class ElladaOptions(ConsensusOptions):
-    acceleration: str = option(*_SPEED_UP)
-    variant: str = option("ellada", In(["ell", "ella", "ellada"]), "Which algorithm.")
-    preset: str = option(*_PRESET)
+    acceleration: str = option("auto", *_ACCELERATION)
+    variant: str = option(
+        "ellada",
+        In(["ell", "ella", "ellada"]),
+        "With exact solves (ell), inexact ones (ella), or accelerated too (ellada).",
+    )
+    preset: str = option("default", *_PRESET)
 
 
 @dataclass(frozen=True)
 class NetworkOptions(ConsensusOptions):
-    """Of the methods on the edges of a network."""
+    """For the methods that can keep a multiplier for each edge between two subsystems."""
 
-    acceleration: str = option(*_SPEED_UP)
-    preset: str = option(*_PRESET)
-    stop_below: float | None = option(*_STOP_BELOW)
+    acceleration: str = option("auto", *_ACCELERATION)
+    preset: str = option("default", *_PRESET)
+    stop_below: float | None = option(None, *_STOP_BELOW)
     blocks: Any = option(None, None, "Lists of the subsystems that solve at the same time.")
     growth: float | None = option(None, _above_one, "The factor by which the penalty rises.")
 
@@ -165,13 +173,19 @@ SCHEMES = {
 
 @dataclass(frozen=True)
 class AdmmOptions(NetworkOptions):
-    scheme: str = option("consensus", In(list(SCHEMES)), "Who solves when, and against what.")
+    scheme: str = option(
+        "consensus",
+        In(list(SCHEMES)),
+        "The order in which the subsystems solve: see the manual on networks.",
+    )
     penalty_rule: str | None = option(
-        None, In(["constant", "increase", "primal", "primal_dual"]), "How it moves."
+        None,
+        In(["constant", "increase", "primal", "primal_dual"]),
+        "When the penalty changes: never, always, or by one or both residuals.",
     )
     startup: bool = option(False, Bool, "Whether to sweep with frozen multipliers first.")
     proximal: float | None = option(
-        None, finite_positive, "The weight of the last iterate, over the penalty."
+        None, finite_positive, "The weight of the proximal term, as a multiple of the penalty."
     )
     damping: float | None = option(None, _share, "The share of each step that is taken.")
 
@@ -186,7 +200,7 @@ class AdmmOptions(NetworkOptions):
 
     @property
     def is_on_edges(self) -> bool:
-        return "penalty_rule" in SCHEMES[self.scheme]
+        return self.scheme not in ("consensus", "variable_blocks", "averaging")
 
 
 @dataclass(frozen=True)
@@ -197,10 +211,16 @@ class LagrangianOptions(NetworkOptions):
     scheme: str = option(
         "direct", In(["direct", "decoupled"]), "Whether a node is put on each edge."
     )
-    order: str = option("cyclic", In(["cyclic", "sample", "choices"]), "Of the blocks in a sweep.")
+    order: str = option(
+        "cyclic",
+        In(["cyclic", "sample", "choices"]),
+        "The blocks of a sweep in order, shuffled (sample), or drawn (choices).",
+    )
     seed: int = option(0, NonNegativeInt, "For the random orders.")
     relax: str | None = option(
-        None, In(["algebraic", "bounds", "both"]), "What else is priced, and not enforced."
+        None,
+        In(["algebraic", "bounds", "both"]),
+        "Which constraints of a DAE are moved into the Lagrangian as well.",
     )
 
     def __post_init__(self) -> None:
@@ -216,18 +236,20 @@ class LagrangianOptions(NetworkOptions):
 
 @dataclass(frozen=True)
 class PlanningOptions(DistributedOptions):
-    """Of the methods that split the inputs."""
+    """For the methods in which each subsystem optimises its own inputs."""
 
     max_iter: int = option(500, *_ITERATIONS)
-    inputs: Any = option(*_INPUTS)
+    inputs: Any = option(None, *_INPUTS)
     acceleration: str = option("auto", In(["auto", "subspace", "none"]), "How steps are combined.")
-    stop_below: float | None = option(*_STOP_BELOW)
+    stop_below: float | None = option(None, *_STOP_BELOW)
 
 
 @dataclass(frozen=True)
 class CooperativeOptions(PlanningOptions):
     scheme: str = option(
-        "auto", In(["auto", "convex", "gradient_projection"]), "Each subsystem's step."
+        "auto",
+        In(["auto", "convex", "gradient_projection"]),
+        "Whether a subsystem solves its convex problem, or takes a projected step.",
     )
     neighborhoods: Any = option(
         None, None, "Lists of the subsystems that exchange plans all the time."
@@ -236,12 +258,14 @@ class CooperativeOptions(PlanningOptions):
         None, PositiveInt, "The samples between the neighbourhoods' exchanges."
     )
     periods: dict[Any, int] | None = option(
-        None, _periods, "Slow subsystems to the samples over which they hold inputs."
+        None, _periods, "{subsystem: the number of samples for which it holds its inputs}."
     )
 
 
 @dataclass(frozen=True)
 class PredictionOptions(PlanningOptions):
+    """For interaction prediction."""
+
     gamma: float | None = option(
-        None, finite_not_negative, "The first weight of the proximal term."
+        None, finite_not_negative, "The initial weight of the proximal term."
     )

@@ -16,12 +16,12 @@ class _CasadiBlas(threadpoolctl.OpenBLASController):
 
 @cache
 def _libraries() -> threadpoolctl.ThreadpoolController:
-    """Only those that are loaded can be found: SciPy's by its import, and CasADi's with Ipopt."""
-    ca.has_nlpsol("ipopt")
+    """Only libraries that are loaded can be found. Importing SciPy above has loaded its BLAS."""
+    ca.has_nlpsol("ipopt")  # Loads Ipopt, and CasADi's BLAS with it.
     threadpoolctl.register(_CasadiBlas)
     return threadpoolctl.ThreadpoolController()
 
 
 def blas_threads(count: int) -> Any:
-    """A context. The dense blocks here are small, so more threads only wait for each other."""
+    """A context manager. The dense blocks here are small, so more threads gain little."""
     return _libraries().limit(limits=count, user_api="blas")

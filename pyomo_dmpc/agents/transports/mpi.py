@@ -19,15 +19,17 @@ from pyomo_dmpc.agents.transports.base import Transport
 from pyomo_dmpc.modeling.extras import optional
 
 #: Seconds for the launcher to forward output, which it drops on an abort.
-_FLUSH = 0.2
-#: A rank polls without pause for about one short round, in seconds, and then naps between polls.
-_EAGER, _NAP = 0.01, 2e-4
+_FLUSH_SECONDS = 0.2
+#: A waiting rank spins for about as long as a fast exchange with the coordinator takes.
+_SPIN_SECONDS = 0.01
+#: After that it sleeps between polls, which delays it by at most this long.
+_SLEEP_SECONDS = 2e-4
 
 
 @cache
 def communicator() -> Any:
-    """Our own copy of the world. From now on, an uncaught exception ends every rank."""
-    MPI = optional("mpi4py.MPI", "executor='mpi'", "mpi")
+    """A duplicate of COMM_WORLD. From now on, an uncaught exception ends every rank."""
+    MPI = optional("mpi4py.MPI", feature="executor='mpi'", extra="mpi")
     show = sys.excepthook
 
     def end_all(*error: Any) -> None:
@@ -41,7 +43,7 @@ def communicator() -> Any:
 
 def _abort(world: Any, cause: str) -> None:
     print(f"pyomo-dmpc is ending all MPI ranks, after {cause}.", file=sys.stderr, flush=True)
-    time.sleep(_FLUSH)
+    time.sleep(_FLUSH_SECONDS)
     world.Abort(1)
 
 
@@ -62,6 +64,7 @@ class Mpi(Transport):
 
     def send(self, worker: int, message: Message[Any]) -> Callable[[float], Any]:
         if worker == 0:
+            # Rank 0 does its own share when it is waited for, once the others are at work.
             return lambda _: self._host.answer(message)
         self._world.send(cloudpickle.dumps(message), dest=worker)
         self._unanswered.add(worker)
@@ -99,7 +102,7 @@ class Mpi(Transport):
             # A blocking receive would spin, and take the core from a rank that has work.
             idle_since = time.monotonic()
             while not self._world.iprobe(source=0):
-                time.sleep(0 if time.monotonic() - idle_since < _EAGER else _NAP)
+                time.sleep(0 if time.monotonic() - idle_since < _SPIN_SECONDS else _SLEEP_SECONDS)
             message = pickle.loads(self._world.recv(source=0))
             if isinstance(message, _Finish):
                 if isinstance(message.result, Exception):
