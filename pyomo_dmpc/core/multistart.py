@@ -18,7 +18,7 @@ from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.interior_point.method import Opening
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point
-from pyomo_dmpc.core.scaling import given_scales, ipopt_scale, own_sizes, scale
+from pyomo_dmpc.core.scaling import given_scales, ipopt_scale, own_sizes, powers_of_two, scale
 from pyomo_dmpc.core.start import after_failure, evaluable_start, is_guessed
 from pyomo_dmpc.core.status import LIMITS, Status
 from pyomo_dmpc.core.team import team_property
@@ -126,7 +126,8 @@ class Attempts:
         self._scales = given_scales(model, self.x, start.factors)
 
     def warm(self, opening: Opening = Opening.WARM) -> Attempt:
-        return self._attempt(self._reduced, self.x, self._scales, opening)
+        """The first iterate is then the very point at which the rows were scaled and evaluated."""
+        return self._attempt(self._reduced, self.x, powers_of_two(self._scales), opening)
 
     def as_given(self) -> Attempt:
         """In the user's scaling factors, and otherwise in the values that are above 1."""

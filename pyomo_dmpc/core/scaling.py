@@ -34,6 +34,11 @@ def variable_scales(x: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(np.abs(x), np.where(widest > 0, np.minimum(widest, 1), 1))
 
 
+def powers_of_two(scales: Array) -> Array:
+    """Rounded down to such scales, a point is scaled and unscaled without any rounding."""
+    return np.asarray(np.ldexp(0.5, np.frexp(scales)[1]))
+
+
 def given_scales(nlp: Nlp, x: Array, factors: Array) -> Array:
     """The same, but the user's ``scaling_factor`` comes first where it is not NaN."""
     given = np.maximum(1 / factors, np.abs(x) / settings.LARGEST_SCALED_VALUE)

@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Mask, finite_or_zero, joined
 from pyomo_dmpc.core.problem import Measurable
-from pyomo_dmpc.core.scaling import scale, variable_scales
+from pyomo_dmpc.core.scaling import powers_of_two, scale, variable_scales
 from pyomo_dmpc.core.standard_form import StandardForm
 
 
@@ -19,8 +19,7 @@ class LocalModel:
 
     def __init__(self, nlp: Measurable, x: Array, y: Array) -> None:
         self.x, self.team, self._nlp = x, nlp.team, nlp
-        # Powers of two, so that the scaled point is exactly the given one.
-        scales = np.ldexp(0.5, np.frexp(variable_scales(x, nlp.lower, nlp.upper))[1])
+        scales = powers_of_two(variable_scales(x, nlp.lower, nlp.upper))
         scaling = scale(nlp, x, scales, steepest=1.0)
         self.form = form = StandardForm(nlp, scaling)
         self.v, self.y = form.v_at(x), y * scaling.rows / scaling.cost
