@@ -16,9 +16,10 @@ from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
 
 @dataclass
 class Frame:
-    """The numbers that place a function. ``inputs`` is NaN where the steady input is not given."""
+    """The centre, scales and matrix of ``V``."""
 
     center: Array
+    #: The steady inputs, or NaN where they are not given.
     inputs: Array
     scale: Array
     #: NaN stands for half the input's range.
@@ -51,8 +52,8 @@ class Declaration:
             self.catalogue.distinct(members[kind]) for kind in ("states", "inputs", "disturbances")
         )
         every = self.states + self.inputs + self.disturbances
-        for series in {series for series in every if every.count(series) > 1}:
-            raise ValueError(f"'{series.name}' has two roles. List it in one of them only.")
+        if repeated := [series.name for series in every if every.count(series) > 1]:
+            raise ValueError(f"'{repeated[0]}' has two roles. List it in one of them only.")
         for series in self.states + self.inputs:
             if not series.member.is_variable_type():
                 raise ValueError(f"'{series.name}' is a Param. States and inputs must be Vars.")
@@ -82,8 +83,9 @@ class Declaration:
 
     def state(self, given: Any) -> Array:
         values = self.numbers(given, "state", self.states + self.inputs)[: len(self.states)]
-        for i in np.flatnonzero(np.isnan(values)):
-            raise ValueError(f"The state lacks '{self.states[i].name}'. Give every state a value.")
+        if (missing := np.isnan(values)).any():
+            name = self.states[np.argmax(missing)].name
+            raise ValueError(f"The state lacks '{name}'. Give every state a value.")
         return values
 
 

@@ -104,7 +104,8 @@ class Lyapunov(ScalarBlock):
         declared = self._declaration()
         among = declared.states + declared.inputs + declared.disturbances
         numbers = declared.numbers(given, "scale", among)
-        for i in np.flatnonzero(numbers <= 0):
+        if (invalid := numbers <= 0).any():
+            i = int(np.argmax(invalid))
             raise ValueError(f"The scale of '{among[i].name}' is {numbers[i]:g}. Make it positive.")
         ends = np.cumsum([len(declared.states), len(declared.inputs)])
         states, inputs, disturbances = np.split(numbers, ends)
@@ -137,8 +138,8 @@ class Lyapunov(ScalarBlock):
         """``A`` and ``B`` of ``e' = A e + B (u - u_s)`` at the centre, with ``e`` scaled."""
         system = self._system()
         system.require_steady()
-        slopes, gains = system.linearisation()
-        return slopes, gains / system.input_scale
+        A, B = system.linearisation()
+        return A, B / system.input_scale
 
     def lqr(self, Q: Any = None, R: Any = None, rate: float = 0.0) -> Array:
         """A first guess for ``P``: the cost-to-go of ``integral(e'Qe + u'Ru)``, linearised.

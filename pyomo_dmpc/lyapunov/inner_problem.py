@@ -19,31 +19,31 @@ from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: The points in one call of Ipopt, which share the overhead of that call.
 _BATCH = 32
-#: The price of breaking a row. It is far above the slope of the gain, which is scaled to one.
+#: The price of breaking a row. It is far above the payoff's gradient, which is scaled to one.
 _ELASTIC_PRICE = 1e4
 #: A decision may break a row by this much, since Ipopt does not meet rows exactly.
 _ADMISSIBLE = 1e-6
-#: A nonlinear problem gets this many random starts, within this many scales of the steady input.
+#: A nonlinear problem gets ``_RANDOM_STARTS`` starts, with scaled inputs within ``_START_RANGE``.
 _RANDOM_STARTS, _START_RANGE = 3, 3
-#: A gain with no slope is scaled as if it had this one, to avoid a division by zero.
-_LEAST_SLOPE = 1e-12
+#: That scaling divides by the norm of the gradient, but by no less than this.
+_LEAST_GRADIENT = 1e-12
 #: Bounds from interval arithmetic are widened by this, so that rounding excludes no decision.
 _BOUND_MARGIN = 1e-7
 #: An interior point only approaches a bound. From this share of it, a decision counts as on it.
 _ON_BOUND = 0.99
 #: Stands in for a missing bound on a scaled input, where one is needed to compare states.
-FAR = 1e3
+STAND_IN_BOUND = 1e3
 
 
 @dataclass
 class InnerProblem:
-    """Maximise ``gain`` over ``lower <= decision <= upper``, ``rows <= 0``, ``equalities = 0``."""
+    """Maximise ``payoff`` over a bounded decision, with ``rows <= 0`` and ``equalities = 0``."""
 
     point: ca.SX
     decision: ca.SX
     lower: Array
     upper: Array
-    gain: ca.SX
+    payoff: ca.SX
     rows: ca.SX
     equalities: ca.SX
     #: The latest numerical solve and its arguments. A search asks for the same points repeatedly.
@@ -51,21 +51,21 @@ class InnerProblem:
 
     @classmethod
     def steepest_descent(cls, system: System) -> "InnerProblem":
-        """The problem whose gain is ``-dV/dt``."""
+        """The problem whose payoff is ``-dV/dt``."""
         free = np.full(system.decision.numel() - system.u.numel(), np.inf)
         rows = [s for row in system.input_rows for s in smooth_rows(row.expression, system.u)]
         return cls(
             system.point,
             system.decision,
-            np.append(system.lower, -free),
-            np.append(system.upper, free),
+            np.append(system.u_lower, -free),
+            np.append(system.u_upper, free),
             system.descent,
             system.normalised(column(rows)),
-            column([system.inner_residuals, system.equalities]),
+            column([system.driven_residuals, system.equalities]),
         )
 
     def most_room(self) -> "InnerProblem":
-        """Its gain is negative exactly where this problem has no admissible decision."""
+        """Its payoff is negative exactly where this problem has no admissible decision."""
         room = ca.SX.sym("room")
         rows = column([self.rows, self.equalities, -self.equalities]) + room
         bounds = np.append(self.lower, -np.inf), np.append(self.upper, 1.0)
@@ -75,11 +75,11 @@ class InnerProblem:
 
     @cached_property
     def is_affine(self) -> bool:
-        return is_affine(self.gain, self.decision)
+        return is_affine(self.payoff, self.decision)
 
     @cached_property
     def input_set(self) -> InputSet | None:
-        """If the gain is affine, and the rows are separate norm bounds or do not vary."""
+        """If the payoff is affine, and the rows are separate norm bounds or do not vary."""
         if not self.is_affine:
             return None
         found = as_input_set(self.rows, self.equalities, self.decision)
@@ -123,22 +123,22 @@ class InnerProblem:
         )
 
     def nonconvexity(self, region: LevelSet) -> str | None:
-        """Why the KKT conditions may hold where the gain is not the greatest, if they may."""
+        """Why the KKT conditions may hold where the payoff is not the greatest, if they may."""
         if not is_affine(self.equalities, self.decision):
             return "an equation is not linear in the inputs"
-        if not self._is_convex(-self.gain, region):
+        if not self._is_convex(-self.payoff, region):
             return "dV/dt is not known to be convex in the inputs"
         if not all(self._is_convex(row, region) for row in entries(self.rows)):
             return "a constraint on the inputs is not known to be convex"
-        if self.input_set is None and not is_affine(column([self.gain, self.rows]), self.decision):
+        if self.input_set is None and not (self.is_affine and is_affine(self.rows, self.decision)):
             # The extra variable of ``most_room`` needs no bound, because the inputs settle it.
             bounds = np.array(self.bounds_in(region))[:, : self._real_decisions]
             if not np.isfinite(bounds).all():
                 return "an input is unbounded, so a best one need not exist"
         return None
 
-    def best(self, points: Array, far: float = FAR) -> tuple[Array, Array]:
-        """The greatest gain and its decision at each point; minus infinity if there is none."""
+    def best(self, points: Array, far: float = STAND_IN_BOUND) -> tuple[Array, Array]:
+        """The greatest payoff and its decision at each point; minus infinity if there is none."""
         lower, upper = np.nan_to_num([self.lower, self.upper], posinf=far, neginf=-far)
         if not self.has_closed_form:
             key = (points.tobytes(), lower.tobytes(), upper.tobytes())
@@ -147,8 +147,8 @@ class InnerProblem:
             decisions, admissible = self._last[1]
         else:
             decisions, admissible = self._in_closed_form(points, lower, upper)
-        gains = self._gain(points, decisions)[:, 0]
-        return np.where(admissible, gains, -np.inf), decisions
+        payoffs = self._payoff(points, decisions)[:, 0]
+        return np.where(admissible, payoffs, -np.inf), decisions
 
     def is_cut_short(self, decisions: Array, far: float) -> Mask:
         """Where the stand-in for a missing bound held a decision back."""
@@ -157,24 +157,24 @@ class InnerProblem:
         return np.asarray((above | below).any(axis=1))
 
     def steepness(self, points: Array) -> Array:
-        slopes = self._slopes(points, np.zeros((len(points), len(self.lower))))
-        return np.asarray(np.linalg.norm(slopes, axis=1))
+        gradients = self._gradients(points, np.zeros((len(points), len(self.lower))))
+        return np.asarray(np.linalg.norm(gradients, axis=1))
 
-    def gain_at_rest(self, points: Array) -> Array:
-        return self._gain(points, np.zeros((len(points), len(self.lower))))[:, 0]
+    def payoff_at_rest(self, points: Array) -> Array:
+        return self._payoff(points, np.zeros((len(points), len(self.lower))))[:, 0]
 
     @property
     def _real_decisions(self) -> int:
-        """The number of decisions, without the variable that ``most_room`` adds as its gain."""
-        return len(self.lower) - bool(self.gain.is_symbolic())
+        """The number of decisions, without the variable that ``most_room`` adds as its payoff."""
+        return len(self.lower) - bool(self.payoff.is_symbolic())
 
     @cached_property
-    def _gain(self) -> Any:
-        return numeric(self.gain, self.point, self.decision)
+    def _payoff(self) -> Any:
+        return numeric(self.payoff, self.point, self.decision)
 
     @cached_property
-    def _slopes(self) -> Any:
-        return numeric(ca.jacobian(self.gain, self.decision), self.point, self.decision)
+    def _gradients(self) -> Any:
+        return numeric(ca.jacobian(self.payoff, self.decision), self.point, self.decision)
 
     def _is_convex(self, expression: ca.SX, region: LevelSet) -> bool:
         if is_affine(expression, self.decision):
@@ -182,9 +182,9 @@ class InnerProblem:
         try:
             export = self.enclosure(region)
             # A kink shows as a sign in the gradient, which cannot be exported.
-            curvature, slope = ca.hessian(expression, self.decision)
-            export.translate(slope)
-            ends = np.array([export.interval(entry) for entry in entries(ca.vec(curvature))])
+            hessian, gradient = ca.hessian(expression, self.decision)
+            export.translate(gradient)
+            ends = np.array([export.interval(entry) for entry in entries(ca.vec(hessian))])
         except NotExportable:
             return False
         least, most = ends.T.reshape(2, len(self.lower), -1)
@@ -196,12 +196,12 @@ class InnerProblem:
         return bool(np.all(np.diag(least) >= beside.sum(axis=1)))
 
     def _in_closed_form(self, points: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
-        slopes = self._slopes(points, np.zeros((len(points), len(lower))))
-        decisions = np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
+        gradients = self._gradients(points, np.zeros((len(points), len(lower))))
+        decisions = np.where(gradients > 0, upper, np.where(gradients < 0, lower, 0.0))
         admissible = np.ones(len(points), bool)
         for ellipsoid in self.input_set.ellipsoids if self.input_set else []:
             room = numeric(ellipsoid.room, self.point)(points)
-            pull = slopes[:, ellipsoid.members] @ ellipsoid.shape
+            pull = gradients[:, ellipsoid.members] @ ellipsoid.shape
             pull *= np.sqrt(np.abs(room)) / (np.linalg.norm(pull, axis=1, keepdims=True) + TINY)
             decisions[:, ellipsoid.members] = ellipsoid.middle + pull @ ellipsoid.shape.T
             admissible &= ~(room[:, 0] < -_ADMISSIBLE)
@@ -219,7 +219,7 @@ class InnerProblem:
         violation = numeric(rows, self.point, self.decision)
         best, score = starts[0].copy(), np.full(len(points), -np.inf)
         for start in starts:
-            sizes = np.linalg.norm(self._slopes(points, start), axis=1)
+            sizes = np.linalg.norm(self._gradients(points, start), axis=1)
             usable = np.flatnonzero(np.isfinite(sizes + violation(points, start).sum(axis=1)))
             # NaN marks a point where the model is undefined, unlike one that admits no input.
             score[np.isnan(sizes) & np.isinf(score)] = np.nan
@@ -227,11 +227,11 @@ class InnerProblem:
             for first in range(0, len(usable), _BATCH):
                 # The solver has a fixed size, so a short batch is filled up with repetitions.
                 batch = np.resize(usable[first : first + _BATCH], _BATCH)
-                weights = 1 / np.maximum(sizes[batch], _LEAST_SLOPE)
+                weights = 1 / np.maximum(sizes[batch], _LEAST_GRADIENT)
                 found[batch] = self._solve_batch(points[batch], weights, start[batch], lower, upper)
-            gains = self._gain(points, found)[:, 0]
-            better = (violation(points, found).max(axis=1) <= _ADMISSIBLE) & ~(gains <= score)
-            best[better], score[better] = found[better], gains[better]
+            payoffs = self._payoff(points, found)[:, 0]
+            better = (violation(points, found).max(axis=1) <= _ADMISSIBLE) & ~(payoffs <= score)
+            best[better], score[better] = found[better], payoffs[better]
         return best, score != -np.inf
 
     def _solve_batch(
@@ -256,17 +256,17 @@ class InnerProblem:
             slack = program.variables(0, np.inf)
             above = program.variables(0, np.inf, size=self.equalities.numel())
             below = program.variables(0, np.inf, size=self.equalities.numel())
-            gain, rows, equalities = self.at(point, decision)
+            payoff, rows, equalities = self.at(point, decision)
             program.at_most_zero(rows - slack)
             program.zero(equalities - above + below)
-            cost += _ELASTIC_PRICE * (slack + ca.sum1(column([0, above, below]))) - weight * gain
+            cost += _ELASTIC_PRICE * (slack + ca.sum1(column([0, above, below]))) - weight * payoff
             parameters += [point, weight]
         return program.compile(cost, column(parameters), nlp_scaling_method="none")
 
     def at(self, point: ca.SX, decision: ca.SX) -> list[ca.SX]:
-        """The gain, the rows and the equalities."""
+        """The payoff, the rows and the equalities."""
         old, new = column([self.point, self.decision]), column([point, decision])
-        return [substituted(part, old, new) for part in (self.gain, self.rows, self.equalities)]
+        return [substituted(part, old, new) for part in (self.payoff, self.rows, self.equalities)]
 
     @property
     def varies(self) -> bool:

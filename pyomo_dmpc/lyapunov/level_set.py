@@ -1,4 +1,9 @@
-"""Level sets with a hole around the centre: their extent, and samples of them."""
+"""Level sets with a hole around the centre: their extent, and samples of them.
+
+At the centre, ``V`` and its derivative are both zero, so no rate can be shown there. Every analysis
+leaves out the states with ``V < floor``: the *hole*. Users know it as ``ball``, the radius of a
+ball that contains it. All radii are in scaled states.
+"""
 
 from functools import cache, cached_property
 from itertools import pairwise
@@ -13,8 +18,8 @@ from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
-#: The level of the default hole, over that of the set: a twentieth of a quadratic's radius.
-HOLE = 0.0025
+#: By default, ``floor = HOLE_SHARE * level``. For a quadratic, that is a twentieth of the radius.
+HOLE_SHARE = 0.0025
 #: The samples that tell the usual size of an expression on a set. They need not find its extremes.
 FEW_SAMPLES = 256
 #: The samples in which extremes are sought, where each costs only a function evaluation.
@@ -27,18 +32,19 @@ _RADIAL_SHARES = (1.0, 1.0, 0.85, 0.65, 1.0, 0.45, 0.2, 0.0)
 #: The fractional parts of its multiples spread evenly over the unit interval.
 _GOLDEN_SECTION = 0.618034
 
-#: If V is not quadratic, this many rays measure a set. They can miss a bulge, so the ball around
-#: the hole and the extent get a margin, and so does the level that fits into a ball.
+#: If V is not quadratic, a set is measured along this many rays.
 _RAYS = 2048
+#: Rays can miss a bulge, so a measured ball, extent and level are multiplied by these.
 _BALL_MARGIN, _EXTENT_MARGIN, _LEVEL_MARGIN = 1.05, 1.1, 0.8
-#: The walk along a ray, in scaled states. Its steps grow slowly, so as not to jump over the first
-#: crossing of the level. A set that reaches beyond the last radius counts as unbounded.
+#: A ray is tried at the radii ``first * growth^k``. They grow slowly, so as not to jump over the
+#: first crossing of the level. A set that reaches beyond the last radius counts as unbounded.
 _FIRST_RADIUS, _RADIUS_GROWTH, _LAST_RADIUS = 1e-7, 1.3, 1e6
-#: They then locate the crossing to about twelve digits.
+#: So many bisections then locate the crossing to about twelve digits.
 _BISECTIONS = 40
-#: The range of an implicit variable comes from these samples. It is widened on each side by this
-#: share, and by a little more so that a constant has a range too.
-_RANGE_SAMPLES, _RANGE_MARGIN, _LEAST_MARGIN = 512, 0.25, 1e-6
+#: The number of samples from which an implicit variable gets its range.
+_RANGE_SAMPLES = 512
+#: Each side of that range moves out by ``margin * width + least``, so a constant has a range too.
+_RANGE_MARGIN, _LEAST_MARGIN = 0.25, 1e-6
 
 
 @cache
@@ -65,14 +71,14 @@ def quadratic_level_around(matrix: Array, radius: float) -> float:
 
 
 def level_around(system: System, radius: float) -> float:
-    """The level of the smallest set that holds a ball."""
+    """``max V`` on ``|x| = radius``: the least level whose set contains that ball."""
     if system.frame.P is not None:
         return quadratic_level_around(system.frame.P, radius)
     return float(np.nanmax(system.value(radius * directions(system.n, MANY_SAMPLES))))
 
 
-def level_within(system: System, radius: float) -> float:
-    """The level of a set, about the largest, that a ball holds."""
+def level_inside_ball(system: System, radius: float) -> float:
+    """About ``min V`` on ``|x| = radius``: the greatest level whose set fits into that ball."""
     if system.frame.P is not None:
         return float(np.linalg.eigvalsh(system.frame.P)[0] * radius**2)
     return _LEVEL_MARGIN * float(
@@ -95,7 +101,7 @@ class LevelSet:
         whole: "LevelSet | None" = None,
     ) -> None:
         self.system, self.level, self._whole = system, level, whole or self
-        self.floor = HOLE * level if floor is None else floor
+        self.floor = HOLE_SHARE * level if floor is None else floor
         self._samples: dict[int, Array] = {}
 
     def shells(self) -> list["LevelSet"]:
@@ -120,7 +126,7 @@ class LevelSet:
 
     @cached_property
     def ball(self) -> float:
-        """The radius of a ball that holds the hole."""
+        """The radius of a ball that contains the hole."""
         if (matrix := self.system.frame.P) is not None:
             return float(np.sqrt(self.floor / np.linalg.eigvalsh(matrix)[0]))
         return _BALL_MARGIN * float(self._reach(directions(self.system.n, _RAYS), self.floor).max())
@@ -129,7 +135,7 @@ class LevelSet:
     def extent(self) -> Array:
         """Half the widths of a box around it.
 
-        If ``V`` is not quadratic, even the ellipsoid within that box holds the set.
+        If ``V`` is not quadratic, even the ellipsoid within that box contains the set.
         """
         if (matrix := self.system.frame.P) is not None:
             return np.asarray(np.sqrt(self.level * np.diag(np.linalg.inv(matrix))))
@@ -145,21 +151,21 @@ class LevelSet:
         """A generous range of the implicit variables. A certificate checks that they stay in it."""
         if self._whole is not self:
             return self._whole.implicit_range
-        if not self.system.outer.numel():
+        if not self.system.undriven_z.numel():
             return np.zeros(0), np.zeros(0)
         values = np.nan_to_num(self.samples(_RANGE_SAMPLES)[:, self.system.n :])
         lower, upper = values.min(axis=0), values.max(axis=0)
         margin = _RANGE_MARGIN * (upper - lower) + _LEAST_MARGIN
         return lower - margin, upper + margin
 
-    def place(self, program: SymbolicProgram, seed: ca.SX) -> ca.SX:
+    def add_point(self, program: SymbolicProgram, seed: ca.SX) -> ca.SX:
         """Add a point of the region to a programme. It starts at ``seed``."""
         system, n = self.system, self.system.n
         normalised = program.variables(-1, 1, seed[:n] / ca.DM(self.extent), n)
         lower, upper = self.implicit_range
         implicit = program.variables(lower, upper, seed[n:, 0])
         point = column([normalised * ca.DM(self.extent), implicit])
-        program.zero(substituted(system.outer_residuals, system.point, point))
+        program.zero(substituted(system.undriven_residuals, system.point, point))
         if system.frame.P is None:
             program.at_most_zero(ca.sumsqr(normalised) - 1)
         value = substituted(system.V, system.point, point)

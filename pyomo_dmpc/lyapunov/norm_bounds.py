@@ -95,13 +95,13 @@ def smooth_rows(row: ca.SX, inputs: ca.SX) -> list[ca.SX]:
 def _as_ellipsoid(row: ca.SX, inputs: ca.SX) -> Ellipsoid | None:
     members = np.sort(incidence(row, inputs).indices).astype(np.intp)
     own, origin = inputs[members.tolist()], np.zeros(len(members))
-    curvature, slope = map(ca.densify, ca.hessian(row, own))
-    slope = substituted(slope, own, origin)
-    if jumps(row) or not (curvature.is_constant() and slope.is_constant()):
+    hessian, gradient = map(ca.densify, ca.hessian(row, own))
+    gradient = substituted(gradient, own, origin)
+    if jumps(row) or not (hessian.is_constant() and gradient.is_constant()):
         return None
-    matrix = ca.DM(curvature).full() / 2
+    matrix = ca.DM(hessian).full() / 2
     if np.linalg.eigvalsh(matrix)[0] <= ROUNDING * np.abs(matrix).max():
         return None
-    middle = -np.linalg.solve(matrix, ca.DM(slope).full().ravel()) / 2
+    middle = -np.linalg.solve(matrix, ca.DM(gradient).full().ravel()) / 2
     shape = np.linalg.inv(np.linalg.cholesky(matrix)).T
     return Ellipsoid(members, middle, shape, -substituted(row, own, middle))

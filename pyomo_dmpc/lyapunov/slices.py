@@ -48,7 +48,7 @@ def _plane(system: System, axes: list[int], extent: Array, worst: Array | None) 
     states = np.tile(np.zeros(system.n) if worst is None else worst, (_GRID**2, 1))
     states[:, axes] = np.column_stack([grid.ravel() for grid in grids])
     # The row -1 is never broken. It gives the maximum a value where the model has no limits.
-    limits = numeric(column([-1, *(row.expression for row in system.limits)]), system.point)
+    limits = numeric(column([-1, *(row.expression for row in system.state_limits)]), system.point)
     inner = InnerProblem.steepest_descent(system)
     with np.errstate(all="ignore"):
         points = system.complete(states)

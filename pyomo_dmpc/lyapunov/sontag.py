@@ -5,7 +5,7 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.continuous.roots import root_finder
-from pyomo_dmpc.lyapunov.inner_problem import FAR, InnerProblem
+from pyomo_dmpc.lyapunov.inner_problem import STAND_IN_BOUND, InnerProblem
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
@@ -36,7 +36,7 @@ def baseline_law(system: System, time_constant: float) -> ca.SX:
     drift, effect = (time_constant * substituted(part, system.u, at_rest) for part in parts)
     law = universal_formula(drift, effect, True)
     return ca.fmin(
-        ca.fmax(law, np.fmax(system.lower, -_NO_BOUND)), np.fmin(system.upper, _NO_BOUND)
+        ca.fmax(law, np.fmax(system.u_lower, -_NO_BOUND)), np.fmin(system.u_upper, _NO_BOUND)
     )
 
 
@@ -47,13 +47,13 @@ class Sontag:
         effect = -ca.jacobian(system.descent, system.u)
         if driven.numel():
             # The inputs also act through implicit variables, by the implicit function theorem.
-            slopes = (ca.jacobian(system.inner_residuals, part) for part in (driven, system.u))
+            slopes = (ca.jacobian(system.driven_residuals, part) for part in (driven, system.u))
             effect += ca.mtimes(ca.jacobian(system.descent, driven), ca.solve(*slopes))
         rate = ca.SX.sym("rate")
-        bounded = bool(np.isfinite(system.upper - system.lower).all())
+        bounded = bool(np.isfinite(system.u_upper - system.u_lower).all())
         law = universal_formula(rate * system.V - system.descent, effect.T, bounded)
         self._law = numeric(law, system.point, system.decision, rate)
-        self._roots = root_finder(system.inner_residuals, driven, column([system.point, system.u]))
+        self._roots = root_finder(system.driven_residuals, driven, column([system.point, system.u]))
         rows = column([system.descent, 0, inner.rows, ca.fabs(system.equalities)])
         self._rows = numeric(rows, system.point, system.decision)
 
@@ -72,7 +72,12 @@ class Sontag:
             )
         # The move shrinks towards the steady input until it meets the constraints between inputs.
         moves = (
-            np.clip(move, np.fmax(system.lower, -FAR), np.fmin(system.upper, FAR)) * _SHARES[::-1]
+            np.clip(
+                move,
+                np.fmax(system.u_lower, -STAND_IN_BOUND),
+                np.fmin(system.u_upper, STAND_IN_BOUND),
+            )
+            * _SHARES[::-1]
         )
         descents, admissible = self._outcomes(point, moves)
         first = int(np.argmax(admissible))
@@ -80,7 +85,7 @@ class Sontag:
             return system.physical_inputs(moves[first])
         # It falls short of the rate, so it goes on towards the steepest descent, if there is one.
         gain, steepest = self._inner.best(point)
-        if not gain[0] > -np.inf or self._inner.is_cut_short(steepest, FAR)[0]:
+        if not gain[0] > -np.inf or self._inner.is_cut_short(steepest, STAND_IN_BOUND)[0]:
             return system.physical_inputs(moves[first])
         moves = moves[first] + _SHARES * (steepest[:, :count] - moves[first])
         descents, admissible = self._outcomes(point, moves)

@@ -45,16 +45,16 @@ def steady_state(function: _DeclaresPlant, given: Any, guess: Any) -> ValuesByNa
 def riccati(system: System, Q: Any, R: Any, rate: float) -> Array:
     """``P`` as ``Lyapunov.lqr`` defines it. Without inputs, it solves a Lyapunov equation."""
     system.require_steady()
-    slopes, gains = system.linearisation()
+    A, B = system.linearisation()
     scale = system.input_scale
-    shifted = slopes + positive(rate, "rate", or_zero=True) / 2 * np.eye(system.n)
+    shifted = A + positive(rate, "rate", or_zero=True) / 2 * np.eye(system.n)
     state_weight = definite(1 if Q is None else Q, system.n, "Q", or_singular=True)
     input_weight = np.eye(len(scale))
     if R is not None:
         input_weight = definite(R, len(scale), "R") * np.outer(scale, scale)
     try:
         if len(scale):
-            solution = solve_continuous_are(shifted, gains, state_weight, input_weight)
+            solution = solve_continuous_are(shifted, B, state_weight, input_weight)
         else:
             solution = solve_continuous_lyapunov(shifted.T, -state_weight)
         return definite((solution + solution.T) / 2, system.n, "P")

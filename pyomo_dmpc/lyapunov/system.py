@@ -18,20 +18,23 @@ from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, incidence, num
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: Some models are 0/0 at the centre itself, but continuous. They are evaluated this far beside it.
-_BESIDE = 1e-11
-#: A centre may miss the steady state by this many scales, as a rounded one does.
-_STEADY = 1e-2
-#: A drift or a slope below this is a rounding error, and gives no scale.
+_CENTER_OFFSET = 1e-11
+#: The centre counts as steady if an error of this size in each scaled state and input can explain
+#: its rates. That allows for a centre that was typed with few digits.
+_CENTER_ERROR = 1e-2
+#: A rate or an entry of a Jacobian below this is a rounding error, and gives no scale.
 _NEGLIGIBLE = 1e-9
 #: An implicit variable is scaled by its steady value, but by no less than this.
 _LEAST_SCALE = 1e-3
 #: Where Newton's method fails, it follows the root out from the centre in these shares of the way.
 _CONTINUATION = np.linspace(0.1, 1, 10)
-#: Steady inputs are fitted if the drift exceeds the first, and to the second. Both are near the
-#: machine's precision, because any drift outweighs the decay of V close to the centre.
-_EXACT_DRIFT, _FIT_TOLERANCE = 1e-13, 1e-14
-#: V counts as zero at the centre if it is below this share of its values at this radius.
-_ZERO_SHARE, _NEARBY = 1e-6, 0.01
+#: The steady inputs are fitted if a scaled rate at the centre exceeds this. It is near machine
+#: precision, because any such rate outweighs the decay of V close to the centre.
+_STEADY_RATE = 1e-13
+#: The tolerance of that fit.
+_FIT_TOLERANCE = 1e-14
+#: V counts as zero at the centre if ``|V(0)| <= share * max V(x)``, with ``x`` at this radius.
+_ZERO_SHARE, _NEARBY_RADIUS = 1e-6, 0.01
 #: A message names at most this many states.
 _MOST_NAMED = 8
 
@@ -42,50 +45,52 @@ EquationBlock = tuple[ca.SX, ca.SX]
 class System:
     """``x``, ``u``, ``w`` and ``z`` are scaled symbols. Expressions are at the nominal ``w``.
 
-    A *point* is ``x`` with the implicit variables that it determines. A *decision* is ``u`` with
-    the other implicit variables.
+    An implicit variable in ``z`` is *driven* if it depends on an input. A *point* is ``x`` with the
+    undriven ones, which it determines. A *decision* is ``u`` with the driven ones.
     """
 
-    def __init__(self, plant: SymbolicPlant, frame: Frame, design: Array | None = None) -> None:
+    def __init__(
+        self, plant: SymbolicPlant, frame: Frame, design_values: Array | None = None
+    ) -> None:
         self.plant, self.frame, self.n = plant, frame, len(plant.x)
-        self.design = plant.d.guess if design is None else design
+        #: The values of the design variables ``plant.p``.
+        self.design_values = plant.p.guess if design_values is None else design_values
         self.x, self.u, self.w, self.z = (
             ca.SX.sym(name, len(getattr(plant, name))) for name in "xuwz"
         )
-        self.lower, self.upper, rows = _input_bounds(plant)
-        half_range = (self.upper - self.lower) / 2
+        lower, upper, rows = _input_bounds(plant)
+        half_range = (upper - lower) / 2
         half_range = np.where((half_range > 0) & (half_range < np.inf), half_range, 1.0)
         self.input_scale = np.where(np.isnan(frame.input_scale), half_range, frame.input_scale)
-        self.steady_inputs, self._steady_z = self._settled()
+        self.steady_inputs, self._steady_z = self._steady_point(lower, upper)
         self._z_scale = np.maximum(np.abs(self._steady_z), _LEAST_SCALE)
         self._z_scale[self._steady_z == 0] = 1
-        self.lower, self.upper = (np.array([self.lower, self.upper]) - self.steady_inputs) / (
-            self.input_scale
-        )
+        #: The bounds of the scaled inputs.
+        self.u_lower = (lower - self.steady_inputs) / self.input_scale
+        self.u_upper = (upper - self.steady_inputs) / self.input_scale
         self.disturbed_rates = self.disturbed(plant.rates) / ca.DM(frame.scale)
         self.rates = self.scaled(plant.rates) / ca.DM(frame.scale)
         self.residuals = self.normalised(self.scaled(plant.residuals))
-        #: The equations and unknowns that the states alone settle, block by block.
-        self.outer_blocks, inner_blocks = self._sorted_blocks()
-        self.outer_residuals = column(rows for rows, _ in self.outer_blocks)
-        self.outer = column(unknowns for _, unknowns in self.outer_blocks)
-        self.point = column([self.x, self.outer])
-        self.inner_residuals = column(rows for rows, _ in inner_blocks)
-        self.decision = column([self.u, *(unknowns for _, unknowns in inner_blocks)])
-        self._outer_roots = root_finder(self.outer_residuals, self.outer, self.x)
+        self.undriven_blocks, driven_blocks = self._split_blocks()
+        self.undriven_residuals = column(rows for rows, _ in self.undriven_blocks)
+        self.undriven_z = column(unknowns for _, unknowns in self.undriven_blocks)
+        self.point = column([self.x, self.undriven_z])
+        self.driven_residuals = column(rows for rows, _ in driven_blocks)
+        self.decision = column([self.u, *(unknowns for _, unknowns in driven_blocks)])
+        self._undriven_roots = root_finder(self.undriven_residuals, self.undriven_z, self.x)
         equalities = (self.scaled(row.expression) for row in plant.equalities)
         moving = column([self.x, self.u, self.z])
         self.equalities = self.normalised(column(e for e in equalities if depends(e, moving)))
         scaled = [Row(row.name, self.scaled(row.expression)) for row in rows]
         #: What the decisions must meet besides their bounds, each ``<= 0``.
         self.input_rows = [row for row in scaled if depends(row.expression, self.decision)]
-        #: The rows that the states alone decide.
-        self.limits = [
+        #: The inequalities that no input enters, each ``<= 0``.
+        self.state_limits = [
             row
             for row in scaled
             if depends(row.expression, self.point) and not depends(row.expression, self.decision)
         ]
-        self.V = self._function()
+        self.V = self._lyapunov_expression()
         self.gradient = ca.gradient(self.V, self.x)
         #: ``-dV/dt``.
         self.descent = -ca.dot(self.gradient, self.rates)
@@ -106,19 +111,22 @@ class System:
     def complete(self, states: Array) -> Array:
         """The points of these states. NaN where the equations have no solution."""
         states = np.atleast_2d(states)
-        implicit = self._outer_roots(np.zeros(self.outer.numel()), states)
+        implicit = self._undriven_roots(np.zeros(self.undriven_z.numel()), states)
         lost = np.flatnonzero(np.isnan(implicit).any(axis=1))
         if len(lost):
-            followed = np.zeros((len(lost), self.outer.numel()))
+            followed = np.zeros((len(lost), self.undriven_z.numel()))
             for share in _CONTINUATION:
-                followed = self._outer_roots(followed, share * states[lost])
+                followed = self._undriven_roots(followed, share * states[lost])
             implicit[lost] = followed
         return np.hstack([states, implicit])
 
-    def place(
+    def add_equations(
         self, program: SymbolicProgram, x: ca.SX, u: ca.SX, *expressions: ca.SX
     ) -> list[ca.SX]:
-        """Add the plant's equations and the limits on its inputs at (x, u) to a programme."""
+        """Add the algebraic equations and ``input_rows`` at (x, u). Return ``expressions`` there.
+
+        The bounds of ``u`` are left to the caller.
+        """
         z = program.variables(-np.inf, np.inf, size=self.z.numel())
         old, new = column([self.x, self.u, self.z]), column([x, u, z])
         program.zero(substituted(column([self.residuals, self.equalities]), old, new))
@@ -145,24 +153,26 @@ class System:
         return ", ".join(shown[:_MOST_NAMED]) + (", ..." if len(shown) > _MOST_NAMED else "")
 
     def linearisation(self) -> tuple[Array, Array]:
-        """The slopes of the scaled rates in ``x`` and in ``u``, at the centre."""
+        """The Jacobians of the scaled rates in ``x`` and in ``u``, at the centre."""
         both = column([self.x, self.u, self.z])
-        slopes = self.at_center(ca.jacobian(column([self.rates, self.residuals]), both).T)
-        total = total_slopes(slopes.reshape(-1, both.numel()), self.z.numel())
+        partial = self.at_center(ca.jacobian(column([self.rates, self.residuals]), both).T)
+        total = total_slopes(partial.reshape(-1, both.numel()), self.z.numel())
         return total[:, : self.n], total[:, self.n :]
 
     def at_center(self, expression: ca.SX) -> Array:
         evaluate = numeric(expression, self.x, self.u, self.z)
         rest = np.zeros(self.u.numel() + self.z.numel())
         values = evaluate(np.zeros(self.n), rest)[0]
-        return np.where(np.isfinite(values), values, evaluate(np.full(self.n, _BESIDE), rest)[0])
+        return np.where(
+            np.isfinite(values), values, evaluate(np.full(self.n, _CENTER_OFFSET), rest)[0]
+        )
 
     @cached_property
-    def unsteady(self) -> str | None:
-        """Says so if no admissible input holds the plant at the centre."""
-        drift, (slopes, gains) = np.abs(self.at_center(self.rates)), self.linearisation()
-        speed = np.nan_to_num(np.abs(np.hstack([slopes, gains]))).sum(axis=1)
-        excess = np.nan_to_num(drift / (_STEADY * speed + _NEGLIGIBLE), nan=np.inf)
+    def unsteady_message(self) -> str | None:
+        """None if an admissible input holds the plant at the centre."""
+        drift = np.abs(self.at_center(self.rates))
+        sensitivity = np.nan_to_num(np.abs(np.hstack(self.linearisation()))).sum(axis=1)
+        excess = np.nan_to_num(drift / (_CENTER_ERROR * sensitivity + _NEGLIGIBLE), nan=np.inf)
         if excess.max() <= 1:
             return None
         i = int(np.argmax(excess))
@@ -173,8 +183,8 @@ class System:
         )
 
     def require_steady(self) -> None:
-        if self.unsteady:
-            raise ValueError(self.unsteady)
+        if self.unsteady_message:
+            raise ValueError(self.unsteady_message)
 
     def require_autonomous(self) -> None:
         if self.plant.varying:
@@ -190,34 +200,39 @@ class System:
             _affine(frame.center, frame.scale, self.x),
             _affine(self.steady_inputs, self.input_scale, self.u),
             _affine(plant.w.guess, frame.disturbance_scale, w),
-            self.design,
+            self.design_values,
             self.physical_implicit(self.z),
         )
 
     def normalised(self, rows: ca.SX) -> ca.SX:
-        """Each row divided by the largest of its value and its slopes at the centre."""
+        """Each row ``g`` divided by ``max(|g|, |dg/du|, |dg/dz|)`` at the centre."""
         if not rows.numel():
             return rows
-        slopes = ca.jacobian(rows, column([self.u, self.z]))
-        sizes = np.abs(self.at_center(ca.horzcat(slopes, rows).T)).reshape(rows.numel(), -1)
+        jacobian = ca.jacobian(rows, column([self.u, self.z]))
+        sizes = np.abs(self.at_center(ca.horzcat(jacobian, rows).T)).reshape(rows.numel(), -1)
         sizes = np.nan_to_num(sizes, posinf=0).max(axis=1)
         return rows / ca.DM(np.where(sizes > _NEGLIGIBLE, sizes, 1.0))
 
-    def _settled(self) -> tuple[Array, Array]:
+    def _steady_point(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The inputs that come closest to holding the centre, and the implicit variables there."""
         plant, frame = self.plant, self.frame
         rows = column([plant.rates / ca.DM(frame.scale), *(r.expression for r in plant.equalities)])
         evaluate = numeric(rows, plant.symbols)
-        known = column(group.symbols for group in (plant.x, plant.u, plant.w, plant.d))
+        known = column(group.symbols for group in (plant.x, plant.u, plant.w, plant.p))
         roots = root_finder(plant.residuals, plant.z.symbols, known)
-        free = np.isnan(frame.inputs) & (self.lower < self.upper)
+        free = np.isnan(frame.inputs) & (lower < upper)
         inputs = np.where(np.isnan(frame.inputs), plant.u.guess, frame.inputs)
-        inputs = np.clip(inputs, self.lower, self.upper)
+        inputs = np.clip(inputs, lower, upper)
 
         def solved(chosen: Array) -> tuple[Array, Array]:
             inputs[free] = chosen
-            for offset in (0, _BESIDE):
-                given = [frame.center + offset * frame.scale, inputs, plant.w.guess, self.design]
+            for offset in (0, _CENTER_OFFSET):
+                given = [
+                    frame.center + offset * frame.scale,
+                    inputs,
+                    plant.w.guess,
+                    self.design_values,
+                ]
                 z = roots(plant.z.guess, np.concatenate(given))[0]
                 if np.isfinite(drift := evaluate(*given, z)[0]).all():
                     break
@@ -229,11 +244,11 @@ class System:
                 "The model cannot be evaluated at the centre of the Lyapunov function. Give a "
                 "center= at which its equations hold, and its algebraic variables values near it."
             )
-        if free.any() and np.abs(drift).max() > _EXACT_DRIFT:
+        if free.any() and np.abs(drift).max() > _STEADY_RATE:
             fit = least_squares(
                 lambda chosen: solved(chosen)[0],
                 inputs[free],
-                bounds=(self.lower[free], self.upper[free]),
+                bounds=(lower[free], upper[free]),
                 method="dogbox",
                 x_scale=self.input_scale[free],
                 ftol=_FIT_TOLERANCE,
@@ -243,21 +258,21 @@ class System:
             z = solved(fit.x)[1]
         return inputs, z
 
-    def _sorted_blocks(self) -> tuple[list[EquationBlock], list[EquationBlock]]:
-        """The blocks that no input reaches, and those that one does."""
-        symbols, rows, driven = entries(self.z), entries(self.residuals), [self.u]
-        outer, inner = [], []
+    def _split_blocks(self) -> tuple[list[EquationBlock], list[EquationBlock]]:
+        """The blocks of implicit equations that no input reaches, and those that one does."""
+        symbols, rows, reached = entries(self.z), entries(self.residuals), [self.u]
+        undriven, driven = [], []
         for size in self.plant.block_sizes:
             equations, unknowns = column(rows[:size]), column(symbols[:size])
             rows, symbols = rows[size:], symbols[size:]
-            if depends(equations, column(driven)):
-                inner.append((equations, unknowns))
-                driven.append(unknowns)
+            if depends(equations, column(reached)):
+                driven.append((equations, unknowns))
+                reached.append(unknowns)
             else:
-                outer.append((equations, unknowns))
-        return outer, inner
+                undriven.append((equations, unknowns))
+        return undriven, driven
 
-    def _function(self) -> ca.SX:
+    def _lyapunov_expression(self) -> ca.SX:
         if self.frame.P is not None:
             return quadratic(self.frame.P, self.x)
         formula = self.scaled(self.plant.extras["V"])
@@ -267,7 +282,9 @@ class System:
                 "Write it with the states."
             )
         at_center = self.at_center(formula)[0]
-        nearby = numeric(formula, self.x)(_NEARBY * np.vstack([np.eye(self.n), -np.eye(self.n)]))
+        nearby = numeric(formula, self.x)(
+            _NEARBY_RADIUS * np.vstack([np.eye(self.n), -np.eye(self.n)])
+        )
         if not abs(at_center) <= _ZERO_SHARE * np.nan_to_num(nearby).max():
             raise ValueError(
                 f"V is {at_center:.3g} at the centre, and must be zero there and positive around "
@@ -286,7 +303,7 @@ def _affine(offset: Array, scale: Array, symbols: Any) -> ca.SX:
 
 
 def _input_bounds(plant: SymbolicPlant) -> tuple[Array, Array, list[Row]]:
-    """The bounds, with the rows that are bounds in disguise, and the other rows."""
+    """The inputs' bounds, tightened by rows such as ``2 u <= 1``, and the other inequalities."""
     lower, upper, rows = plant.u.lower.copy(), plant.u.upper.copy(), []
     for row in plant.inequalities:
         used = incidence(row.expression, plant.symbols).indices - len(plant.x)
@@ -300,7 +317,8 @@ def _input_bounds(plant: SymbolicPlant) -> tuple[Array, Array, list[Row]]:
                     lower[i] = max(lower[i], limit)
                 continue
         rows.append(row)
-    for i in np.flatnonzero(lower > upper).tolist():
+    if (crossed := lower > upper).any():
+        i = int(np.argmax(crossed))
         raise ValueError(
             f"'{plant.u.names[i]}' has no admissible value: it must be at least {lower[i]:g} and "
             f"at most {upper[i]:g}. Correct its bounds and constraints."

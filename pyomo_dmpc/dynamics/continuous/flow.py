@@ -20,9 +20,10 @@ from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import number_of
 from pyomo_dmpc.nlp.casadi_graph import column, entries, numeric
 
-#: A slope can vanish at one point by chance, so relative degrees are judged at so many points.
-#: They lie near the given one, within this range of shares of its values.
-_PROBES, _PROBE_DISTANCE = 3, (0.001, 0.01)
+#: Relative degrees are judged at this many points, since a derivative can vanish at one by chance.
+_PROBES = 3
+#: The range of their relative distances from the given point.
+_PROBE_DISTANCE = (0.001, 0.01)
 #: An input's effect below this share of the largest effect is what rounding leaves of zero.
 _ROUNDING = 1e-11
 #: Tight enough that an estimator sees the model's error, and not the integrator's. The limit on
@@ -42,9 +43,10 @@ class VectorField:
         self, horizon: Horizon, outputs: Sequence[Series], parameters: Sequence[Series] = ()
     ) -> None:
         self._horizon, catalogue = horizon, horizon.catalogue
-        for rows in network_rows(horizon.model):
+        if networks := network_rows(horizon.model):
+            name = networks[0][0].parent_block().name
             raise ValueError(
-                f"This needs differential equations, but '{rows[0].parent_block().name}' is a "
+                f"This needs differential equations, but '{name}' is a "
                 "learned unit. Use a model of first principles; or else simulate, Controller, "
                 "ExtendedKalmanFilter and MovingHorizonEstimator without derivatives."
             )
@@ -59,7 +61,7 @@ class VectorField:
                 f"{plant.varying} changes with time, but this needs equations that do not. Put "
                 "what changes into a mutable Param."
             )
-        self.x, self.p, self.u, self.z = (g.symbols for g in (plant.x, plant.d, plant.u, plant.z))
+        self.x, self.p, self.u, self.z = (g.symbols for g in (plant.x, plant.p, plant.u, plant.z))
         self.data = plant.w.symbols
         self.point = column([self.x, self.p, self.u, self.data])
         # A Pyomo expression repeats a shared part at each use, so common parts are merged.

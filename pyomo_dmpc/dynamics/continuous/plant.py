@@ -1,4 +1,8 @@
-"""A model as ``x' = f(x, u, w, d, z)`` and ``0 = h(x, u, w, d, z)``, in the user's coordinates."""
+"""A model as ``x' = f(x, u, w, p, z)`` and ``0 = h(x, u, w, p, z)``, in the user's coordinates.
+
+``w`` are disturbances, ``p`` are parameters to design or to estimate, and ``z`` are the *implicit*
+variables: the algebraic ones that have no formula.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,8 +19,8 @@ from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
 from pyomo_dmpc.nlp.casadi_graph import column, depends, entries, incidence, keys, substituted
 
-#: The generic point lies beside the guess by a random share in this range. That is far enough to
-#: break symmetries, and near enough to stay within the equations' domain.
+#: The generic point is ``guess * (1 + r)``, with each ``r`` drawn from this range. That is far
+#: enough to break symmetries, and near enough to stay within the equations' domain.
 _JITTER = (0.01, 0.02)
 #: A surplus equation that holds this well at the generic point only repeats the others.
 _REDUNDANT = 1e-11
@@ -51,17 +55,16 @@ class SymbolicPlant:
         states: Sequence[Series] | None,
         inputs: Sequence[Series],
         disturbances: Sequence[Series] = (),
-        design: Sequence[Series] = (),
+        parameters: Sequence[Series] = (),
         extras: Mapping[str, Any] | None = None,
     ) -> None:
         self.catalogue = catalogue
-        self._instant = instant = Instant(
-            catalogue, [*(states or ()), *inputs, *disturbances, *design], strict=states is not None
-        )
+        named = [*(states or ()), *inputs, *disturbances, *parameters]
+        self._instant = instant = Instant(catalogue, named, strict=states is not None)
         self.states = states = states or _independent_states(instant, inputs)
-        kinds = (states, inputs, disturbances, design)
+        kinds = (states, inputs, disturbances, parameters)
         given = {label: instant.translate(item, label) for label, item in (extras or {}).items()}
-        self.x, self.u, self.w, self.d = (
+        self.x, self.u, self.w, self.p = (
             QuantityVector([instant.quantities[series.key] for series in kind]) for kind in kinds
         )
         declared = {series.key for kind in kinds for series in kind}
@@ -94,7 +97,7 @@ class SymbolicPlant:
 
     @property
     def symbols(self) -> ca.SX:
-        return column(group.symbols for group in (self.x, self.u, self.w, self.d, self.z))
+        return column(group.symbols for group in (self.x, self.u, self.w, self.p, self.z))
 
     def is_current(self) -> bool:
         return self._instant.is_current()
@@ -142,7 +145,7 @@ class SymbolicPlant:
         """Express the unknowns by the rest, and return the equations that are left over."""
         unknowns = QuantityVector(self._unknowns)
         self._blocks, surplus = block_triangular(_stacked(self._equations), unknowns.symbols)
-        groups = (self.x, self.u, self.w, self.d, unknowns)
+        groups = (self.x, self.u, self.w, self.p, unknowns)
         symbols = ca.vertsplit(column(group.symbols for group in groups))
         guess = np.concatenate([group.guess for group in groups])
         jitter = np.random.default_rng(0).uniform(*_JITTER, len(guess))
@@ -255,9 +258,9 @@ class SymbolicPlant:
                 kept.insert(0, (rows, members))
         return kept
 
-    def at(self, expression: ca.SX, x: Any, u: Any, w: Any, d: Any, z: Any) -> ca.SX:
+    def at(self, expression: ca.SX, x: Any, u: Any, w: Any, p: Any, z: Any) -> ca.SX:
         """The expression with numbers or other symbols in the place of the plant's own."""
-        return substituted(expression, self.symbols, column(map(_as_symbolic, (x, u, w, d, z))))
+        return substituted(expression, self.symbols, column(map(_as_symbolic, (x, u, w, p, z))))
 
 
 def _first_varying(rows: Sequence[Row]) -> str | None:

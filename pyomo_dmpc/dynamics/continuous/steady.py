@@ -17,11 +17,12 @@ from pyomo_dmpc.modeling.time.series import Catalogue
 from pyomo_dmpc.nlp.casadi_graph import column
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
-#: Ipopt may fail from a start at which the equations are singular. Each further attempt moves the
-#: start at random, by this share more than the one before.
-_ATTEMPTS, _SPREAD = 8, 0.05
-#: A linearisation has to tell slopes that vanish at rest from small ones, so the point is exact
-#: nearly to rounding.
+#: The starts that Ipopt gets. It may fail from one at which the equations are singular.
+_ATTEMPTS = 8
+#: Attempt ``k`` moves each entry of the start at random, by up to ``k * _SPREAD`` of its value.
+_SPREAD = 0.05
+#: Ipopt's tolerance. It is near machine precision, because a linearisation has to tell derivatives
+#: that vanish at rest from small ones.
 _TOLERANCE = 1e-12
 
 
@@ -38,10 +39,10 @@ class Specifications:
                 self.extras[label] = series.member
                 self._ranges[label] = _range(wanted, label)
 
-    def place(
+    def add_to(
         self, program: SymbolicProgram, plant: SymbolicPlant, at: list[Any], guess: Array
     ) -> None:
-        """Hold the plant at rest and within its limits. ``at`` is (x, u, w, d, z)."""
+        """Hold the plant at rest and within its limits. ``at`` is (x, u, w, p, z)."""
         equations = [plant.rates, plant.residuals, *(row.expression for row in plant.equalities)]
         limits = [row.expression for row in plant.inequalities]
         for label, (lower, upper) in self._ranges.items():
@@ -71,11 +72,11 @@ def _range(wanted: Any, label: str) -> tuple[float, float]:
 
 
 def _equilibrated(rows: ca.SX, variables: ca.SX, guess: Array) -> ca.SX:
-    """Each row divided by its steepest slope at the guess."""
+    """Each row divided by the largest entry of its gradient at the guess."""
     if not rows.numel():
         return rows
-    slopes = ca.Function("slopes", [variables], [ca.jacobian(rows, variables)])(guess)
-    sizes = np.nan_to_num(abs(slopes.sparse()).max(axis=1).toarray().ravel(), posinf=0)
+    jacobian = ca.Function("jacobian", [variables], [ca.jacobian(rows, variables)])(guess)
+    sizes = np.nan_to_num(abs(jacobian.sparse()).max(axis=1).toarray().ravel(), posinf=0)
     return rows / ca.DM(np.where(sizes > 0, sizes, 1.0))
 
 
@@ -97,7 +98,7 @@ def steady_point(
     program = SymbolicProgram()
     scaled = program.variables(lower / sizes, upper / sizes)
     x, u, z = ca.vertsplit(scaled * ca.DM(sizes), ends)
-    specifications.place(program, plant, [x, u, plant.w.guess, [], z], start / sizes)
+    specifications.add_to(program, plant, [x, u, plant.w.guess, [], z], start / sizes)
     distance = ca.sumsqr(scaled - start / sizes)
     solver = program.compile(distance, tol=_TOLERANCE, bound_relax_factor=_TOLERANCE)
     random = np.random.default_rng(0)

@@ -16,41 +16,45 @@ from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, W
 from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
 from pyomo_dmpc.lyapunov.level_set import (
     FEW_SAMPLES,
-    HOLE,
+    HOLE_SHARE,
     MANY_SAMPLES,
     LevelSet,
     level_around,
-    level_within,
+    level_inside_ball,
 )
 from pyomo_dmpc.lyapunov.options import BilevelOptions
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, is_affine, numeric
 from pyomo_dmpc.nlp.export import NotExportable
 
-#: The radii between which a scan runs, in scaled states.
-NEAREST, FARTHEST = 1e-5, 1e3
-#: Within this radius, a failure may only show that the centre was rounded.
-NEAR = 0.05
+#: The radii between which levels are scanned, in scaled states.
+LEAST_RADIUS, GREATEST_RADIUS = 1e-5, 1e3
+#: A centre that is typed with few digits is slightly off the steady state, so ``V`` cannot fall
+#: close to it. A failure within this radius may have no other cause.
+OFF_CENTER_RADIUS = 0.05
 #: A proof covers this multiple of a level at which a failure was found, so that it lies inside.
-BEYOND = 1.05
+BEYOND_FAILURE = 1.05
 #: The model is singular at an obstacle, so a proof covers only this share of its level.
-SHORT_OF = 0.998
-#: The least level of the user's hole, over that of the set. A smaller one needs many shells, and
-#: the model's terms in them are lost in rounding.
+SHORT_OF_OBSTACLE = 0.998
+#: The least ``floor / level`` that a user may ask for. A smaller hole needs many shells, and the
+#: model's terms in them are lost in rounding.
 _SMALLEST_HOLE = 1e-10
 #: The same ratio in the search for a limit, which may lie much nearer than the default hole.
 _HOLE_FOR_LIMITS = 1e-5
 #: Each shell of a scan has this many times the level of the last: ten times a quadratic's radius.
 _SCAN_RATIO = 100
 #: The inputs are tried this far beside the centre, since some models are 0/0 at the centre itself.
-_BESIDE = 1e-9
+_CENTER_OFFSET = 1e-9
 #: A sample may exceed a limit by this through rounding.
 _LIMIT_TOLERANCE = 1e-9
 
 
 @dataclass
 class Obstacle:
-    """The least level at which something goes wrong is ``worst.value``."""
+    """A state past which no level set may reach, with its level in ``worst.value``.
+
+    There the model is undefined, no input is admissible, or a limit on the states is reached.
+    """
 
     cause: str
     worst: WorstState
@@ -65,7 +69,8 @@ class Examination:
     def __init__(self, system: System, options: BilevelOptions, rigorous: bool = True) -> None:
         self.system, self.prover, self._options = system, Prover(options, rigorous), options
         self._rigorous = rigorous
-        self.inner = InnerProblem.steepest_descent(system)
+        #: ``max over u of -dV/dt`` at a given state.
+        self.inner_problem = InnerProblem.steepest_descent(system)
         #: Why the result is no certificate, and what else the user should know.
         self.doubts: list[str] = []
         self.notes: list[str] = []
@@ -73,8 +78,8 @@ class Examination:
         self.unsound = False
         if not self.prover.is_global:
             self.doubt(f"{self.prover.name} is a local solver, which can miss the worst state")
-        beside_center = np.full((1, system.point.numel()), _BESIDE)
-        if not self.inner.varies and self.inner.best(beside_center)[0] == -np.inf:
+        beside_center = np.full((1, system.point.numel()), _CENTER_OFFSET)
+        if not self.inner_problem.varies and self.inner_problem.best(beside_center)[0] == -np.inf:
             names = ", ".join(row.name for row in [*system.input_rows, *system.plant.equalities])
             raise ValueError(f"No input meets its bounds together with {names}. Relax one of them.")
 
@@ -89,14 +94,14 @@ class Examination:
                 print(text, file=stream, flush=True)
 
     @property
-    def floor(self) -> float | None:
-        """The level of the hole that the user asked for."""
+    def user_floor(self) -> float | None:
+        """The level of the hole, if the user has given ``ball``."""
         ball = self._options.ball
-        return None if ball is None else level_within(self.system, ball)
+        return None if ball is None else level_inside_ball(self.system, ball)
 
     def region(self, level: float, floor: float | None = None) -> LevelSet:
-        floor = self.floor or floor or HOLE * level
-        if self.floor and not _SMALLEST_HOLE * level <= floor < level:
+        floor = self.user_floor or floor or HOLE_SHARE * level
+        if self.user_floor and not _SMALLEST_HOLE * level <= floor < level:
             size = "large" if floor >= level else "small"
             raise ValueError(
                 f"ball={self._options.ball:g} is too {size} for the set V <= {level:g}: give a "
@@ -131,8 +136,9 @@ class Examination:
         self.say(f"{what}: {worst.value:.7g} is reached, and {worst.bound:.7g} is proven")
         return worst
 
-    def require_gap(self, value: float, bound: float, size: float) -> None:
-        """Raise a doubt unless the value and the bound agree to ``tol`` times ``size``."""
+    def check_gap(self, value: float, bound: float, size: float | None = None) -> None:
+        """Record a doubt unless ``|value - bound| <= tol * size``, by default ``tol * value``."""
+        size = value if size is None else size
         if not self.doubts and not (value == bound or abs(value - bound) <= self.prover.tol * size):
             if self.prover.seconds_left <= 0:
                 self.doubt("the time ran out. Raise time_limit= or tol=", unsound=False)
@@ -144,7 +150,7 @@ class Examination:
         """The state of least ``V`` at which no input is admissible or the model is undefined."""
         found = []
         try:
-            for cause, problem in obstacles(region, self.inner):
+            for cause, problem in obstacles(region, self.inner_problem):
                 worst = WorstState()
                 if problem is not None:
                     search = LocalSearch(problem, region)
@@ -163,41 +169,46 @@ class Examination:
         return min(found, key=lambda obstacle: obstacle.worst.value, default=None)
 
     def scan(self, problems: Sequence[WorstCaseProblem], top: float | None) -> float:
-        """About the least level at which an answer is found or the model ends; else infinity."""
-        # Failures are put down to a rounded centre if they are near it and no shell passed.
-        forgiving = self.floor is None
-        near = level_around(self.system, NEAR)
+        """About the least level at which a margin fails or the model is undefined, or infinity."""
+        # Failures in the innermost shells are ignored, up to the first shell that passes.
+        may_be_off_center = self.user_floor is None
+        off_center = level_around(self.system, OFF_CENTER_RADIUS)
         for shell in self._outwards(top):
             found = [LocalSearch(problem, shell).estimate(thorough=False) for problem in problems]
             least = min(worst.value for worst in [*found, self._undefined(shell)])
-            if least < math.inf and not (forgiving and shell.level < near):
+            if least < math.inf and not (may_be_off_center and shell.level < off_center):
                 return least
-            forgiving &= least < math.inf
+            may_be_off_center &= least < math.inf
         return math.inf
 
     def boundary(self) -> Obstacle | None:
         """The largest level set within the model's limits on the states: equation (10.7)."""
         system = self.system
-        for row in system.limits:
+        for row in system.state_limits:
             at_center = float(system.at_center(row.expression)[0])
             if at_center >= 0:
                 worst = WorstState(0.0, np.zeros(system.point.numel()), bound=0.0)
                 return Obstacle(row.name, worst)
-        has_formula = system.frame.P is not None and not system.outer.numel()
-        linear = [r for r in system.limits if has_formula and is_affine(r.expression, system.x)]
+        has_formula = system.frame.P is not None and not system.undriven_z.numel()
+        linear = [
+            r for r in system.state_limits if has_formula and is_affine(r.expression, system.x)
+        ]
         touching = (_touching(system, row) for row in linear)
         found = [obstacle for obstacle in touching if obstacle is not None]
-        others = [row for row in system.limits if not any(row is other for other in linear)]
+        others = [row for row in system.state_limits if not any(row is other for other in linear)]
         if others:
             top = min((obstacle.worst.value for obstacle in found), default=None)
             problems = [WorstCaseProblem(None, -row.expression) for row in others]
-            top = min(BEYOND * self.scan(problems, top), top or level_around(system, FARTHEST))
+            top = min(
+                BEYOND_FAILURE * self.scan(problems, top),
+                top or level_around(system, GREATEST_RADIUS),
+            )
             for row, problem in zip(others, problems, strict=True):
                 search = LocalSearch(problem, LevelSet(system, top, _HOLE_FOR_LIMITS * top))
                 worst = self.prove(search, search.estimate())
                 if worst.value < math.inf or (worst.bound < top and self.prover.is_global):
                     found.append(Obstacle(row.name, worst))
-                    top = min(top, BEYOND * worst.value)
+                    top = min(top, BEYOND_FAILURE * worst.value)
         if not found:
             return None
         nearest = min(found, key=lambda obstacle: obstacle.worst.value)
@@ -212,16 +223,16 @@ class Examination:
     def crossed_limit(self, level: float) -> str | None:
         """A limit on the states that samples of the set are found to break."""
         system = self.system
-        limits = numeric(column(row.expression for row in system.limits), system.point)
+        limits = numeric(column(row.expression for row in system.state_limits), system.point)
         crossed = np.flatnonzero(
             (limits(LevelSet(system, level).samples(MANY_SAMPLES)) > _LIMIT_TOLERANCE).any(axis=0)
         )
-        return system.limits[crossed[0]].name if len(crossed) else None
+        return system.state_limits[crossed[0]].name if len(crossed) else None
 
     def _outwards(self, top: float | None) -> Iterator[LevelSet]:
-        floor = self.floor or level_within(self.system, NEAREST)
-        top = top or level_around(self.system, FARTHEST)
-        floor = min(floor, top if self.floor else HOLE * top)
+        floor = self.user_floor or level_inside_ball(self.system, LEAST_RADIUS)
+        top = top or level_around(self.system, GREATEST_RADIUS)
+        floor = min(floor, top if self.user_floor else HOLE_SHARE * top)
         while floor < top and _is_bounded(self.system, level := min(_SCAN_RATIO * floor, top)):
             yield LevelSet(self.system, level, floor)
             floor = level

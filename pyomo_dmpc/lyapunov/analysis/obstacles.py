@@ -45,7 +45,7 @@ def obstacles(
     for problem in lack_of_inputs(inner):
         yield NO_INPUT, problem
     intervals = inner.enclosure(region)
-    used = [system.V, system.outer_residuals, inner.gain, inner.rows, inner.equalities]
+    used = [system.V, system.undriven_residuals, inner.payoff, inner.rows, inner.equalities]
     for cause, argument, requirement in _restrictions(column(used)):
         try:
             least, most = intervals.interval(argument)
@@ -59,13 +59,13 @@ def obstacles(
             yield cause, _violation(region, argument, requirement)
     # A root that is regular, and never reaches the ends of its range, exists on the whole set.
     cause = "the algebraic equations lose their solution"
-    for rows, unknowns in system.outer_blocks:
+    for rows, unknowns in system.undriven_blocks:
         if rows.numel() > _LARGEST_DETERMINANT:
             yield cause, None
         else:
             determinant = ca.det(ca.jacobian(rows, unknowns))
             yield cause, _violation(region, determinant, _Requirement.NONZERO)
-    for z, lower, upper in zip(entries(system.outer), *region.implicit_range, strict=True):
+    for z, lower, upper in zip(entries(system.undriven_z), *region.implicit_range, strict=True):
         share = (z - lower) / (upper - lower)
         yield cause, WorstCaseProblem(None, share * (1 - share) - _CLEARANCE)
 

@@ -29,12 +29,13 @@ _ATTEMPTS = 4
 _TARGET_SHARE = 0.5
 #: A relative difference that the tolerances of solvers can explain.
 _SOLVER_TOLERANCE = 1e-6
-#: The solver must admit a state within this share of the extent from the worst state, with a value
-#: that is higher by at most this share. Both are loose, so that only a real denial fails.
-_RECOGNISED_DISTANCE, _RECOGNISED_EXCESS = 1e-4, 0.01
+#: As a check, the solver must find a feasible state this near the worst one, over the set's extent.
+_RECOGNISED_DISTANCE = 1e-4
+#: Its value may be higher by this share. Both are loose, so that only a real denial fails.
+_RECOGNISED_EXCESS = 0.01
 #: The worst state may shrink the unit of the margin to this share. Less would spoil the scaling.
 _LEAST_UNIT = 1e-3
-#: Terms this small beside the slopes are rounding errors, so the plant counts as homogeneous.
+#: Terms this small beside the Jacobian are rounding errors, so the plant counts as homogeneous.
 _VANISHING = 1e-13
 
 
@@ -108,9 +109,9 @@ class Proof:
     ) -> tuple[SymbolicProgram, ca.SX, ca.SX]:
         """The programme, its objective in multiples of ``size``, and its point."""
         program, unit = SymbolicProgram(), self._unit(shell, worst)
-        point = shell.place(program, ca.SX.zeros(self._system.point.numel()))
+        point = shell.add_point(program, ca.SX.zeros(self._system.point.numel()))
         offset, weight = self._search.terms_at(point)
-        margin = offset / unit + self._greatest_gain(program, point, unit, shell)
+        margin = offset / unit + self._greatest_payoff(program, point, unit, shell)
         if self._is_ratio:
             objective = program.variables(target / size - 1, target / size)
             program.at_most_zero(margin - objective * (size / unit) * weight)
@@ -119,7 +120,7 @@ class Proof:
             program.at_most_zero(column([margin, weight / size - objective]))
         return program, objective, point
 
-    def _greatest_gain(
+    def _greatest_payoff(
         self, program: SymbolicProgram, point: ca.SX, unit: float, shell: LevelSet
     ) -> ca.SX:
         inner = self._search.problem.inner
@@ -181,13 +182,13 @@ def _is_worst_on_the_edge(problem: WorstCaseProblem, system: System) -> bool:
         return False
     rest = np.zeros(len(inner.lower))
     drift, rows, equalities = inner.at(x, ca.SX(rest))
-    effect = ca.gradient(inner.gain, inner.decision)
+    effect = ca.gradient(inner.payoff, inner.decision)
     forms = [drift + problem.offset, problem.weight]
     linear = column([effect, *(ca.gradient(form, x) for form in [*forms, system.V])])
     if not is_affine(linear, x):
         return False
     vanishing = np.abs(system.at_center(column([linear, *forms, equalities])))
-    slopes = np.abs(system.at_center(ca.jacobian(linear, x)))
-    is_homogeneous = vanishing.max() <= _VANISHING * slopes.max()
+    jacobian = np.abs(system.at_center(ca.jacobian(linear, x)))
+    is_homogeneous = vanishing.max() <= _VANISHING * jacobian.max()
     limits = np.concatenate([system.at_center(rows), inner.lower, -inner.upper])
     return bool(is_homogeneous and np.all(limits <= 0))

@@ -1,4 +1,4 @@
-"""Decay rates and domains of attraction: chapter 8 of Tang's thesis (2020)."""
+"""Decay rates and domains of attraction: chapter 8 of Tang's thesis."""
 
 import math
 from dataclasses import replace
@@ -7,10 +7,16 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.analysis.examination import BEYOND, NEAR, SHORT_OF, Examination, Obstacle
+from pyomo_dmpc.lyapunov.analysis.examination import (
+    BEYOND_FAILURE,
+    OFF_CENTER_RADIUS,
+    SHORT_OF_OBSTACLE,
+    Examination,
+    Obstacle,
+)
 from pyomo_dmpc.lyapunov.analysis.obstacles import NO_INPUT, lack_of_inputs
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
-from pyomo_dmpc.lyapunov.level_set import HOLE, LevelSet, level_around, level_within
+from pyomo_dmpc.lyapunov.level_set import HOLE_SHARE, LevelSet, level_around, level_inside_ball
 from pyomo_dmpc.lyapunov.reports import Certificate
 
 #: The radius that is certified when no state at any distance is found to fail.
@@ -18,7 +24,7 @@ _DEFAULT_REACH = 10
 #: The user is told if the rate inside the hole is lower by this share.
 _NOTABLE_DROP = 0.05
 #: An obstacle that has no proven bound may begin much nearer, so the set shrinks to this share.
-_WELL_SHORT_OF = 0.8
+_WELL_SHORT_OF_OBSTACLE = 0.8
 #: A domain that ends within this multiple of the hole's level is no domain.
 _AT_THE_HOLE = 1.01
 
@@ -31,12 +37,12 @@ def decay_rate(
     region = exam.region(level) if floor is None else LevelSet(system, level, floor)
     if obstacle := exam.first_obstacle(region):
         return obstructed(exam, obstacle, region)
-    problem = WorstCaseProblem(exam.inner, ca.SX(0), system.V**alpha)
+    problem = WorstCaseProblem(exam.inner_problem, ca.SX(0), system.V**alpha)
     search = LocalSearch(problem, region)
     worst = exam.search_and_prove(search, "decay rate")
     is_unlimited = worst.value == math.inf and worst.bound >= search.huge
     if not is_unlimited:
-        exam.require_gap(worst.value, worst.bound, search.size(worst.value))
+        exam.check_gap(worst.value, worst.bound, search.size(worst.value))
     if worst.value == math.inf:
         exam.notes.append("The inputs have no bounds, and can achieve any rate.")
     elif worst.value <= 0:
@@ -52,27 +58,30 @@ def decay_rate(
 def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> Certificate:
     """The least ``V`` at which no admissible input gives ``-dV/dt > rate V^alpha``: (8.12)."""
     system = exam.system
-    problem = WorstCaseProblem(exam.inner, -rate * system.V**alpha)
+    problem = WorstCaseProblem(exam.inner_problem, -rate * system.V**alpha)
     limit = exam.boundary()
-    ends = f"The search ends at level={top:g}." if top else None
+    why_it_ends = f"The search ends at level={top:g}." if top else None
     if limit is not None and limit.worst.value < (top or math.inf):
-        top, ends = limit.worst.value, f"It ends at {limit.cause}."
+        top, why_it_ends = limit.worst.value, f"It ends at {limit.cause}."
     else:
         limit = None
     if top == 0:
-        return _no_domain(exam, rate, limit.worst if limit else WorstState(), ends or "")
-    found = exam.scan([problem, *lack_of_inputs(exam.inner)], top)
-    if top is None and found == math.inf:
+        return _no_domain(exam, rate, limit.worst if limit else WorstState(), why_it_ends or "")
+    first_failure = exam.scan([problem, *lack_of_inputs(exam.inner_problem)], top)
+    if top is None and first_failure == math.inf:
         top = level_around(system, _DEFAULT_REACH)
-        ends = "No state was found to fail at any distance. Give level= to certify a larger set."
-    level = min(BEYOND * found, top or math.inf)
-    region = exam.region(level, min(HOLE * level, level_within(system, NEAR)))
+        why_it_ends = (
+            "No state was found to fail at any distance. Give level= to certify a larger set."
+        )
+    level = min(BEYOND_FAILURE * first_failure, top or math.inf)
+    floor = min(HOLE_SHARE * level, level_inside_ball(system, OFF_CENTER_RADIUS))
+    region = exam.region(level, floor)
     edge = limit.worst if limit and level == top else WorstState(level, bound=level)
     while obstacle := exam.first_obstacle(region):
-        edge, ends = obstacle.worst, exam.explain(obstacle)
-        if SHORT_OF * edge.value <= region.floor:
-            return _no_domain(exam, rate, edge, ends)
-        share = SHORT_OF if edge.bound > 0 else _WELL_SHORT_OF
+        edge, why_it_ends = obstacle.worst, exam.explain(obstacle)
+        if SHORT_OF_OBSTACLE * edge.value <= region.floor:
+            return _no_domain(exam, rate, edge, why_it_ends)
+        share = SHORT_OF_OBSTACLE if edge.bound > 0 else _WELL_SHORT_OF_OBSTACLE
         region = LevelSet(system, share * edge.value, region.floor)
         edge = replace(edge, value=region.level, bound=region.level)
     worst = exam.search_and_prove(LocalSearch(problem, region), "domain")
@@ -81,8 +90,8 @@ def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> C
         return _no_domain(exam, rate, worst, advice)
     if worst.value == math.inf:
         worst = replace(edge, bound=min(worst.bound, edge.bound))
-        exam.notes += [ends] if ends else []
-    exam.require_gap(worst.value, worst.bound, worst.value)
+        exam.notes += [why_it_ends] if why_it_ends else []
+    exam.check_gap(worst.value, worst.bound)
     headline = f"V decays at the rate {rate:g} on V <= {worst.value:.6g}"
     return conclude(exam, headline, worst, LevelSet(system, worst.value, region.floor))
 
@@ -155,7 +164,7 @@ def conclude(
         worst_input=None if decision is None else system.named_inputs(decision),
         level=None if region is None else region.level,
         ball=None if region is None else region.ball,
-        message=" ".join([report, *notes, *filter(None, [system.unsteady])]),
+        message=" ".join([report, *notes, *filter(None, [system.unsteady_message])]),
         _status=status,
         _system=system,
     )
@@ -167,7 +176,7 @@ def _no_domain(exam: Examination, rate: float, worst: WorstState, cause: str) ->
         value=0.0,
         bound=0.0,
         worst_state=None if worst.point is None else system.named_state(worst.point),
-        message=f"No domain has the rate {rate:g}. {cause} {system.unsteady or ''}".strip(),
+        message=f"No domain has the rate {rate:g}. {cause} {system.unsteady_message or ''}".strip(),
         _status=Status.INFEASIBLE,
         _system=system,
     )

@@ -14,16 +14,18 @@ from pyomo_dmpc.lyapunov.analysis.single_level import (
     dual_form,
     support_function,
 )
-from pyomo_dmpc.lyapunov.inner_problem import FAR, InnerProblem
+from pyomo_dmpc.lyapunov.inner_problem import STAND_IN_BOUND, InnerProblem
 from pyomo_dmpc.lyapunov.level_set import FEW_SAMPLES, MANY_SAMPLES, LevelSet, directions
 from pyomo_dmpc.nlp.casadi_graph import column, numeric, substituted
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram
 
 #: A thorough search starts Ipopt from this many of the worst samples.
 _STARTS = 6
-#: It also ranks the samples with the inputs' effect scaled by these factors, and starts from a few
-#: of each ranking. Valleys in which the inputs have no effect are too narrow for samples to hit.
-_EMPHASES, _STARTS_PER_EMPHASIS = (0.1, 10), 3
+#: It also ranks the samples with the inputs' effect scaled by each of these factors, because
+#: valleys in which the inputs have no effect are too narrow for samples to hit.
+_EMPHASES = (0.1, 10)
+#: The starts that it takes from each such ranking.
+_STARTS_PER_EMPHASIS = 3
 #: Where their effect is played down, inputs without bounds get this many times the set's extent.
 _MODEST_INPUT = 10
 #: Two starts lie apart by this share of their distance from the centre, to reach different minima.
@@ -33,7 +35,7 @@ _NEGLIGIBLE_RATIO, _HUGE_RATIO = 0.01, 1e3
 #: Ipopt's value and that of its point may differ by this share through its tolerance alone.
 _AGREEMENT = 1e-6
 #: An input beyond this is held only by the stand-in for a missing bound.
-_UNBOUNDED_INPUT = 0.9 * FAR
+_UNBOUNDED_INPUT = 0.9 * STAND_IN_BOUND
 #: Without optimality conditions: ever smaller shares of the extent, and the samples at each.
 _ZOOM_RADII, _ZOOM_SAMPLES = np.geomspace(0.2, 2e-3, 5), 32
 #: A usual size is taken from the low end of the samples, where the margin is closest to failing.
@@ -45,7 +47,7 @@ _POLISHING = {"mu_init": 1e-3, "bound_push": 1e-4, "max_iter": 80, "acceptable_i
 
 @dataclass
 class WorstCaseProblem:
-    """A minimisation over the states, with ``margin = offset + the greatest gain of inner``.
+    """A minimisation over the states, with ``margin = offset + the greatest payoff of inner``.
 
     With a ``weight``, it seeks the least ``margin / weight``, such as a decay rate. Without, it
     seeks the least ``V`` at which ``margin <= 0``, such as the edge of a domain.
@@ -58,7 +60,10 @@ class WorstCaseProblem:
 
 @dataclass
 class WorstState:
-    """``value`` is reached at ``point``. Nothing is below ``bound``."""
+    """The result of a minimisation over the states: ``bound <= true minimum <= value``.
+
+    ``value`` is the least that was found, at ``point``. ``bound`` is what a global solver proved.
+    """
 
     value: float = math.inf
     point: Array | None = None
@@ -117,7 +122,7 @@ class LocalSearch:
         points = region.samples(FEW_SAMPLES)
         offsets, weights = np.abs(self.terms(points)).T
         if self._inner is not None:
-            offsets = offsets + np.abs(self._inner.gain_at_rest(points))
+            offsets = offsets + np.abs(self._inner.payoff_at_rest(points))
         return offsets, weights
 
     def terms_at(self, point: ca.SX) -> list[ca.SX]:
@@ -131,11 +136,13 @@ class LocalSearch:
         margins, weights = self.terms(points).T
         decisions, exact = np.zeros((len(points), 0)), np.ones(len(points), bool)
         if self._inner is not None:
-            far = FAR if emphasis >= 1 else _MODEST_INPUT * float(self.region.extent.max())
-            gains, decisions = self._inner.best(points, far)
+            far = (
+                STAND_IN_BOUND if emphasis >= 1 else _MODEST_INPUT * float(self.region.extent.max())
+            )
+            payoffs, decisions = self._inner.best(points, far)
             if emphasis != 1:
-                gains = emphasis * gains + (1 - emphasis) * self._inner.gain_at_rest(points)
-            margins, exact = margins + gains, ~self._inner.is_cut_short(decisions, far)
+                payoffs = emphasis * payoffs + (1 - emphasis) * self._inner.payoff_at_rest(points)
+            margins, exact = margins + payoffs, ~self._inner.is_cut_short(decisions, far)
         with np.errstate(all="ignore"):
             if self.is_ratio:
                 scores = values = margins / weights
@@ -209,7 +216,7 @@ class LocalSearch:
         program, system = SymbolicProgram(), self.system
         seed = ca.SX.sym("seed", system.point.numel())
         decision = ca.SX.sym("decision", 0 if self._inner is None else len(self._inner.lower))
-        point, unit = self.region.place(program, seed), low_quantile(self.sizes(self.region)[0])
+        point, unit = self.region.add_point(program, seed), low_quantile(self.sizes(self.region)[0])
         offset, weight = self.terms_at(point)
         margin = offset / unit
         if self._inner is not None and self._has_closed_form:

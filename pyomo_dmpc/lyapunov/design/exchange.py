@@ -32,18 +32,19 @@ _EXCHANGES = 40
 _ADDED_AT_ONCE = 4
 #: Entries that differ by less than this share of their length are the same local minimum.
 _SAME_ENTRY = 0.02
-#: A state is added if it has less than this to spare. That is below the programme's own ``SPARE``,
+#: A state is added if it passes by less than this factor. That is below the programme's ``SPARE``,
 #: so that the exchange ends, and enough for the final test to pass.
 _CHECKED_SPARE = 1.01
 #: A state is added if it costs more than the listed ones by this share of the whole cost.
 _COST_TOLERANCE = 2e-3
-#: For each state of the plant, the first lists have this many directions on the edge. At most the
-#: second number of them are also listed for the limits, and where the inputs have no effect.
-_EDGE_DIRECTIONS, _OTHER_DIRECTIONS = 6, 4
+#: With ``n`` states, the first list has ``_EDGE_DIRECTIONS * n`` directions on the set's edge.
+_EDGE_DIRECTIONS = 6
+#: Likewise, the most directions for the limits, and for where the inputs have no effect.
+_OTHER_DIRECTIONS = 4
 #: A direction that keeps less than this share of its length in a projection is dropped.
 _NEGLIGIBLE = 1e-6
 #: The first operating cost is taken beside the centre, because an entry needs a direction.
-_BESIDE = 1e-9
+_CENTER_OFFSET = 1e-9
 #: Ipopt takes over where quasi-Newton steps fail. The spare in the rows allows loose tolerances.
 _IPOPT: dict[str, Any] = {"tol": 1e-6, "max_iter": 500, "acceptable_tol": 1e-4}
 
@@ -111,8 +112,10 @@ class RobustDesign:
         lists.gain += _failing(system, capacity, 1.0, spare * self._options.uncertainty)[0]
         decay_rate = WorstCaseProblem(inner, ca.SX(0), system.V)
         lists.gain += _failing(system, decay_rate, 1.0, spare / tau)[0]
-        for row in system.limits:
-            if not is_affine(row.expression, system.x) or depends(row.expression, system.outer):
+        for row in system.state_limits:
+            if not is_affine(row.expression, system.x) or depends(
+                row.expression, system.undriven_z
+            ):
                 problem = WorstCaseProblem(None, -row.expression, one)
                 lists.limit += _failing(system, problem, spare * correction, 0.0)[0]
         law = baseline_law(system, tau)
@@ -135,7 +138,7 @@ def _first_lists(system: System) -> ListedStates:
     return ListedStates(
         gain=[*edge, *idle],
         limit=list(edge[: _OTHER_DIRECTIONS * n]),
-        cost=[(np.full(n, _BESIDE), np.zeros(gains.shape[1]))],
+        cost=[(np.full(n, _CENTER_OFFSET), np.zeros(gains.shape[1]))],
     )
 
 

@@ -1,4 +1,4 @@
-"""Flexible design with the correction loop of section 10.4 of Tang's thesis (2020)."""
+"""Flexible design with the correction loop of section 10.4 of Tang's thesis."""
 
 import math
 import time
@@ -16,7 +16,7 @@ from pyomo_dmpc.lyapunov.analysis.flexibility import exposure, flexibility_test
 from pyomo_dmpc.lyapunov.design.exchange import DesignIterate, RobustDesign
 from pyomo_dmpc.lyapunov.design.trials import run_trials
 from pyomo_dmpc.lyapunov.function import Lyapunov
-from pyomo_dmpc.lyapunov.level_set import level_within
+from pyomo_dmpc.lyapunov.level_set import level_inside_ball
 from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.lyapunov.system import System
@@ -59,7 +59,7 @@ class FlexibleDesigner:
         system = self._given = System(plant, function._frame)
         system.require_autonomous()
         exposure(system)  # It refuses disturbances that the theory does not cover.
-        if not is_affine(system.rates, system.u) or system.inner_residuals.numel():
+        if not is_affine(system.rates, system.u) or system.driven_residuals.numel():
             raise ValueError(
                 "A flexible design needs inputs that enter as x' = f(x) + g(x) u, for its baseline "
                 "law. Declare the terms that do as the inputs."
@@ -70,7 +70,7 @@ class FlexibleDesigner:
     def run(self) -> Design:
         options, given = self._options, self._given
         deadline = time.monotonic() + (options.time_limit or math.inf)
-        level = self._test(given, rigorous=False).level or level_within(given, _FIRST_RADIUS)
+        level = self._test(given, rigorous=False).level or level_inside_ball(given, _FIRST_RADIUS)
         first = _rescaled(given, 1 / level)
         initial = first.at_center(first.scaled(first.plant.extras["capital_cost"]))[0]
         initial += self._trials(first)[1]
@@ -197,10 +197,12 @@ class FlexibleDesigner:
         }
         plant = self._function._plant(self._extras | measured, self._variables)
         with LoggingIntercept(None, "pyomo.dmpc"):
-            return run_trials(System(plant, system.frame, system.design), self._options, controller)
+            return run_trials(
+                System(plant, system.frame, system.design_values), self._options, controller
+            )
 
     def _design_of(self, system: System) -> ValuesByName:
-        values = zip(system.plant.d.names, system.design.tolist(), strict=True)
+        values = zip(system.plant.p.names, system.design_values.tolist(), strict=True)
         return ValuesByName(self._declared.catalogue, values)
 
     def _check(self) -> None:
@@ -231,12 +233,12 @@ def flexible_design(function: Lyapunov, options: BilevelOptions) -> Design:
 
 def _rescaled(system: System, factor: float) -> System:
     frame = replace(system.frame, P=factor * system.frame.matrix, inputs=system.steady_inputs)
-    return System(system.plant, frame, system.design)
+    return System(system.plant, frame, system.design_values)
 
 
 def _apply(function: Lyapunov, variables: list[Series], system: System, fix: bool = False) -> None:
     function._frame = replace(system.frame, input_scale=function._frame.input_scale)
-    for series, number in zip(variables, system.design.tolist(), strict=True):
+    for series, number in zip(variables, system.design_values.tolist(), strict=True):
         for member in series.at.values():
             member.set_value(number)
             if fix and member.is_variable_type():

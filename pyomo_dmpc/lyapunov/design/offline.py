@@ -1,4 +1,4 @@
-"""Problem 9.1 of Tang's thesis (2020) by a sample average.
+"""Problem 9.1 of Tang's thesis by a sample average.
 
 Each scenario is a subsystem of one distributed solve.
 """
@@ -99,7 +99,7 @@ class Scenarios:
             system.rates / ca.DM(self._extent * self._rate),
             column([system.residuals, system.equalities]),
             column([decay, rows]),
-            column(row.expression for row in system.limits),
+            column(row.expression for row in system.state_limits),
         ]
         symbols = column([system.x, system.u, system.z, shared])
         terms = substituted(column(parts), system.x, system.x * ca.DM(self._extent))
@@ -109,7 +109,7 @@ class Scenarios:
         system, nodes, m = self._system, range(len(self._times)), self.model
         decayed = np.outer(np.exp(-self._rate * self._times), start)
         block.x = pyo.Var(nodes, range(system.n), initialize=lambda _, k, i: decayed[k, i])
-        bounds = list(zip(system.lower.tolist(), system.upper.tolist(), strict=True))
+        bounds = list(zip(system.u_lower.tolist(), system.u_upper.tolist(), strict=True))
         block.u = pyo.Var(nodes, range(len(bounds)), bounds=lambda _, k, i: bounds[i], initialize=0)
         block.z = pyo.Var(nodes, range(system.z.numel()), initialize=0)
         block.part, block.rows = pyo.Expression(pyo.NonNegativeIntegers), pyo.ConstraintList()
@@ -183,7 +183,8 @@ def _keywords(solver: Any, options: StochasticOptions) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if isinstance(solver, Plugin):
         return given | {"tee": options.tee} | (options.subsolver_options or {})
-    for name in given:
+    if given:
+        name = next(iter(given))
         raise ValueError(f"{name}= applies to our own subsolvers. Use subsolver_options= instead.")
     return {"options": options.subsolver_options or {}, "tee": bool(options.tee)}
 

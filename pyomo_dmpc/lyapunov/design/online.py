@@ -1,4 +1,4 @@
-"""Problem 9.2 of Tang's thesis (2020) by the stochastic proximal algorithm, Algorithm 9.2.
+"""Problem 9.2 of Tang's thesis by the stochastic proximal algorithm, Algorithm 9.2.
 
 The cost ``c0(P, x)`` is averaged over ``K = {x'Px <= M}``, which moves with ``P``. With
 ``g = dc0/dx``, an unbiased gradient is::
@@ -29,9 +29,9 @@ from pyomo_dmpc.nlp.symbolic_program import RepeatedSolver, SymbolicProgram
 _STEPS = 16_000
 #: The first step, for a cost of order one. On the thesis's reactor it amounts to the thesis's 0.01.
 _FIRST_STEP = 0.034
-#: The average leaves out the first of this many parts of a run: by default, the thesis's 1,000.
+#: The average leaves out the first ``steps / parts`` steps: by default, the thesis's 1,000.
 _BURN_IN_PARTS = 16
-#: The thesis's stopping test: the average changes by less than this over that many steps.
+#: The thesis's stopping test: the average changes by less than ``_SETTLED`` in ``_WINDOW`` steps.
 _SETTLED, _WINDOW = 1e-4, 1000
 #: About this many rows of history are enough for a plot.
 _RECORDS = 400
@@ -45,7 +45,7 @@ _LEAST_EIGENVALUE = 1e-4
 _FINAL_POINTS, _HURRIED_POINTS = 8192, 512
 #: The default ``tol``: the share of the cost that a nearby P may save.
 _TOLERANCE = 1e-3
-#: The look for such a P: its quadrature points, and the length of its first step in the factor.
+#: The search for such a P: its quadrature points, and the length of its first step in the factor.
 _CHECK_POINTS, _CHECK_STEP = 1024, 0.02
 #: It is short, because each evaluation solves a programme at each point.
 _CHECK_LIMITS = {"maxfun": 12, "maxiter": 8, "ftol": 1e-6, "gtol": 1e-7}
@@ -112,7 +112,7 @@ class PointwiseCost:
         shape, inverse, size = factor @ factor.T, np.linalg.inv(factor), len(self._upper[0])
         level, growth = self.level(shape)
         states = math.sqrt(level) * ball_samples(len(shape), count) @ inverse
-        # Each row has the cost at one state, and its slopes in the parameters Q, y and reach.
+        # Each row has the cost at one state, and its gradient in the parameters Q, y and reach.
         table, failed = np.zeros((count, 1 + size + len(shape) + 1)), 0
         for row, state in zip(table, states, strict=True):
             found = self._plain(np.concatenate([shape[self._upper], state, [0.0]]))
@@ -149,8 +149,8 @@ class PointwiseCost:
         for k, (i, j) in enumerate(zip(*self._upper, strict=True)):
             shape[i, j] = shape[j, i] = entries[k]
         x = ca.mtimes(np.linalg.inv(self._to_y), y)
-        u = program.variables(system.lower, system.upper)
-        rates, cost = system.place(program, x, u, system.rates, self._stage_cost)
+        u = program.variables(system.u_lower, system.u_upper)
+        rates, cost = system.add_equations(program, x, u, system.rates, self._stage_cost)
         shortfall = program.variables(0, np.inf)
         change = 2 * ca.bilin(shape, y, ca.mtimes(self._to_y, rates))
         program.at_most_zero(change / self._rate + ca.bilin(shape, y, y) - shortfall)

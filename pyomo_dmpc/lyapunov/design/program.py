@@ -19,7 +19,7 @@ from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine, numeric
 from pyomo_dmpc.nlp.symbolic_program import SymbolicProgram, SymbolicSolution
 
-#: The listed states are held with this to spare, so that those between them pass too.
+#: The listed states must pass by this factor, so that those between them pass too.
 SPARE = 1.05
 #: How far the shape of the level set may move: logarithms of its axes, and shears.
 _RESHAPING = 1.5
@@ -69,7 +69,7 @@ class DesignProgram(SymbolicProgram):
         self._rest = [self._center, self._steady, plant.w.guess, self._design, self._add_implicit()]
         #: How many of the variables all lists have in common.
         self.shared = len(self.symbols)
-        specifications.place(self, plant, self._rest, np.zeros(self.shared))
+        specifications.add_to(self, plant, self._rest, np.zeros(self.shared))
         self.capital, usual_cost = (
             plant.at(plant.extras[name], *self._rest) for name in ("capital_cost", "operating_cost")
         )
@@ -92,7 +92,7 @@ class DesignProgram(SymbolicProgram):
         return self.capital / self.size + cost_correction * ceiling + _INERTIA * self._inertia
 
     def system_of(self, solution: SymbolicSolution) -> System:
-        first, bounds = self._first, (self._plant.d.lower, self._plant.d.upper)
+        first, bounds = self._first, (self._plant.p.lower, self._plant.p.upper)
         factor = solution.value(self._factor.T).reshape(first.n, -1)
         frame = replace(
             first.frame,
@@ -104,7 +104,7 @@ class DesignProgram(SymbolicProgram):
         return System(self._plant, frame, np.clip(solution.value(self._design), *bounds))
 
     def _add_design(self) -> ca.SX:
-        design = self._plant.d
+        design = self._plant.p
         ranges, own = design.upper - design.lower, np.abs(design.guess) + (design.guess == 0)
         sizes = np.where((ranges > 0) & (ranges < _WIDEST_RANGE * own), ranges, own)
         relative = ((end - design.guess) / sizes for end in (design.lower, design.upper))
@@ -112,7 +112,7 @@ class DesignProgram(SymbolicProgram):
 
     def _add_inputs(self) -> ca.SX:
         first = self._first
-        scaled = self.variables(first.lower, first.upper)
+        scaled = self.variables(first.u_lower, first.u_upper)
         return first.steady_inputs + scaled * ca.DM(first.input_scale)
 
     def _add_implicit(self) -> ca.SX:
@@ -142,12 +142,12 @@ class DesignProgram(SymbolicProgram):
     def _hold_disturbances(self, entry: Array) -> None:
         """Inequality (10.5), for some admissible input."""
         plant, level = self._plant, float(entry @ entry)
-        at, slope = self._place(entry, self._add_inputs())
+        at, gradient = self._place(entry, self._add_inputs())
         for rows, add in ((plant.inequalities, self.at_most_zero), (plant.equalities, self.zero)):
             own = (row.expression for row in rows if depends(row.expression, plant.u.symbols))
             add(plant.at(column(own), *at))
-        change = ca.mtimes(slope, plant.at(plant.rates, *at))
-        push = ca.mtimes(slope, plant.at(self._disturbance_effect, *at))
+        change = ca.mtimes(gradient, plant.at(plant.rates, *at))
+        push = ca.mtimes(gradient, plant.at(self._disturbance_effect, *at))
         needed = level + self._uncertainty / 4 * ca.sumsqr(push)
         self.at_most_zero(change / needed + SPARE)
 
