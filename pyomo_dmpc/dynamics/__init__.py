@@ -1,1 +1,1 @@
-"""The differential-algebraic equations of a model: simulation, steady states and slopes."""
+"""The differential-algebraic equations of a model: simulation, steady states and Jacobians."""

@@ -22,8 +22,10 @@ def primed(name: str, order: int) -> str:
     return name + "'" * order
 
 
-class OutputDerivatives:
-    """Vectors list the first output's derivatives from the first order on, then the next's.
+class OutputDifferentiator:
+    """Measures the outputs' derivatives from samples, and has the model's formulas for them.
+
+    Vectors list the first output's derivatives from the first order on, then the next's.
 
     ``wanted`` is True for those up to each relative degree, False for none, or a dict from outputs
     to the noise of each order.
@@ -83,25 +85,23 @@ class OutputDerivatives:
         return np.append(of_outputs, np.where(np.isnan(self._noise), default, self._noise))
 
     def restart(self, step: float) -> None:
-        self._differentiators = [
+        self._levant = [
             LevantDifferentiator(order, step, self._lipschitz[series])
             for series, order in zip(self._outputs, self.orders, strict=True)
         ]
 
-    def continue_from(self, earlier: "OutputDerivatives") -> None:
+    def continue_from(self, earlier: "OutputDifferentiator") -> None:
         if earlier.orders == self.orders:
-            self._differentiators = earlier._differentiators
+            self._levant = earlier._levant
 
     def measure(self, outputs: Array) -> Array:
         """The derivatives at the next sample. The differentiators keep state, so call it once."""
-        found = zip(self._differentiators, outputs.tolist(), strict=True)
+        found = zip(self._levant, outputs.tolist(), strict=True)
         return np.concatenate([differentiator(value) for differentiator, value in found])
 
     def _by_output(self, given: Any, option: str) -> list[tuple[Series, Any]]:
         find = self._horizon.catalogue.all
         found = [(series, item) for key, item in pairs(given, option) for series in find(key)]
-        for series in {series for series, _ in found} - set(self._outputs):
-            raise ValueError(
-                f"{option} names '{series.name}'. Name one of {listed(self._outputs)}."
-            )
+        if others := [series.name for series, _ in found if series not in self._outputs]:
+            raise ValueError(f"{option} names '{others[0]}'. Name one of {listed(self._outputs)}.")
         return found

@@ -74,7 +74,7 @@ class LuenbergerObserver:
         z' = f(z, u) + L (Y - H(z, u)),    L = P C' V^-1,    A P + P A' - P C' V^-1 C P + W = 0.
 
     ``z`` holds the states and parameters, ``Y`` the outputs and their derivatives, and ``H`` the
-    model's Lie derivatives. ``A`` and ``C`` are the slopes of ``f`` and ``H`` at the model's start.
+    model's Lie derivatives. ``A`` and ``C`` are the Jacobians of ``f`` and ``H`` at the start.
     For the sample time ``T``, ``V = noise^2 T`` and ``W = process_noise^2 / T``. The options are
     those of ``ExtendedKalmanFilter``.
 

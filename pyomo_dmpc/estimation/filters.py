@@ -13,17 +13,17 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.estimation.model import EstimationModel, KnownValues
 
-#: Least squares cannot weigh a noise of zero. This share of the quantity's size stands for it.
+#: The least standard deviation, over the quantity's scale. Zero would give an infinite weight.
 _LEAST_NOISE = 1e-7
 #: SciPy solves a dense fit exactly, and a sparse one by iterations that such unlike weights slow
 #: down. So a fit is dense up to this many unknowns, beyond which the cubic cost is too high.
 _LARGEST_DENSE_FIT = 1000
-#: SciPy refuses equal bounds, so they are moved apart by this share of the quantity's size.
+#: SciPy refuses equal bounds, so they are moved apart by this share of the quantity's scale.
 _LEAST_BOUND_GAP = 1e-12
-#: The heavy weights of the dynamics can make progress look small, so the fit's tolerance is finer
-#: than SciPy's default.
+#: The fit's ``ftol``. It is below SciPy's default, because the heavy weights of the dynamics can
+#: make progress look small.
 _FIT_TOLERANCE = 1e-10
-#: This bounds the time of a control step. The next step goes on from where the fit has ended.
+#: The evaluations in one fit, which bound the time of a step. The next fit goes on from there.
 _MOST_EVALUATIONS = 30
 
 
@@ -32,62 +32,68 @@ class KalmanFilter:
 
     def __init__(self, model: EstimationModel, period: float) -> None:
         self.model, self.period = model, period
-        self.derivatives = model.derivatives
+        self.differentiator = model.differentiator
         self.reset()
 
     def reset(self) -> None:
         self.mean = self.model.initial_mean.copy()
         self.covariance = np.diag(self.model.initial_error**2)
-        self._during: KnownValues | None = None
-        if self.derivatives is not None:
-            self.derivatives.restart(self.period)
+        #: What ``note`` copied for the sample that is under way.
+        self._sample: KnownValues | None = None
+        if self.differentiator is not None:
+            self.differentiator.restart(self.period)
 
     def continue_from(self, earlier: Any) -> None:
         """Take over the estimate of a filter for the same quantities, on other equations."""
         self.mean, self.covariance = earlier.mean, earlier.covariance
-        if self.derivatives is not None:
-            self.derivatives.continue_from(earlier.derivatives)
+        if self.differentiator is not None:
+            self.differentiator.continue_from(earlier.differentiator)
 
     def note(self, inputs: Array) -> None:
-        self._during = self.model.during(inputs)
+        """Copy the model's Params for the sample that starts now. They may change before it ends.
+
+        ``inputs`` are only the plan: ``update`` replaces them with those that were applied.
+        """
+        self._sample = self.model.during(inputs)
 
     def update(
         self,
         outputs: Array,
         inputs: Array,
         derivatives: Array | None = None,
-        latest: Array | None = None,
+        latest_inputs: Array | None = None,
     ) -> None:
         """NaN marks a missing output, and ``inputs`` are those of the sample that has ended.
 
-        Finer records may give the outputs' ``derivatives``, and the ``latest`` inputs.
+        Recorded data may have several rows in a sample. The caller then gives the outputs' time
+        ``derivatives``, the mean as ``inputs``, and the last row as ``latest_inputs``.
         """
         model = self.model
-        if self.derivatives is not None:
-            measured = self.derivatives.measure(outputs) if derivatives is None else derivatives
+        if self.differentiator is not None:
+            measured = self.differentiator.measure(outputs) if derivatives is None else derivatives
             outputs = np.append(outputs, measured)
-        if self._during is not None:
-            self._during.inputs = inputs
-            self.mean, slopes = model.advance(self.mean, self._during)
-            self.covariance = slopes @ self.covariance @ slopes.T + np.diag(model.drift**2)
+        if self._sample is not None:
+            self._sample.inputs = inputs
+            self.mean, A = model.advance(self.mean, self._sample)
+            self.covariance = A @ self.covariance @ A.T + np.diag(model.process_noise**2)
         self.mean = np.clip(self.mean, *model.bounds())
-        self._correct(outputs, model.now(inputs if latest is None else latest))
+        self._correct(outputs, model.now(inputs if latest_inputs is None else latest_inputs))
 
     def _correct(self, outputs: Array, conditions: KnownValues) -> None:
-        model, known = self.model, ~np.isnan(outputs)
-        if not known.any():
+        model, is_measured = self.model, ~np.isnan(outputs)
+        if not is_measured.any():
             return
-        expected, slopes = model.observe(self.mean, conditions)
+        expected, C = model.observe(self.mean, conditions)
         # Each output is divided by its noise, so that unlike units do not spoil the factorisation.
-        innovation = ((outputs - expected) / model.noise)[known]
-        slopes = (slopes / model.noise[:, None])[known]
-        innovation_covariance = slopes @ self.covariance @ slopes.T + np.eye(len(slopes))
-        gain = np.linalg.solve(innovation_covariance, slopes @ self.covariance).T
+        innovation = ((outputs - expected) / model.measurement_noise)[is_measured]
+        C = (C / model.measurement_noise[:, None])[is_measured]
+        innovation_covariance = C @ self.covariance @ C.T + np.eye(len(C))
+        gain = np.linalg.solve(innovation_covariance, C @ self.covariance).T
         if not np.isfinite(gain).all():
             raise Unsolvable("an output has no finite slope at the estimate")
         self.mean = np.clip(self.mean + gain @ innovation, *model.bounds())
         # Joseph's form keeps the covariance positive.
-        rest = np.eye(len(self.mean)) - gain @ slopes
+        rest = np.eye(len(self.mean)) - gain @ C
         self.covariance = rest @ self.covariance @ rest.T + gain @ gain.T
 
 
@@ -98,13 +104,18 @@ class _Stage:
     before: KnownValues | None
     conditions: KnownValues
     outputs: Array
+    #: The filter's mean and covariance before this measurement.
     prior: Array
     covariance: Array
     estimate: Array
 
 
 class MovingHorizon(KalmanFilter):
-    """The filter runs along: it gives the arrival cost, and the fit's first guess."""
+    """Each step fits the last ``window`` samples, and overwrites ``mean`` with the fit's end.
+
+    The inherited filter still takes its step first. It gives the newest first guess, and the prior
+    and covariance that become the arrival cost when that stage is the oldest.
+    """
 
     def __init__(self, model: EstimationModel, period: float, window: int) -> None:
         self._stages: deque[_Stage] = deque(maxlen=window + 1)
@@ -119,10 +130,10 @@ class MovingHorizon(KalmanFilter):
         outputs: Array,
         inputs: Array,
         derivatives: Array | None = None,
-        latest: Array | None = None,
+        latest_inputs: Array | None = None,
     ) -> None:
         try:
-            super().update(outputs, inputs, derivatives, latest)
+            super().update(outputs, inputs, derivatives, latest_inputs)
         except Unsolvable:
             self._stages.clear()
             raise
@@ -130,27 +141,27 @@ class MovingHorizon(KalmanFilter):
     def _correct(self, outputs: Array, conditions: KnownValues) -> None:
         prior = (self.mean, self.covariance)
         super()._correct(outputs, conditions)
-        self._stages.append(_Stage(self._during, conditions, outputs, *prior, self.mean))
+        self._stages.append(_Stage(self._sample, conditions, outputs, *prior, self.mean))
         for stage, estimate in zip(self._stages, self._fit(), strict=True):
             stage.estimate = self.mean = estimate
 
     def _fit(self) -> Array:
-        stages, sizes = self._stages, self.model.sizes
-        lower, upper = (np.tile(bound / sizes, len(stages)) for bound in self.model.bounds())
+        stages, scales = self._stages, self.model.scales
+        lower, upper = (np.tile(bound / scales, len(stages)) for bound in self.model.bounds())
         upper = np.maximum(upper, lower + _LEAST_BOUND_GAP)
-        start = np.clip(np.concatenate([stage.estimate / sizes for stage in stages]), lower, upper)
-        scaled = stages[0].covariance / np.outer(sizes, sizes)
+        start = np.clip(np.concatenate([stage.estimate / scales for stage in stages]), lower, upper)
+        scaled = stages[0].covariance / np.outer(scales, scales)
         variances, axes = linalg.eigh(scaled)
         # The arrival cost is the squared norm of this matrix times the deviation from the prior.
-        arrival = axes.T / np.sqrt(np.maximum(variances, _LEAST_NOISE**2))[:, None] / sizes
-        residuals, jacobian = self._residuals(start.reshape(-1, len(sizes)) * sizes, arrival)
+        arrival = axes.T / np.sqrt(np.maximum(variances, _LEAST_NOISE**2))[:, None] / scales
+        residuals, jacobian = self._residuals(start.reshape(-1, len(scales)) * scales, arrival)
 
         def evaluate(point: Array) -> Array:
             nonlocal jacobian
             if np.array_equal(point, start):
                 return residuals
             with suppress(Unsolvable):
-                found, jacobian = self._residuals(point.reshape(-1, len(sizes)) * sizes, arrival)
+                found, jacobian = self._residuals(point.reshape(-1, len(scales)) * scales, arrival)
                 return found
             return np.full(len(residuals), np.inf)
 
@@ -165,25 +176,26 @@ class MovingHorizon(KalmanFilter):
             ftol=_FIT_TOLERANCE,
             max_nfev=_MOST_EVALUATIONS,
         )
-        return np.asarray(fit.x.reshape(-1, len(sizes)) * sizes)
+        return np.asarray(fit.x.reshape(-1, len(scales)) * scales)
 
     def _residuals(self, path: Array, arrival: Array) -> tuple[Array, sparse.csr_array]:
         """The residuals in standard deviations, and their Jacobian in the scaled ``path``."""
-        model, sizes = self.model, self.model.sizes
-        drift = np.maximum(model.drift, _LEAST_NOISE * sizes)
+        model, scales = self.model, self.model.scales
+        process_noise = np.maximum(model.process_noise, _LEAST_NOISE * scales)
         residuals = [arrival @ (path[0] - self._stages[0].prior)]
-        blocks = [(0, arrival * sizes)]
+        blocks = [(0, arrival * scales)]
         for k, stage in enumerate(self._stages):
             if k > 0 and stage.before is not None:
-                predicted, slopes = model.advance(path[k - 1], stage.before)
-                residuals.append((path[k] - predicted) / drift)
-                block = np.hstack([-slopes * sizes, np.diag(sizes)]) / drift[:, None]
+                predicted, A = model.advance(path[k - 1], stage.before)
+                residuals.append((path[k] - predicted) / process_noise)
+                block = np.hstack([-A * scales, np.diag(scales)]) / process_noise[:, None]
                 blocks.append((k - 1, block))
-            known = ~np.isnan(stage.outputs)
-            if known.any():
-                expected, slopes = model.observe(path[k], stage.conditions)
-                residuals.append(((expected - stage.outputs) / model.noise)[known])
-                blocks.append((k, (slopes * sizes / model.noise[:, None])[known]))
+            is_measured = ~np.isnan(stage.outputs)
+            if is_measured.any():
+                expected, C = model.observe(path[k], stage.conditions)
+                noise = model.measurement_noise
+                residuals.append(((expected - stage.outputs) / noise)[is_measured])
+                blocks.append((k, (C * scales / noise[:, None])[is_measured]))
         return np.concatenate(residuals), _staircase(blocks, path.shape)
 
 

@@ -15,33 +15,37 @@ from pyomo_dmpc.dynamics.discretized.sample import (
     resting_inputs,
     starting_point,
 )
-from pyomo_dmpc.estimation.derivatives import OutputDerivatives
+from pyomo_dmpc.estimation.derivatives import OutputDifferentiator
 from pyomo_dmpc.estimation.estimators import ExtendedKalmanFilter
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.time.series import Series
 
-# The defaults of ``ExtendedKalmanFilter``, as standard deviations relative to each quantity's size.
-#: Sensors and the model's equations are both taken to be good.
+# The defaults of ``ExtendedKalmanFilter``, as standard deviations relative to each scale.
+#: Of a measurement, and of a state's equation over a sample. Both are taken to be good.
 _OUTPUT_NOISE = _STATE_NOISE = 1e-3
-#: Parameters and biases drift faster than states, so that they take up a lasting mismatch.
-_DRIFT = 1e-2
-#: The model's own start is only a guess. A bias starts at zero, within one sample's drift.
-_INITIAL_ERROR, _INITIAL_BIAS_ERROR = 0.1, _DRIFT
-#: A parameter that is zero has no size of its own. It gets the size that moves some state by one
-#: part in this many over a sample.
+#: Of a parameter's or a bias's change in a sample. It is larger, to take up a lasting mismatch.
+_PARAMETER_NOISE = 1e-2
+#: Of the initial states and parameters, which are only a guess.
+_INITIAL_ERROR = 0.1
+#: Of an initial bias, which is zero.
+_INITIAL_BIAS_ERROR = _PARAMETER_NOISE
+#: A parameter that is zero gets the scale ``1 / (parts * max |dx/dp|)``, with ``x`` the scaled
+#: states a sample later. A change by that scale moves some state by a tenth of its own.
 _PARTS_OF_A_STATE = 10
 
 
 @dataclass
 class KnownValues:
-    """The inputs of one sample, and the model's other numbers at that time."""
+    """What the equations need besides ``z``, copied at one time, since the model may change."""
 
     inputs: Array
+    #: All of the equations' numbers, as ``HorizonExcerpt.read`` gives them. Those that count are
+    #: the Params and fixed variables, such as measured disturbances.
     values: Array
-    #: The values of the Params and fixed variables that the Lie derivatives read.
-    data: Any = None
+    #: The Params and fixed variables that the Lie derivatives read.
+    lie_data: Any = None
 
 
 class _SolutionMap:
@@ -50,7 +54,7 @@ class _SolutionMap:
     def __init__(self, equations: DrivenEquations, parameters: list[Series]) -> None:
         self.equations = equations
         self.parameters = [equations.where(series.at.values()) for series in parameters]
-        self._differentiate = equations.differentiator(equations.states + self.parameters)
+        self._differentiate = equations.sensitivity(equations.states + self.parameters)
 
     def solve(self, z: Array, conditions: KnownValues) -> Array:
         count = len(self.equations.states)
@@ -74,8 +78,8 @@ class EstimationModel:
         start = starting_point(horizon)
         self._horizon, states = horizon, horizon.states
         noise = by_series(options.outputs, "outputs", horizon.output)
-        drift = by_series(options.estimate, "estimate", horizon.catalogue.data)
-        self.outputs, self.parameters = list(noise), list(drift)
+        given_noise = by_series(options.estimate, "estimate", horizon.catalogue.data)
+        self.outputs, self.parameters = list(noise), list(given_noise)
         if not self.outputs:
             raise ValueError("The estimator has no outputs. List the measured variables.")
         # Offset-free tracking needs something that takes up a mismatch: parameters, or else biases.
@@ -95,35 +99,38 @@ class EstimationModel:
         first += [next(iter(series.at.values())).value for series in self.parameters]
         biases = [0.0] * len(self.outputs) if self.biased else []
         self.initial_mean = np.array(first + biases, float)
-        sizes, output_sizes = self._typical_sizes(start)
-        #: The size of each entry of z.
-        self.sizes = np.append(sizes, output_sizes if self.biased else [])
+        scales, output_scales = self._typical_scales(start)
+        #: The typical magnitude of each entry of z.
+        self.scales = np.append(scales, output_scales if self.biased else [])
 
-        #: The standard deviations of the measurements, of z's change in a sample, and of its start.
-        self.noise = _overridden(_OUTPUT_NOISE * output_sizes, noise, self.outputs)
-        entries = np.arange(len(self.sizes))
-        drift |= self._numbers_for(options.process_noise, "process_noise", states)
-        shares = np.where(entries < len(states), _STATE_NOISE, _DRIFT)
-        self.drift = _overridden(shares * self.sizes, drift, self.quantities)
+        #: This, ``process_noise`` (of z, per sample) and ``initial_error`` are standard deviations.
+        self.measurement_noise = _overridden(_OUTPUT_NOISE * output_scales, noise, self.outputs)
+        entries = np.arange(len(self.scales))
+        given_noise |= self._numbers_for(options.process_noise, "process_noise", states)
+        shares = np.where(entries < len(states), _STATE_NOISE, _PARAMETER_NOISE)
+        self.process_noise = _overridden(shares * self.scales, given_noise, self.quantities)
         errors = self._numbers_for(options.initial_error, "initial_error", self.quantities)
         shares = np.where(entries < len(self.quantities), _INITIAL_ERROR, _INITIAL_BIAS_ERROR)
-        self.initial_error = _overridden(shares * self.sizes, errors, self.quantities)
+        self.initial_error = _overridden(shares * self.scales, errors, self.quantities)
         every = self._numbers_for(options.every, "every", self.outputs)
+        #: The samples from one measurement of each output to the next.
         self.every = _overridden(np.ones(len(self.outputs)), every, self.outputs)
-        if np.any(self.every % 1) or np.any(self.every < 1) or np.any(self.noise == 0):
+        if np.any(self.every % 1) or np.any(self.every < 1) or np.any(self.measurement_noise == 0):
             raise ValueError(
                 "every takes whole numbers of samples, and the noise of an output cannot be zero. "
                 f"Check {listed(self.outputs)}."
             )
-        self.derivatives: OutputDerivatives | None = None
+        self.differentiator: OutputDifferentiator | None = None
         if options.derivatives is not False:
-            self.derivatives = derivatives = OutputDerivatives(
+            self.differentiator = differentiator = OutputDifferentiator(
                 horizon, self.outputs, self.parameters, options.derivatives, options.lipschitz
             )
-            flow, predicted = derivatives.flow, derivatives.expressions
-            slopes = flow.slopes(predicted, ca.vertcat(flow.x, flow.p))
-            self._lie = flow.numeric(ca.horzcat(predicted, slopes))
-            self.noise = derivatives.sampled_noise(self.noise, horizon.sample_time)
+            flow, predicted = differentiator.flow, differentiator.expressions
+            partial = flow.slopes(predicted, ca.vertcat(flow.x, flow.p))
+            self._lie = flow.numeric(ca.horzcat(predicted, partial))
+            self.measurement_noise = differentiator.sampled_noise(
+                self.measurement_noise, horizon.sample_time
+            )
 
     def bounds(self) -> tuple[Array, Array]:
         members = [series.at.get(self._horizon.next, series.member) for series in self.quantities]
@@ -138,15 +145,15 @@ class EstimationModel:
     def now(self, inputs: Array) -> KnownValues:
         """What ``observe`` needs for this instant, as the Pyomo model has it."""
         values = np.zeros(0) if self._instant is None else self._instant.equations.read()
-        data = None if self.derivatives is None else self.derivatives.flow.present()
+        data = None if self.differentiator is None else self.differentiator.flow.present()
         return KnownValues(inputs, values, data)
 
     def advance(self, z: Array, conditions: KnownValues) -> tuple[Array, Array]:
         """``z`` a sample later, and its Jacobian."""
         sample: Any = self._sample.equations
-        states, slopes = self._sample.linearise(z, conditions, sample.ends)
+        states, partial = self._sample.linearise(z, conditions, sample.ends)
         jacobian = np.eye(len(z))
-        jacobian[: len(states), : slopes.shape[1]] = slopes
+        jacobian[: len(states), : partial.shape[1]] = partial
         return np.append(states, z[len(states) :]), jacobian
 
     def observe(self, z: Array, conditions: KnownValues) -> tuple[Array, Array]:
@@ -159,18 +166,18 @@ class EstimationModel:
             jacobian[:, len(self.quantities) :] = np.eye(len(self.outputs))
         outputs = jacobian @ z
         if self._instant is not None:
-            values, slopes = self._instant.linearise(z, conditions, self._output_positions)
+            values, partial = self._instant.linearise(z, conditions, self._output_positions)
             outputs[self._algebraic] += values
-            jacobian[self._algebraic, : slopes.shape[1]] = slopes
-        if self.derivatives is None:
+            jacobian[self._algebraic, : partial.shape[1]] = partial
+        if self.differentiator is None:
             return outputs, jacobian
         count = len(self.quantities)
-        point = np.concatenate([z[:count], conditions.inputs, conditions.data])
+        point = np.concatenate([z[:count], conditions.inputs, conditions.lie_data])
         lie = self._lie(point).reshape(count + 1, -1).T
-        slopes = np.pad(lie[:, 1:], ((0, 0), (0, len(z) - count)))
-        return np.append(outputs, lie[:, 0]), np.vstack([jacobian, slopes])
+        partial = np.pad(lie[:, 1:], ((0, 0), (0, len(z) - count)))
+        return np.append(outputs, lie[:, 0]), np.vstack([jacobian, partial])
 
-    def _typical_sizes(self, start: Array) -> tuple[Array, Array]:
+    def _typical_scales(self, start: Array) -> tuple[Array, Array]:
         """Of the states and parameters, and of the outputs, from a simulation of one sample."""
         horizon = self._horizon
         sample = self._sample.equations
@@ -183,10 +190,11 @@ class EstimationModel:
             now = KnownValues(conditions.inputs, point.read())
             point.spread(now.values, sample.snapshot(values, horizon.next), point.unknown)
             self._instant.solve(self.initial_mean, now)
-        sizes = sample.scales(values)
-        output_sizes = np.nan_to_num([sizes[horizon.number(s)] for s in self.outputs], nan=1.0)
-        state_sizes = np.array([sizes[horizon.number(series)] for series in horizon.states])
-        return np.append(state_sizes, self._parameter_sizes(conditions, state_sizes)), output_sizes
+        scales = sample.scales(values)
+        output_scales = np.nan_to_num([scales[horizon.number(s)] for s in self.outputs], nan=1.0)
+        state_scales = np.array([scales[horizon.number(series)] for series in horizon.states])
+        parameter_scales = self._parameter_scales(conditions, state_scales)
+        return np.append(state_scales, parameter_scales), output_scales
 
     def _output_map(self) -> tuple[_SolutionMap | None, Any]:
         """The equations of one instant, and the positions of the algebraic outputs in them.
@@ -209,20 +217,20 @@ class EstimationModel:
             "it says nothing about them. Leave it out of the estimator's outputs."
         )
 
-    def _parameter_sizes(self, conditions: KnownValues, state_sizes: Array) -> Array:
-        count = len(state_sizes)
+    def _parameter_scales(self, conditions: KnownValues, state_scales: Array) -> Array:
+        count = len(state_scales)
         chosen = slice(count, len(self.quantities))
-        slopes = self.advance(self.initial_mean, conditions)[1][:count, chosen]
-        effect = _PARTS_OF_A_STATE * np.abs(slopes / state_sizes[:, None]).max(axis=0)
-        sizes = np.abs(self.initial_mean[chosen])
-        return np.where(sizes > 0, sizes, 1 / np.where(effect > 0, effect, 1))
+        partial = self.advance(self.initial_mean, conditions)[1][:count, chosen]
+        effect = _PARTS_OF_A_STATE * np.abs(partial / state_scales[:, None]).max(axis=0)
+        scales = np.abs(self.initial_mean[chosen])
+        return np.where(scales > 0, scales, 1 / np.where(effect > 0, effect, 1))
 
     def _numbers_for(
         self, given: Any, option: str, allowed: list[Series]
     ) -> dict[Series, float | None]:
         found = by_series(pairs(given, option), option, lambda k, _: self._horizon.catalogue.all(k))
-        for series in found.keys() - set(allowed):
-            raise ValueError(f"{option} names '{series.name}'. Name one of {listed(allowed)}.")
+        if others := [series.name for series in found if series not in allowed]:
+            raise ValueError(f"{option} names '{others[0]}'. Name one of {listed(allowed)}.")
         return found
 
 

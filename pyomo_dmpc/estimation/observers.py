@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_are
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.continuous.flow import StiffIntegrator
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
-from pyomo_dmpc.estimation.derivatives import OutputDerivatives
+from pyomo_dmpc.estimation.derivatives import OutputDifferentiator
 from pyomo_dmpc.estimation.estimators import (
     ExtendedKalmanFilter,
     GradientObserver,
@@ -36,23 +36,23 @@ class Observer(ABC):
         )
         self._horizon, self._options, self.period = horizon, options, horizon.sample_time
         self.model = model = EstimationModel(horizon, plain, tracking=False)
-        self.derivatives = OutputDerivatives(
+        self.differentiator = OutputDifferentiator(
             horizon, model.outputs, model.parameters, options.derivatives, options.lipschitz
         )
-        self._flow = flow = self.derivatives.flow
+        self._flow = flow = self.differentiator.flow
         self._estimate = column([flow.x, flow.p])
-        self._predicted = self.derivatives.with_outputs
+        self._predicted = self.differentiator.with_outputs
         self._predict = flow.numeric(self._predicted)
         before, after, known = (ca.SX.sym("y", self._predicted.numel()) for _ in range(3))
         # The measurements are interpolated over the elapsed share of the sample. One that is
         # missing at either end has ``known`` zero, and corrects nothing.
         share = ca.SX.sym("share")
         innovation = known * (before + share * (after - before) - self._predicted)
-        states, rates, sizes = self._dynamics(innovation)
+        states, rates, scales = self._dynamics(innovation)
         given = column([flow.u, flow.data, before, after, known])
         self._integrate, self._size = (
-            StiffIntegrator(flow, states, rates, given, sizes, share),
-            len(sizes),
+            StiffIntegrator(flow, states, rates, given, scales, share),
+            len(scales),
         )
         self.reset()
 
@@ -65,12 +65,12 @@ class Observer(ABC):
         self._state = np.append(mean, np.zeros(self._size - len(mean)))
         self._data = self._flow.present()
         self._last: tuple[Array, Array] | None = None
-        self.derivatives.restart(self.period)
+        self.differentiator.restart(self.period)
 
     def continue_from(self, earlier: Any) -> None:
         """As for the Kalman filter."""
-        self.derivatives.continue_from(earlier.derivatives)
-        if earlier.derivatives.orders == self.derivatives.orders:
+        self.differentiator.continue_from(earlier.differentiator)
+        if earlier.differentiator.orders == self.differentiator.orders:
             self._state, self._last = earlier._state, earlier._last
         else:
             self.mean[:] = earlier.mean
@@ -83,10 +83,10 @@ class Observer(ABC):
         outputs: Array,
         inputs: Array,
         derivatives: Array | None = None,
-        latest: Array | None = None,
+        latest_inputs: Array | None = None,
     ) -> None:
         """As for the Kalman filter."""
-        measured = self.derivatives.measure(outputs) if derivatives is None else derivatives
+        measured = self.differentiator.measure(outputs) if derivatives is None else derivatives
         after, last = np.append(outputs, measured), self._last
         self._last = after, inputs
         if last is None:
@@ -107,7 +107,7 @@ class Observer(ABC):
 
     @abstractmethod
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:
-        """The observer's states, their rates and their sizes."""
+        """The observer's states, their rates and their scales."""
 
 
 class Luenberger(Observer):
@@ -118,15 +118,16 @@ class Luenberger(Observer):
 
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:
         flow, model, period = self._flow, self.model, self.period
-        rates, sizes = column([flow.rates, ca.SX.zeros(flow.p.numel())]), model.sizes
-        noise = self.derivatives.sampled_noise(model.noise, period)
-        slopes = flow.slopes(column([rates, self._predicted]), self._estimate)
-        slopes = flow.numeric(slopes.T)(self.derivatives.start).reshape(-1, len(sizes)) * sizes
+        rates, scales = column([flow.rates, ca.SX.zeros(flow.p.numel())]), model.scales
+        noise = self.differentiator.sampled_noise(model.measurement_noise, period)
+        evaluate = flow.numeric(flow.slopes(column([rates, self._predicted]), self._estimate).T)
+        jacobian = evaluate(self.differentiator.start).reshape(-1, len(scales)) * scales
         # The Riccati equation is solved in scaled quantities, with the sample as the unit of time.
-        A = slopes[: len(sizes)] * period / sizes[:, None]
-        C = slopes[len(sizes) :] / noise[:, None]
+        A = jacobian[: len(scales)] * period / scales[:, None]
+        C = jacobian[len(scales) :] / noise[:, None]
+        Q = np.diag((model.process_noise / scales) ** 2)
         try:
-            P = solve_continuous_are(A.T, C.T, np.diag((model.drift / sizes) ** 2), np.eye(len(C)))
+            P = solve_continuous_are(A.T, C.T, Q, np.eye(len(C)))
             is_stable = np.linalg.eigvals(A - P @ C.T @ C).real.max() < -_SLOWEST_DECAY
         except (np.linalg.LinAlgError, ValueError):
             is_stable = False
@@ -136,8 +137,8 @@ class Luenberger(Observer):
                 f"tell all of {listed(model.quantities)} apart. Measure more, estimate less, or "
                 "use an ExtendedKalmanFilter."
             )
-        gain = sizes[:, None] * P @ C.T / noise / period
-        return self._estimate, rates + ca.mtimes(ca.DM(gain), innovation), sizes
+        gain = scales[:, None] * P @ C.T / noise / period
+        return self._estimate, rates + ca.mtimes(ca.DM(gain), innovation), scales
 
 
 class Gradient(Observer):
@@ -148,7 +149,7 @@ class Gradient(Observer):
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:
         flow, options, n = self._flow, self._options, self._flow.x.numel()
         given = by_series(options.outputs, "outputs", self._horizon.output).values()
-        weighted = innovation / ca.DM(self.derivatives.unscaled_noise(given) ** 2)
+        weighted = innovation / ca.DM(self.differentiator.unscaled_noise(given) ** 2)
         descent = ca.mtimes(flow.slopes(self._predicted, self._estimate).T, weighted)
         error, df_dp = ca.SX.sym("e", n), flow.slopes(flow.rates, flow.p)
         damping = ca.mtimes(ca.DM(definite(options.state_gain, n, "state_gain")), error)
@@ -161,5 +162,5 @@ class Gradient(Observer):
             parameter_rates,
             descent[:n] - damping - ca.mtimes(df_dp, parameter_rates),
         ]
-        sizes = np.append(self.model.sizes, self.model.sizes[:n] / self.period)
-        return column([self._estimate, error]), column(rates), sizes
+        scales = np.append(self.model.scales, self.model.scales[:n] / self.period)
+        return column([self._estimate, error]), column(rates), scales

@@ -9,7 +9,7 @@ from pyomo_dmpc.control.binding import outputs_of
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.continuous.batch import first_point
 from pyomo_dmpc.dynamics.continuous.flow import VectorField
-from pyomo_dmpc.estimation.derivatives import OutputDerivatives, primed
+from pyomo_dmpc.estimation.derivatives import OutputDifferentiator, primed
 from pyomo_dmpc.estimation.levant import HIGHEST_ORDER, LevantDifferentiator
 from pyomo_dmpc.modeling.data.tables import Piece, RecordTable
 from pyomo_dmpc.modeling.options import positive, whole
@@ -61,7 +61,7 @@ def differentiate(
 
 
 def measured_derivatives(
-    derivatives: OutputDerivatives, table: RecordTable, run: Piece, outputs: Array
+    derivatives: OutputDifferentiator, table: RecordTable, run: Piece, outputs: Array
 ) -> Array:
     """The data's own columns, or else those of the differentiator."""
     found = np.full((len(outputs), len(derivatives.names)), np.nan)

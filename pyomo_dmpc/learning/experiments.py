@@ -170,8 +170,8 @@ def _starts(simulator: BatchSimulator, start: Any, runs: int, random: np.random.
                     f"The start of '{key}' is {given!r}. Give a number or (low, high)."
                 )
             values = random.uniform(min(ends), max(ends), (runs, len(chosen)))
-        for series in set(chosen) - set(states):
-            raise ValueError(f"start names '{series.name}'. The states are {listed(states)}.")
+        if others := [series.name for series in chosen if series not in states]:
+            raise ValueError(f"start names '{others[0]}'. The states are {listed(states)}.")
         starts[:, [states.index(series) for series in chosen]] = values
     return starts
 

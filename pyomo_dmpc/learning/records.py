@@ -77,7 +77,8 @@ def _require_complete(
         if np.isnan(values).all():
             raise ValueError(f"The column '{name}' holds no number. Fill it, or leave it out.")
     for run in runs:
-        for row, which in np.argwhere(np.isnan(run.values[:-1, len(outputs) :])):
+        if (missing := np.isnan(run.values[:-1, len(outputs) :])).any():
+            row, which = np.argwhere(missing)[0]
             raise ValueError(
                 f"The column '{held[which]}' is NaN at time {run.times[row]:g}, so the model "
                 "cannot go on from there. Fill it, as with ffill(), or start a new run."
@@ -97,8 +98,8 @@ def _follow(
     ends = [len(running.model.outputs), run.values.shape[1] - len(known)]
     outputs, inputs, data = np.split(run.values, ends, axis=1)
     derivatives: Any = [None] * len(outputs)
-    if running.derivatives is not None:
-        derivatives = measured_derivatives(running.derivatives, table, run, outputs)
+    if running.differentiator is not None:
+        derivatives = measured_derivatives(running.differentiator, table, run, outputs)
     running.reset()
 
     def disturbed_as_in(part: slice) -> AbstractContextManager[None]:

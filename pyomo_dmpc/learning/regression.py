@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.estimation.derivatives import OutputDerivatives
+from pyomo_dmpc.estimation.derivatives import OutputDifferentiator
 from pyomo_dmpc.estimation.model import bounds_of, by_series
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
@@ -20,7 +20,7 @@ from pyomo_dmpc.modeling.time.series import Series
 
 logger = logging.getLogger("pyomo.dmpc")
 
-#: The fit is cheap, so it goes on until only rounding changes the cost or the parameters.
+#: The fit's relative tolerance. It is near machine precision, because the fit is cheap.
 _FIT_TOLERANCE = 1e-13
 #: Below this eigenvalue, the normal matrix with a unit diagonal is singular but for rounding.
 _LEAST_EIGENVALUE = 1e-13
@@ -54,7 +54,7 @@ def sobolev_regression(
             raise ValueError(
                 "A regression needs outputs= and estimate=. List one of each at least."
             )
-        lie = OutputDerivatives(horizon, list(noise), parameters, derivatives, lipschitz)
+        lie = OutputDifferentiator(horizon, list(noise), parameters, derivatives, lipschitz)
     known = horizon.states + horizon.inputs
     names = [table.columns(**{"the regression": [s.name]})[0][0] for s in [*known, *noise]]
     n, count = len(horizon.states), len(known)
@@ -69,8 +69,8 @@ def sobolev_regression(
     if not blocks:
         raise table.too_little("no complete row")
     given, measured = np.split(np.vstack(blocks), [count], axis=1)
-    for series in [s for s, number in noise.items() if number == 0]:
-        raise ValueError(f"The noise of '{series.name}' is zero. Give a positive number.")
+    if exact := [series.name for series, number in noise.items() if number == 0]:
+        raise ValueError(f"The noise of '{exact[0]}' is zero. Give a positive number.")
     fitted = _fit(lie, parameters, given, measured, lie.unscaled_noise(noise.values()))
     return ValuesByName(
         horizon.catalogue, zip((s.name for s in parameters), fitted.tolist(), strict=True)
@@ -78,12 +78,12 @@ def sobolev_regression(
 
 
 def _fit(
-    lie: OutputDerivatives, parameters: list[Series], given: Array, measured: Array, noise: Array
+    lie: OutputDifferentiator, parameters: list[Series], given: Array, measured: Array, noise: Array
 ) -> Array:
     flow, known = lie.flow, np.isfinite(measured)
     n, count = flow.x.numel(), len(parameters)
     predicted = lie.with_outputs / ca.DM(noise)
-    values, slopes = flow.numeric(predicted), flow.numeric(flow.slopes(predicted, flow.p).T)
+    values, jacobian = flow.numeric(predicted), flow.numeric(flow.slopes(predicted, flow.p).T)
     points = np.tile(lie.start, (len(given), 1))
     # A point has the states, the parameters and then the inputs.
     points[:, :n] = given[:, :n]
@@ -104,7 +104,7 @@ def _fit(
         fit = least_squares(
             lambda p: (values(at(p)) - measured / noise)[known],
             start,
-            lambda p: slopes(at(p)).reshape(*known.shape, count)[known],
+            lambda p: jacobian(at(p)).reshape(*known.shape, count)[known],
             (lower, upper),
             x_scale="jac",
             ftol=_FIT_TOLERANCE,

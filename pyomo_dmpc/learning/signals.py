@@ -11,9 +11,10 @@ from pyomo_dmpc.core.arrays import Array
 Shape = tuple[int, int, int]
 #: The terms of a cosine series. With few, the signal is slow and the runs span few directions.
 _COSINES = 5
-#: The Savitzky-Golay filter fits cubics over half a run. From this many rows on, that window is
-#: longer than the four points which a cubic would merely interpolate.
-_SMOOTHING_DEGREE, _FEWEST_ROWS_TO_SMOOTH = 3, 10
+#: The Savitzky-Golay filter fits polynomials of this degree over half a run.
+_SMOOTHING_DEGREE = 3
+#: From this many rows on, that window exceeds the four points which a cubic merely interpolates.
+_FEWEST_ROWS_TO_SMOOTH = 10
 
 
 def uniform_in_ball(

@@ -77,12 +77,12 @@ def _pivot(
     """
     together, best = column(unknowns), None
     for i, j in zip(*incidence(column(equations), together).nonzero(), strict=True):
-        slope = ca.densify(ca.jacobian(equations[i], unknowns[j]))
-        if depends(slope, together) or not is_affine(equations[i], unknowns[j]):
+        coefficient = ca.densify(ca.jacobian(equations[i], unknowns[j]))
+        if depends(coefficient, together) or not is_affine(equations[i], unknowns[j]):
             continue
-        # A slope that cannot be evaluated at the generic point is NaN, and still counts.
-        if not abs(probe(slope)) <= _LEAST_PIVOT:
-            if slope.is_constant():
+        # A coefficient that cannot be evaluated at the generic point is NaN, and still counts.
+        if not abs(probe(coefficient)) <= _LEAST_PIVOT:
+            if coefficient.is_constant():
                 return int(i), int(j)
             best = best or (int(i), int(j))
     return best

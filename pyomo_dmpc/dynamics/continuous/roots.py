@@ -9,9 +9,9 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.newton import NewtonStep, newton_roots
 from pyomo_dmpc.nlp.casadi_graph import numeric
 
-#: No other method stands behind this one, so it gets room for many damped steps.
+#: The limit on the damped steps. It is generous, because there is no fallback.
 _NEWTON_STEPS = 60
-#: The error after the last step is about its square. The absolute part serves roots at zero.
+#: The last step has ``|step| <= relative * |z| + absolute``. The error is then about its square.
 _LAST_STEP_RELATIVE, _LAST_STEP_ABSOLUTE = 1e-9, 1e-13
 
 
@@ -21,10 +21,10 @@ def root_finder(residuals: ca.SX, unknowns: ca.SX, given: ca.SX) -> Callable[[Ar
     if size == 0:
         return lambda _, known: np.zeros((len(np.atleast_2d(known)), 0))
     values = numeric(residuals, unknowns, given)
-    slopes = numeric(ca.jacobian(residuals, unknowns).T, unknowns, given)
+    jacobians = numeric(ca.jacobian(residuals, unknowns).T, unknowns, given)
 
     def step_at(z: Array, known: Array) -> NewtonStep:
-        inverses = _inverses(slopes(z, known).reshape(-1, size, size))
+        inverses = _inverses(jacobians(z, known).reshape(-1, size, size))
 
         def correction(at: Array) -> Array:
             return -np.einsum("kij,kj->ki", inverses, values(at, known))

@@ -2,7 +2,7 @@
 
 If ``h(v, z) = 0`` determines ``z``, then ``df/dv = f_v - f_z inv(h_z) h_v``. Every linearisation
 of the continuous-time plant is this formula, on symbols or on numbers. A discretised model is too
-large for either form, so ``Equations.differentiator`` and ``Simulation.effects`` solve with the
+large for either form, so ``Equations.sensitivity`` and ``Simulation.effects`` solve with the
 sparse ``ScaledLU`` of their Newton steps.
 """
 

@@ -18,13 +18,14 @@ from pyomo_dmpc.nlp.simulated_start import simulated_start
 from pyomo_dmpc.nlp.subsolvers.ipopt import IpoptSubsolver
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
-#: Newton's method starts from the last solution. If it needs more steps, Ipopt takes over.
+#: The limit on Newton's steps from the last solution, after which Ipopt takes over.
 _NEWTON_STEPS = 12
-#: Newton's error is about the square of its last step.
+#: Newton's method ends with a step of this relative size. The error is then about its square.
 _LAST_STEP = 1e-7
-#: Ipopt need not reach rounding, because Newton's method polishes its answer. Its limit keeps a
-#: system without a solution from holding up a simulation.
-_IPOPT_TOLERANCE, _IPOPT_ITERATIONS = 1e-9, 400
+#: Ipopt need not reach machine precision, because Newton's method polishes its answer.
+_IPOPT_TOLERANCE = 1e-9
+#: The limit on Ipopt's iterations, so that a system without a solution fails soon.
+_IPOPT_ITERATIONS = 400
 
 
 class Unsolvable(RuntimeError):
@@ -33,7 +34,8 @@ class Unsolvable(RuntimeError):
 
 def with_timeless(horizon: Horizon, rows: Mask, candidates: Mask) -> tuple[Mask, Mask]:
     """Add the equations that hold at no particular time, and the variables that they determine."""
-    timeless = np.flatnonzero(horizon.is_equation & np.isnan(horizon.row_times[0]))
+    earliest, _ = horizon.row_times
+    timeless = np.flatnonzero(horizon.is_equation & np.isnan(earliest))
     used, unknown = square_system(
         horizon.expressions, timeless, horizon.free() & np.isnan(horizon.times)
     )
@@ -47,16 +49,20 @@ class Equations(HorizonExcerpt):
 
     Inequalities and bounds are ignored: a controller tries to keep them, but a simulated process
     can break them. Equations that are left over, such as a control law, are ignored too.
+
+    ``cost_terms`` are rows of the objective to include, for a caller that compiles a cost.
     """
 
     def __init__(
-        self, horizon: Horizon, rows: Mask, candidates: Mask, terms: Indices | None = None
+        self, horizon: Horizon, rows: Mask, candidates: Mask, cost_terms: Indices | None = None
     ) -> None:
         rows, candidates = with_timeless(horizon, rows & horizon.is_equation, candidates)
         chosen, unknown = square_system(horizon.expressions, np.flatnonzero(rows), candidates)
         #: The candidates, among the horizon's variables, that the equations leave open.
         self.undetermined = candidates & ~unknown
-        super().__init__(horizon, chosen if terms is None else np.append(chosen, terms), unknown)
+        if cost_terms is not None:
+            chosen = np.append(chosen, cost_terms)
+        super().__init__(horizon, chosen, unknown)
         self._compiled = self.compile(constraints=True, cost=False)
         self._program, self._functions = self._compiled.program, self._compiled.functions
         self._scaling: Scaling | None = None
@@ -90,10 +96,11 @@ class Equations(HorizonExcerpt):
         scales[self.trajectory[self._program.variables]] = evaluated.scales
         return scales
 
-    def differentiator(self, causes: Sequence[Indices]) -> Callable[[Array, Indices], Array]:
+    def sensitivity(self, causes: Sequence[Indices]) -> Callable[[Array, Indices], Array]:
         """A function that gives d(values[effects]) / d(causes) at a solution.
 
-        Each cause lists the positions of given values that move together.
+        A cause is one quantity, given by all its positions in ``values``. For example, a Param
+        with a value at three time points is ``[4, 7, 9]``, and gives one column of the result.
         """
         program, count = self._program, len(causes)
         positions = np.concatenate([np.zeros(0, np.intp), *causes])
@@ -102,11 +109,11 @@ class Equations(HorizonExcerpt):
         direct = sparse.csr_array((np.ones(len(columns)), (positions, columns)), shape=shape)
         x, p = ca.MX.sym("x", len(program.variables)), ca.MX.sym("p", len(program.parameters))
         change = ca.MX.sym("change", count)
-        rows, columns = direct[program.parameters].nonzero()
-        pattern = Pattern(rows, columns, (p.numel(), count))
+        moved_parameters, their_causes = direct[program.parameters].nonzero()
+        pattern = Pattern(moved_parameters, their_causes, (p.numel(), count))
         moved = p + ca.mtimes(ca.DM(sparsity(pattern), 1), change)
-        slopes = ca.densify(ca.jacobian(self._functions.values.function(x, moved), change))
-        row_slopes = BufferedFunction(ca.Function("slopes", [x, p, change], [slopes]))
+        jacobian = ca.densify(ca.jacobian(self._functions.values.function(x, moved), change))
+        partial = BufferedFunction(ca.Function("partial", [x, p, change], [jacobian]))
 
         def differentiate(values: Array, effects: Indices) -> Array:
             total: Array = direct[effects].toarray()
@@ -115,16 +122,16 @@ class Equations(HorizonExcerpt):
                 if (factors := self._factors(x, p)) is None:
                     raise Unsolvable("the equations are singular there")
                 # The last row is that of the cost.
-                rows = row_slopes(x, p, 0)[0].reshape(count, -1).T[:-1]
+                residual_changes = partial(x, p, 0)[0].reshape(count, -1).T[:-1]
                 solved = np.zeros(shape)
-                solved[program.variables] = -factors.solve(rows)
+                solved[program.variables] = -factors.solve(residual_changes)
                 total += solved[effects]
             return total
 
         return differentiate
 
     def _factors(self, x: Array, p: Array) -> ScaledLU | None:
-        """Of the Jacobian in the unknowns, or None if it is singular."""
+        """The LU factors of the Jacobian in the unknowns, or None if it is singular."""
         assert self._scaling is not None
         pattern, entries = self._functions.jacobian_pattern, self._functions.jacobian(x, p)[0]
         jacobian = sparse.csc_array((entries, pattern.rows, pattern.starts), (len(x), len(x)))
@@ -152,15 +159,22 @@ class Equations(HorizonExcerpt):
         """The bounds guide a rough guess to the physical root, but the root may lie beyond them."""
         for bounded in (True, False):
             guess = self.load(self._compiled, values, bounded, warm=self._last is not None)
-            evaluated = simulated_start(guess, np.zeros(len(guess.x), bool))
+            evaluated = simulated_start(guess, held=np.zeros(len(guess.x), bool))
             task = SubsolverTask(
-                evaluated, None, 1.0, _IPOPT_TOLERANCE, guess=guess, max_iter=_IPOPT_ITERATIONS
+                evaluated,
+                earlier=None,
+                cost_scale=1.0,
+                tolerance=_IPOPT_TOLERANCE,
+                guess=guess,
+                max_iter=_IPOPT_ITERATIONS,
             )
-            attempt = IpoptSubsolver().solve(task)[-1]
+            *_, attempt = IpoptSubsolver().solve(task)
             evaluated = guess.instance.at(attempt.point.x)
             if attempt.status is Status.SOLVED:
                 self._scaling = evaluated.scaling(by_user=False)
                 return evaluated.x
-        row = self._program.constraints[min(evaluated.worst_violation[1], len(evaluated.x) - 1)]
+        _, worst = evaluated.worst_violation
+        # That may be the cost's row, which follows the equations and has no constraint to name.
+        row = self._program.constraints[min(worst, len(evaluated.x) - 1)]
         detail = self._compiled.functions.with_errors(attempt.message)
         raise Unsolvable(f"'{self.expressions.row_name(row)}' cannot be met ({detail})")

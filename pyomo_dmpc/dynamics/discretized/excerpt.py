@@ -64,7 +64,7 @@ class HorizonExcerpt:
         values[positions] = snapshot[self.trajectory[positions]]
 
     def snapshot(self, values: Array, *points: float) -> Array:
-        """Each trajectory's value at the first of ``points`` that it has here, or NaN."""
+        """Each trajectory's value at the first of ``points`` at which the rows use it, or NaN."""
         snapshot = np.full(self.horizon.trajectory.max() + 1, np.nan)
         for chosen in [np.isnan(self.times), *(self.times == t for t in reversed(points))]:
             snapshot[self.trajectory[chosen]] = values[np.flatnonzero(chosen)]
@@ -95,6 +95,11 @@ class HorizonExcerpt:
         data = instance.program.data(numbers)
         data.start = np.clip(data.start, data.lower, data.upper)
         return instance.load(data, replace_defaults=not warm)
+
+
+def rows_using(horizon: Horizon, variables: Mask) -> Mask:
+    """The rows in which any of these variables occurs."""
+    return np.diff(horizon.expressions.incidence(variables).indptr) > 0
 
 
 def _homogeneous(horizon: Horizon, row: int) -> Any:

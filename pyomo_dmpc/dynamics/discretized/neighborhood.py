@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_dmpc.core.arrays import Indices, Mask
+from pyomo_dmpc.dynamics.discretized.excerpt import rows_using
 from pyomo_dmpc.modeling.expressions.structure import preferred_matching
 from pyomo_dmpc.modeling.time.horizon import Horizon
 
@@ -25,7 +26,7 @@ def neighborhood(horizon: Horizon, states: Mask, inputs: Mask, frozen: Mask) -> 
     expressions = horizon.expressions
     candidates = horizon.free() & ~horizon.is_input & ~frozen
     incidence = expressions.incidence(horizon.free() & ~frozen)
-    uses_frozen = np.diff(expressions.incidence(frozen).indptr) > 0
+    uses_frozen = rows_using(horizon, frozen)
 
     # Freezing leaves more equations than unknowns. Those that step a frozen state in time are
     # the first to be left over, and then the others that use one.

@@ -13,11 +13,16 @@ class DrivenEquations(Equations):
     """Equations that are given the states at ``point``, and inputs that do not change."""
 
     def __init__(
-        self, horizon: Horizon, rows: Mask, within: Mask, point: float, terms: Indices | None = None
+        self,
+        horizon: Horizon,
+        rows: Mask,
+        within: Mask,
+        point: float,
+        cost_terms: Indices | None = None,
     ) -> None:
         states = horizon.trajectory[horizon.initial]
         given = horizon.is_input | (np.isin(horizon.trajectory, states) & (horizon.times == point))
-        super().__init__(horizon, rows, horizon.free() & within & ~given, terms)
+        super().__init__(horizon, rows, horizon.free() & within & ~given, cost_terms)
         #: For each state, its position here if it has one.
         self.states = [self.where([series.at[point]]) for series in horizon.states]
         self.inputs = [self.where(series.at.values()) for series in horizon.inputs]
@@ -33,9 +38,10 @@ class DrivenEquations(Equations):
 class Sample(DrivenEquations):
     """From the states at the first time point and held inputs, to the states a sample later."""
 
-    def __init__(self, horizon: Horizon, terms: Indices | None = None) -> None:
-        rows, within = horizon.row_times[1] <= horizon.next, horizon.times <= horizon.next
-        super().__init__(horizon, rows, within, horizon.start, terms)
+    def __init__(self, horizon: Horizon, cost_terms: Indices | None = None) -> None:
+        _, latest = horizon.row_times
+        rows, within = latest <= horizon.next, horizon.times <= horizon.next
+        super().__init__(horizon, rows, within, horizon.start, cost_terms)
         ends = horizon.successor[horizon.initial]
         if self.undetermined[ends].any():
             raise ValueError(

@@ -9,9 +9,9 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, finite_or_zero, max_nor
 from pyomo_dmpc.core.newton import NewtonStep, ScaledLU, newton_root
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 
-#: Newton's method converges in a few steps from a nearby plan, and otherwise hardly at all.
+#: The limit on Newton's steps. It needs a few from a nearby plan, and otherwise hardly converges.
 _NEWTON_STEPS = 30
-#: After a step of this relative size, the error is about its square, which is rounding.
+#: After a step of this relative size, the error is about its square: machine precision.
 _LAST_STEP = 1e-8
 #: A scale falls to no less than this share of the largest that its variable has had.
 _LEAST_SHARE_OF_SCALE = 1e-3
@@ -92,19 +92,20 @@ class Simulation:
     @cached_property
     def gradient(self) -> Array:
         """Of the cost in the moves, by the discrete adjoint."""
-        return self.pulled_back(self.point.cost_gradient)[0]
+        gradient, _ = self.pulled_back(self.point.cost_gradient)
+        return gradient
 
-    def effects(self, basis: Array) -> Array:
-        """How all variables change along each column, which is a change of the moves."""
-        effects = np.zeros((len(self.x), basis.shape[1]))
-        effects[self._problem.moves] = basis
-        effects[self._problem.followers] = -self._factors.solve(self._driving @ basis)
+    def effects(self, directions: Array) -> Array:
+        """``dx/d(moves) @ directions``, for all variables ``x``."""
+        effects = np.zeros((len(self.x), directions.shape[1]))
+        effects[self._problem.moves] = directions
+        effects[self._problem.followers] = -self._factors.solve(self._driving @ directions)
         return effects
 
-    def pulled_back(self, slopes: Array) -> tuple[Array, Array]:
-        """From slopes in all variables: the total ones in the moves, and the costates."""
-        costates = -self._factors.solve_transposed(slopes[self._problem.followers])
-        return slopes[self._problem.moves] + self._driving.T @ costates, costates
+    def pulled_back(self, gradient: Array) -> tuple[Array, Array]:
+        """The adjoint: from a gradient in all variables, that in the moves, and the costates."""
+        costates = -self._factors.solve_transposed(gradient[self._problem.followers])
+        return gradient[self._problem.moves] + self._driving.T @ costates, costates
 
     def hessian(self, y: Array) -> sparse.csr_array:
         """Of ``f + y'c``, in all variables."""

@@ -18,7 +18,7 @@ from pyomo_dmpc.core.newton import NewtonStep, newton_root
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable, with_timeless
-from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
+from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt, rows_using
 from pyomo_dmpc.dynamics.discretized.sample import Sample
 from pyomo_dmpc.dynamics.discretized.single_shooting import ShootingProblem, Simulation
 from pyomo_dmpc.modeling.record import network_rows
@@ -31,17 +31,18 @@ from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
 #: The weight of the set points over the stage cost, which only settles the freedom left over.
 _PRIORITY = 1e8
-#: Ipopt's unit of cost is this far below that weight, halfway to the stage cost in logarithms.
-#: With a tight tolerance, it then resolves both.
-_COST_SCALE_BELOW_PRIORITY, _IPOPT_TOLERANCE = 1e4, 1e-10
+#: Ipopt sees the cost scaled so that the set points have this weight. The stage cost then has
+#: 1e-4, so the two are equally far from one.
+_SCALED_PRIORITY = 1e4
+#: Far below the stage cost's scaled weight, so that Ipopt resolves that cost too.
+_IPOPT_TOLERANCE = 1e-10
 #: A set point counts as met within this share of its scale. The stage cost pulls it off by less.
 _REACHED = 1e-4
-#: Newton's method has only the model's last values to start from, and no other method behind it.
+#: The limit on Newton's steps. It is generous, because the start is rough and there is no fallback.
 _NEWTON_STEPS = 50
-#: After a step of this relative size, the error is rounding.
-_LAST_STEP = 1e-9
-#: A value near zero is judged by this share of the largest value, plus this floor.
-_SHARE_OF_LARGEST, _LEAST_SIZE = 1e-3, 1e-6
+#: Newton's method ends once ``|step| <= _LAST_STEP * (|z| + share * max|z| + least)``. The error
+#: is then near machine precision. The last two terms serve the entries near zero.
+_LAST_STEP, _SHARE_OF_LARGEST, _LEAST_SIZE = 1e-9, 1e-3, 1e-6
 
 
 class SteadyTarget(HorizonExcerpt):
@@ -53,20 +54,10 @@ class SteadyTarget(HorizonExcerpt):
 
     def __init__(self, horizon: Horizon, outputs: Sequence[Series]) -> None:
         self._point = point = horizon.points[-1]
-        states = np.isin(horizon.trajectory, horizon.trajectory[horizon.initial])
-        at_point = horizon.times == point
-        unknown = (horizon.free() | states) & at_point & (horizon.state_of == -1)
-        rows, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
-        rows &= np.diff(horizon.expressions.incidence(unknown).indptr) > 0
-        learned, first_learned_step = _network_rows(horizon)
-        rows &= ~learned
-        differences = (_difference_rows(horizon, point) & ~learned) | first_learned_step
-        linked = horizon.expressions.incidence(horizon.free() | states)[np.flatnonzero(differences)]
-        unknown[linked.indices] = True
-        super().__init__(horizon, np.flatnonzero(rows | differences), unknown)
+        super().__init__(horizon, *_steady_system(horizon, point))
         #: For each variable, the one that stands for its whole trajectory.
         self._same = self._merge_times()
-        self._rates = np.flatnonzero(horizon.state_of[self.origin] != -1)
+        self._derivatives = np.flatnonzero(horizon.state_of[self.origin] != -1)
         self._compiled = self.compile(constraints=True, cost=True)
         variables = self._compiled.program.variables.tolist()
         self._outputs = []
@@ -95,9 +86,9 @@ class SteadyTarget(HorizonExcerpt):
         pull = ProximalTerm(*np.zeros((2, len(evaluated.x))))
         pull.weight[self._outputs] = priority / scales**2
         pull.target[self._outputs] = setpoints
-        cost_scale = priority / _COST_SCALE_BELOW_PRIORITY
-        task = SubsolverTask(evaluated, self._last, cost_scale, _IPOPT_TOLERANCE, pull)
-        attempt = IpoptSubsolver().solve(task)[-1]
+        cost_scale = priority / _SCALED_PRIORITY
+        task = SubsolverTask(evaluated, self._last, cost_scale, _IPOPT_TOLERANCE, proximal=pull)
+        *_, attempt = IpoptSubsolver().solve(task)
         if attempt.status is not Status.SOLVED:
             self._last = None
             raise Unsolvable(f"no steady state lies within the bounds ({attempt.message})")
@@ -105,6 +96,7 @@ class SteadyTarget(HorizonExcerpt):
         values[instance.program.variables] = attempt.point.x
         reached = np.abs(attempt.point.x[self._outputs] - setpoints) <= _REACHED * scales
         values[: len(self._same)] = values[self._same]
+        # A trajectory may lack ``_point``, and have a variable only at the first sample's end.
         return self.snapshot(values, self._point, self.horizon.next), bool(reached.all())
 
     def situation(self) -> bytes:
@@ -126,7 +118,7 @@ class SteadyTarget(HorizonExcerpt):
 
     def _at_rest(self) -> Array:
         values = self.read()
-        values[self._rates] = 0
+        values[self._derivatives] = 0
         return values
 
     def forget(self) -> None:
@@ -149,34 +141,35 @@ def least_cost_steady_state(horizon: Horizon) -> SteadySample | None:
 
     This is Newton's method on the optimality conditions in ``z``. None if it fails.
     """
-    sample, n = Sample(horizon, horizon.first_terms()), len(horizon.states)
+    sample, n = Sample(horizon, cost_terms=horizon.first_terms()), len(horizon.states)
     places = sample.states + sample.inputs
     is_given = np.isin(np.arange(len(sample.unknown)), np.concatenate(places))
     compiled = sample.compile(constraints=True, cost=True, unknown=sample.unknown | is_given)
     variables = compiled.program.variables
-    moves = np.flatnonzero(is_given[variables])
+    given = np.flatnonzero(is_given[variables])
     # An input has a variable at each point of the sample. This matrix copies z to them all.
-    basis = np.array([np.isin(variables[moves], at) for at in places], float).T
+    copy_z = np.array([np.isin(variables[given], at) for at in places], float).T
     ends = [np.flatnonzero(variables == end)[0] for end in sample.ends]
     last = [series.at[horizon.time.last()] for series in horizon.states + horizon.inputs]
     guess = np.nan_to_num(read_values(last))
     start = sample.load(compiled, sample.place(sample.read(), guess[:n], guess[n:]), bounded=False)
-    problem = ShootingProblem(start, moves, np.ones(len(sample.rows), bool))
+    problem = ShootingProblem(start, moves=given, is_dynamics=np.ones(len(sample.rows), bool))
     x, latest = start.x, None
 
     def step_at(z: Array) -> NewtonStep | None:
         nonlocal x, latest
-        x[moves] = basis @ z
+        x[given] = copy_z @ z
         if (point := problem.simulate(x)) is None:
             return None
         simulation = Simulation(problem, point)
-        x, effects = point.x.copy(), simulation.effects(basis)
-        costates = simulation.pulled_back(point.cost_gradient)[1]
-        H, slopes = effects.T @ (simulation.hessian(costates) @ effects), effects[ends]
-        gradient = simulation.gradient @ basis
-        step = _null_space_step(H, gradient, slopes - np.eye(n, len(z)), x[ends] - z[:n])
+        x, effects = point.x.copy(), simulation.effects(copy_z)
+        _, costates = simulation.pulled_back(point.cost_gradient)
+        H = effects.T @ (simulation.hessian(costates) @ effects)
+        AB = effects[ends]
+        gradient = simulation.gradient @ copy_z
+        step = _null_space_step(H, gradient, AB - np.eye(n, len(z)), x[ends] - z[:n])
         z = z + step
-        latest = SteadySample(z, slopes[:, :n], slopes[:, n:], (H + H.T) / 2, problem.is_linear)
+        latest = SteadySample(z, AB[:, :n], AB[:, n:], (H + H.T) / 2, problem.is_linear)
         negligible = _LAST_STEP * (np.abs(z) + _SHARE_OF_LARGEST * np.abs(z).max() + _LEAST_SIZE)
         is_steady = np.all(np.abs(x[ends] - z[:n]) <= negligible[:n])
         return NewtonStep(step, bool(is_steady and np.all(np.abs(step) <= negligible)))
@@ -195,15 +188,34 @@ def _null_space_step(hessian: Array, gradient: Array, jacobian: Array, residual:
     return normal - basis @ np.linalg.lstsq(basis.T @ hessian @ basis, reduced_gradient)[0]
 
 
-def _network_rows(horizon: Horizon) -> tuple[Mask, Mask]:
-    """The rows of learned units, and among them those of the first sample's end."""
-    times: dict[int, bool] = {}
+def _steady_system(horizon: Horizon, point: float) -> tuple[Indices, Mask]:
+    """The rows and the unknowns of a steady state at ``point``."""
+    is_state = np.isin(horizon.trajectory, horizon.trajectory[horizon.initial])
+    is_derivative = horizon.state_of != -1
+    # The initial states are given to a controller, but a steady state has to find them too.
+    can_move = horizon.free() | is_state
+    unknown = can_move & (horizon.times == point) & ~is_derivative
+    at_point, unknown = with_timeless(horizon, horizon.rows_at(point), unknown)
+
+    # A difference equation or a neural network links several times. One step of each is taken,
+    # and its variables at the other times are unknown too, until ``_merge_times`` unites them.
+    neural, first_neural_step = _neural_network_rows(horizon)
+    instant = at_point & rows_using(horizon, unknown) & ~neural
+    steps = (_difference_rows(horizon, point) & ~neural) | first_neural_step
+    unknown[horizon.expressions.incidence(can_move)[np.flatnonzero(steps)].indices] = True
+    return np.flatnonzero(instant | steps), unknown
+
+
+def _neural_network_rows(horizon: Horizon) -> tuple[Mask, Mask]:
+    """The rows of learned units, and among them those of the first sample."""
+    is_first: dict[int, bool] = {}
     for constraints in network_rows(horizon.model):
+        # The last index of each row is the time at which its sample ends.
         end = min(index[-1] for index in constraints[0])
-        times |= {id(row): index[-1] == end for c in constraints for index, row in c.items()}
+        is_first |= {id(row): index[-1] == end for c in constraints for index, row in c.items()}
     every, first = np.zeros((2, horizon.expressions.n_rows), bool)
-    for i, row in enumerate(horizon.expressions.problem.constraints if times else ()):
-        every[i], first[i] = id(row) in times, times.get(id(row), False)
+    for i, row in enumerate(horizon.expressions.problem.constraints if is_first else ()):
+        every[i], first[i] = id(row) in is_first, is_first.get(id(row), False)
     return every, first
 
 
@@ -212,7 +224,7 @@ def _difference_rows(horizon: Horizon, point: float) -> Mask:
     differential = horizon.trajectory[horizon.state_of[horizon.state_of >= 0]]
     discrete_states = np.setdiff1d(horizon.trajectory[horizon.initial], differential)
     is_discrete = np.isin(horizon.trajectory, discrete_states) & (horizon.state_of == -1)
-    uses_discrete = np.diff(horizon.expressions.incidence(is_discrete).indptr) > 0
+    uses_discrete = rows_using(horizon, is_discrete)
     earliest, latest = horizon.row_times
     is_at_point = (earliest if horizon.forward else latest) == point
     return np.asarray(horizon.is_equation & (earliest < latest) & is_at_point & uses_discrete)

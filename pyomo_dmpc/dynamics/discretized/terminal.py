@@ -7,6 +7,7 @@ from pyomo.core import Block, Constraint, Expression, Objective, value
 from scipy import linalg
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.dynamics.discretized.excerpt import rows_using
 from pyomo_dmpc.dynamics.discretized.steady import SteadySample, least_cost_steady_state
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable, sides_of
@@ -16,9 +17,11 @@ from pyomo_dmpc.modeling.record import NO_UNIT, SCOPE
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.value_access import overridden
 
-#: Coefficients below these shares of the largest, in a row of a matrix and in ``P``, are rounding.
-#: Leaving them out keeps subsystems that do not interact apart.
-_ROUNDING_IN_ROW, _ROUNDING_IN_COST = 1e-13, 1e-14
+#: An entry of ``K`` or of a mode below this share of its row's largest is a rounding error.
+#: Leaving it out keeps subsystems that do not interact apart.
+_ROUNDING_IN_ROW = 1e-13
+#: The same for a coefficient of the cost, as a share of the largest entry of ``P``.
+_ROUNDING_IN_COST = 1e-14
 #: A steady state that lies on a limit may pass it by this share, through its own error.
 _LIMIT_TOLERANCE = 1e-8
 #: The relative error allowed in an eigenvalue. Without it, an integrator could count as stable,
@@ -112,7 +115,9 @@ def add_terminal_cost(
 def _require_within_bounds(horizon: Horizon, z: Array) -> None:
     quantities, last = horizon.states + horizon.inputs, horizon.time.last()
     lower, upper = np.array([series.at[last].bounds for series in quantities], float).T
-    for i in np.flatnonzero(np.fmax(lower - z, z - upper) > _LIMIT_TOLERANCE * (1 + np.abs(z))):
+    beyond = np.fmax(lower - z, z - upper) > _LIMIT_TOLERANCE * (1 + np.abs(z))
+    if beyond.any():
+        i = int(np.argmax(beyond))
         raise ValueError(
             f"The steady state of least cost has '{quantities[i].name}' at {z[i]:.6g}, beyond its "
             "bound. Choose targets that can be reached."
@@ -123,9 +128,8 @@ def _require_limits(horizon: Horizon, z: Array) -> None:
     """Check the inequalities that involve only states and inputs."""
     expressions, quantities = horizon.expressions, horizon.states + horizon.inputs
     known = np.isin(horizon.trajectory, [horizon.number(series) for series in quantities])
-    has_known, has_other = (
-        np.diff(expressions.incidence(expressions.free() & k).indptr) > 0 for k in (known, ~known)
-    )
+    has_known = rows_using(horizon, expressions.free() & known)
+    has_other = rows_using(horizon, expressions.free() & ~known)
     is_checked = has_known & ~has_other & ~horizon.is_equation
     rows = np.flatnonzero(is_checked[: expressions.n_constraints])
     levels = zip(quantities, z.tolist(), strict=True)

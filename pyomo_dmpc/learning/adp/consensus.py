@@ -25,17 +25,18 @@ _POLICY_ITERATIONS = 8
 _LOSS_NEAR_SOLUTION = 1e-3
 #: This share of its diagonal is added to the Hessian, which poor data leaves singular.
 _REGULARISATION = 1e-12
-#: The damping works as in Levenberg-Marquardt: it grows fast after a failure and shrinks slowly
-#: after a success. Its limit keeps it from overflowing.
-_DAMPING_GROWTH, _DAMPING_DECAY, _LARGEST_DAMPING = 4, 1.5, 1e12
-#: ADMM on a loss that is not convex needs a penalty above the curvature, and one that changes
-#: little. So the exact method keeps a margin, and lowers its damping more slowly.
+#: As in Levenberg-Marquardt, a failure multiplies the damping by the growth, and a success divides
+#: it by the decay.
+_DAMPING_GROWTH, _DAMPING_DECAY = 4, 1.5
+#: This keeps the damping from overflowing.
+_LARGEST_DAMPING = 1e12
+#: The exact method's least damping, and its slower decay. ADMM on a loss that is not convex needs a
+#: penalty above the curvature, and one that changes little.
 _LEAST_EXACT_DAMPING, _EXACT_DAMPING_DECAY = 4.0, 1.1
-#: ADMM is no descent method. It restarts only once its loss is this factor above the best one,
-#: plus a slack that ignores swings of a loss near zero.
+#: ADMM is no descent method, so it restarts only if ``loss > factor * best loss + slack``.
 _RESTART_FACTOR, _RESTART_SLACK = 10, 1e-6
-#: The loss cannot show a change that is lost in its rounding. So the tolerance is relative to the
-#: residual once that exceeds 1 % of the cost, which is a loss of one over this number.
+#: The fit ends once ``predicted decrease <= tol^2 * max(1, factor * loss)``. A large loss cannot
+#: show a small change, so the test is relative once the residual exceeds 1 % of the cost.
 _RELATIVE_TOLERANCE_FACTOR = 1e4
 
 #: One round. It returns the mean over all pieces of each part of the answer.

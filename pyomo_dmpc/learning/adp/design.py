@@ -28,8 +28,8 @@ logger = logging.getLogger("pyomo.dmpc")
 _PIECES_PER_COEFFICIENT = 10
 #: A piece is no longer than this quantile of the unbroken stretches, so that most of them give one.
 _STRETCH_QUANTILE = 0.25
-#: Each residual is divided by its piece's cost. So a piece at the centre is left out: one whose
-#: cost is below this share of a large one, which is taken at a quantile to ignore outliers.
+#: Each residual is divided by its piece's cost, so a piece at the centre must be left out. A piece
+#: is kept if ``cost > share * quantile(costs)``. Unlike the maximum, a quantile ignores outliers.
 _LEAST_COST_SHARE, _LARGE_COST_QUANTILE = 1e-6, 0.9
 
 # The remaining thresholds only decide when to warn. They do not change the policy.
@@ -118,7 +118,9 @@ def learn_policy(
     times, values = _cut_pieces(table, names, duration, count)
     steady = center_of(center, names, values.reshape(-1, len(names)))
     limits = _bounds(bounds, input_names)
-    for i in np.flatnonzero(~((limits[0] <= steady[n:]) & (steady[n:] <= limits[1]))):
+    inside = (limits[0] <= steady[n:]) & (steady[n:] <= limits[1])
+    if not inside.all():
+        i = int(np.argmin(inside))
         raise ValueError(f"The center of '{input_names[i]}' lies outside its bounds. Correct one.")
     x, u = np.split(values - steady, [n], axis=2)
     weights = definite(Q, n, "Q", or_singular=True), definite(R, len(input_names), "R")
@@ -232,7 +234,8 @@ def _first_policy(given: Any, basis: Monomials, inputs: list[str], x: Array, u: 
     if len(inputs) == 1 and not any(hasattr(own, "items") for _, own in items):
         items = [(inputs[0], given)]
     found = {plain(names_of([key])[0]): own for key, own in items}
-    for name in found.keys() - set(map(plain, inputs)):
+    if others := found.keys() - set(map(plain, inputs)):
+        name = min(others)
         raise ValueError(f"first_policy names '{name}'. Give a dict for each of {listed(inputs)}.")
     return np.concatenate(
         [_coefficients(found.get(plain(n)), basis, "first_policy") for n in inputs]

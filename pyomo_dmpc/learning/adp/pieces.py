@@ -78,17 +78,17 @@ class PieceGroup:
             (clipped @ self.R) * (gap - self.inputs) + bound_multipliers * gap, axis=2
         )
         integrand_slopes = 2 * np.where(clipped == mu, gap @ self.R, gap * np.diag(self.R))
-        slopes = (integrand_slopes * self.weights[:, :, None]).transpose(0, 2, 1) @ self.basis
+        jacobian = (integrand_slopes * self.weights[:, :, None]).transpose(0, 2, 1) @ self.basis
         residuals = (self.value_drops * z[..., :count]).sum(axis=1) + (
             self.weights * integrand
         ).sum(axis=1)
-        return residuals - 1, np.hstack([self.value_drops, slopes.reshape(len(slopes), -1)])
+        return residuals - 1, np.hstack([self.value_drops, jacobian.reshape(len(jacobian), -1)])
 
     def sum_residuals(self, z: Array) -> tuple[float, Array, Array]:
         """The squared residuals, their gradient, and the Gauss-Newton Hessian."""
         with np.errstate(all="ignore"):
-            residuals, slopes = self.residuals(z)
-            return float(residuals @ residuals), 2 * residuals @ slopes, 2 * slopes.T @ slopes
+            residuals, jacobian = self.residuals(z)
+            return float(residuals @ residuals), 2 * residuals @ jacobian, 2 * jacobian.T @ jacobian
 
     def solve_pieces(self, consensus: Array, penalty: Array, restart: bool) -> tuple[Array, Array]:
         """Step each piece's multipliers ``y``, and minimise ``r^2 + y'z + |z - consensus|^2 / 2``.
@@ -105,14 +105,14 @@ class PieceGroup:
         target = consensus - y @ inverse
         with np.errstate(all="ignore"):
             for _ in range(_MOST_LOCAL_STEPS):
-                residuals, slopes = self.residuals(z)
+                residuals, jacobian = self.residuals(z)
                 # The Hessian is the penalty plus rank one, so Sherman-Morrison gives the step.
-                directions = 2 * slopes @ inverse
-                residuals += np.sum(slopes * (target - z), axis=1)
-                residuals /= 1 + np.sum(slopes * directions, axis=1)
+                directions = 2 * jacobian @ inverse
+                residuals += np.sum(jacobian * (target - z), axis=1)
+                residuals /= 1 + np.sum(jacobian * directions, axis=1)
                 step = target - directions * residuals[:, None] - z
                 z = z + step
-                if not np.abs(slopes * step).max() > _LOCAL_TOLERANCE:
+                if not np.abs(jacobian * step).max() > _LOCAL_TOLERANCE:
                     break
         self._last_round = z, y, penalty
         return z.sum(axis=0), y.sum(axis=0)

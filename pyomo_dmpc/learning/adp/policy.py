@@ -56,7 +56,8 @@ class Policy(Law):
 
     def _deviation(self, state: Any) -> Array:
         values = by_name(state, self.outputs, "state", np.nan)
-        for i in np.flatnonzero(np.isnan(values)):
+        if (missing := np.isnan(values)).any():
+            i = int(np.argmax(missing))
             raise ValueError(f"The state lacks '{self.outputs[i]}'. Give every state a value.")
         return values - [self._center[name] for name in self.outputs]
 

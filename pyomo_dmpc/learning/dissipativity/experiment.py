@@ -62,7 +62,8 @@ def read_experiment(
     starts = np.array([piece.values[0, : len(names)] for piece in pieces])
     rest = by_name(center, names, "center", np.median(starts, axis=0))
     sizes = by_name(scale, names, "scale", 1)
-    for i in np.flatnonzero(sizes <= 0):
+    if (invalid := sizes <= 0).any():
+        i = int(np.argmax(invalid))
         raise ValueError(f"The scale of '{names[i]}' is {sizes[i]:g}. Make it positive.")
     d, u = len(roles[0]), len(roles[1])
     runs, references = [], []
@@ -74,7 +75,7 @@ def read_experiment(
     offsets = np.median([np.abs(run[0]) for run in runs], axis=0)
     spread = np.vstack(runs).std(axis=0)
     is_given = np.isfinite(by_name(center, names, "center", np.nan)) | tracked
-    for i in np.flatnonzero(offsets > _REST_TOLERANCE * spread):
+    for i in np.flatnonzero(offsets > _REST_TOLERANCE * spread).tolist():
         if i >= d + u or not is_given[i]:
             remedy = "Start each run at the steady state" if i >= d + u else "Give it in center="
             raise ValueError(

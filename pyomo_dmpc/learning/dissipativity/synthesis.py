@@ -10,7 +10,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.regions import DualDissipativitySet, basis
 from pyomo_dmpc.modeling.extras import optional
 
-#: Every iterate is a valid design, and the closed loop judges it later. So this only limits time.
+#: The limit on iterations. Each iterate is a valid design, so this only limits the time.
 _MOST_ITERATIONS = 30
 #: The gain has settled once a plain step changes it by less than this share.
 _GAIN_TOLERANCE = 1e-4
@@ -19,7 +19,7 @@ _GAIN_TOLERANCE = 1e-4
 _STEP_GROWTH = 4
 #: A smaller decrease of the objective may be an error of the conic solver, and is no such success.
 _LEAST_DECREASE = 1e-7
-#: This keeps the disturbances' block, which can be singular at the optimum, invertible.
+#: ``beta + margin * (1 + beta)`` keeps the disturbances' block invertible, even at the optimum.
 _BETA_MARGIN = 1e-6
 #: The weight of the supply rate's norm in the objective. The thesis has none, but without it the
 #: supply rate is arbitrary in the directions that the set leaves out.

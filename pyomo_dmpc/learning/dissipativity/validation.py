@@ -20,9 +20,11 @@ from pyomo_dmpc.modeling.time.horizon import horizon_of
 
 #: A loop whose outputs exceed the data's by this factor has run away, and is not followed further.
 _RUNAWAY = 50
-#: The fitted model has this many lags. Their time constants are spaced geometrically, from a
-#: fraction of a row, which acts like a delay, to several runs, which acts like an integrator.
-_LAGS, _FASTEST_IN_ROWS, _SLOWEST_IN_RUNS = 10, 0.3, 4
+#: The number of first-order lags in the fitted model.
+_LAGS = 10
+#: Their time constants are spaced geometrically: from this fraction of a row, which acts like a
+#: delay, to this many runs, which acts like an integrator.
+_FASTEST_IN_ROWS, _SLOWEST_IN_RUNS = 0.3, 4
 #: So few coefficients need no more runs than this, and more would only take memory.
 _MOST_RUNS = 1000
 #: Neighbouring lags are nearly collinear, so singular values below this share are dropped.
@@ -31,8 +33,8 @@ _SINGULAR_VALUE_CUTOFF = 1e-4
 _LARGEST_MISFIT = 0.3
 #: The logarithm of a ratio of costs is clipped here, because a loop that runs away costs inf.
 _LARGEST_LOG_RATIO = 3
-#: A gain beats the open loop if it saves this share of the cost, plus so many standard errors.
-#: Two are the usual test of significance, and the share rules out a gain of almost zero.
+#: A gain beats the open loop if ``mean saving > least + 2 standard errors``. Two are the usual
+#: test of significance, and the least share of the cost rules out a gain of almost zero.
 _LEAST_SAVING, _STANDARD_ERRORS = 1e-2, 2
 
 #: From the number of a row and the outputs of all runs in it, to their inputs.

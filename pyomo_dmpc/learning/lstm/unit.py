@@ -125,7 +125,8 @@ class LearnedUnit:
     def predict(self, values: Any) -> pd.DataFrame:
         """The states at each step of a sample, from a dict with every feature at its start."""
         features = by_name(values, self._features, "predict", np.nan)
-        for i in np.flatnonzero(np.isnan(features)):
+        if (missing := np.isnan(features)).any():
+            i = int(np.argmax(missing))
             raise ValueError(f"predict lacks '{self._features[i]}'. Give every feature a value.")
         times = pd.Index(self.sample_time * np.arange(1, self.steps + 1) / self.steps, name="time")
         states, _ = self._network.unroll(features[None])
@@ -234,7 +235,8 @@ def _vector(given: Any, what: str, names: list[str], nonzero: bool = False) -> A
     is_labelled = isinstance(given, pd.Series) and given.index.dtype.kind == "O"
     if is_labelled or isinstance(given, Mapping):
         known = {plain(names_of([key])[0]): number for key, number in given.items()}
-        for name in (name for name in names if plain(name) not in known):
+        if missing := [name for name in names if plain(name) not in known]:
+            name = missing[0]
             raise ValueError(f"{what} lacks '{name}'. Give a number for each of {listed(names)}.")
         given = [known[plain(name)] for name in names]
     given = given.tolist() if hasattr(given, "tolist") else given
