@@ -12,7 +12,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import Sample, algebraic_equations_at
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
-from pyomo_dmpc.lyapunov.level_set import level_around
+from pyomo_dmpc.lyapunov.level_set import level_enclosing_ball
 from pyomo_dmpc.lyapunov.sontag import Sontag
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.names import listed
@@ -66,7 +66,7 @@ class Decay:
             if set(states) <= set(horizon.states)
             else algebraic_equations_at(horizon, horizon.start)
         )
-        self._floor = level_around(self._system, _ARRIVED_RADIUS)
+        self._floor = level_enclosing_ball(self._system, _ARRIVED_RADIUS)
         self.restart()
 
     def restart(self) -> None:

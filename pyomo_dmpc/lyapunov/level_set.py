@@ -70,7 +70,7 @@ def quadratic_level_around(matrix: Array, radius: float) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1] * radius**2)
 
 
-def level_around(system: System, radius: float) -> float:
+def level_enclosing_ball(system: System, radius: float) -> float:
     """``max V`` on ``|x| = radius``: the least level whose set contains that ball."""
     if system.frame.P is not None:
         return quadratic_level_around(system.frame.P, radius)

@@ -17,7 +17,7 @@ from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.lyapunov.analysis import flexibility, rates
 from pyomo_dmpc.lyapunov.analysis.examination import Examination
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
-from pyomo_dmpc.lyapunov.level_set import level_around
+from pyomo_dmpc.lyapunov.level_set import level_enclosing_ball
 from pyomo_dmpc.lyapunov.options import BilevelOptions, LyapunovOptions, StochasticOptions, required
 from pyomo_dmpc.lyapunov.reports import Certificate, Design
 from pyomo_dmpc.nlp.threads import blas_threads
@@ -77,7 +77,7 @@ def analyse(function: Lyapunov, options: BilevelOptions) -> Certificate | Design
     if analysis == "boundary":
         return flexibility.boundary(exam)
     if analysis == "decay_rate":
-        top = top or level_around(system, required(options.radius))
+        top = top or level_enclosing_ball(system, required(options.radius))
         return _against_limits(exam, rates.decay_rate(exam, top, options.alpha))
     tau = required(options.time_constant)
     if analysis == "flexibility_test":

@@ -93,7 +93,7 @@ class Plan(Simulation):
                 forces[problem.limited[active]] = (of_upper - of_lower) / self._limit_scales[active]
         y = np.zeros(len(problem.dynamics) + len(problem.other_rows))
         y[problem.other_rows] = forces[n:]
-        y[problem.dynamics] = self.pulled_back(self.point.gradient(y) + forces[:n])[1]
+        y[problem.dynamics] = self.adjoint(self.point.gradient(y) + forces[:n])[1]
         return y
 
     def coupled_moves(self, binding: Mask, owners: Indices) -> Mask:
@@ -159,7 +159,7 @@ class Plan(Simulation):
 
     def _limit_slopes(self, limits: Indices) -> Array:
         """Moves by limits: the scaled gradients of those limits."""
-        return self.pulled_back(self._limit_rows[limits].toarray().T)[0]
+        return self.adjoint(self._limit_rows[limits].toarray().T)[0]
 
     @cached_property
     def _limit_rows(self) -> sparse.csr_array:

@@ -92,7 +92,7 @@ class Simulation:
     @cached_property
     def gradient(self) -> Array:
         """Of the cost in the moves, by the discrete adjoint."""
-        gradient, _ = self.pulled_back(self.point.cost_gradient)
+        gradient, _ = self.adjoint(self.point.cost_gradient)
         return gradient
 
     def effects(self, directions: Array) -> Array:
@@ -102,7 +102,7 @@ class Simulation:
         effects[self._problem.followers] = -self._factors.solve(self._driving @ directions)
         return effects
 
-    def pulled_back(self, gradient: Array) -> tuple[Array, Array]:
+    def adjoint(self, gradient: Array) -> tuple[Array, Array]:
         """The adjoint: from a gradient in all variables, that in the moves, and the costates."""
         costates = -self._factors.solve_transposed(gradient[self._problem.followers])
         return gradient[self._problem.moves] + self._driving.T @ costates, costates

@@ -163,7 +163,7 @@ def least_cost_steady_state(horizon: Horizon) -> SteadySample | None:
             return None
         simulation = Simulation(problem, point)
         x, effects = point.x.copy(), simulation.effects(copy_z)
-        _, costates = simulation.pulled_back(point.cost_gradient)
+        _, costates = simulation.adjoint(point.cost_gradient)
         H = effects.T @ (simulation.hessian(costates) @ effects)
         AB = effects[ends]
         gradient = simulation.gradient @ copy_z

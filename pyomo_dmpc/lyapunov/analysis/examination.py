@@ -19,7 +19,7 @@ from pyomo_dmpc.lyapunov.level_set import (
     HOLE_SHARE,
     MANY_SAMPLES,
     LevelSet,
-    level_around,
+    level_enclosing_ball,
     level_inside_ball,
 )
 from pyomo_dmpc.lyapunov.options import BilevelOptions
@@ -172,7 +172,7 @@ class Examination:
         """About the least level at which a margin fails or the model is undefined, or infinity."""
         # Failures in the innermost shells are ignored, up to the first shell that passes.
         may_be_off_center = self.user_floor is None
-        off_center = level_around(self.system, OFF_CENTER_RADIUS)
+        off_center = level_enclosing_ball(self.system, OFF_CENTER_RADIUS)
         for shell in self._outwards(top):
             found = [LocalSearch(problem, shell).estimate(thorough=False) for problem in problems]
             least = min(worst.value for worst in [*found, self._undefined(shell)])
@@ -201,7 +201,7 @@ class Examination:
             problems = [WorstCaseProblem(None, -row.expression) for row in others]
             top = min(
                 BEYOND_FAILURE * self.scan(problems, top),
-                top or level_around(system, GREATEST_RADIUS),
+                top or level_enclosing_ball(system, GREATEST_RADIUS),
             )
             for row, problem in zip(others, problems, strict=True):
                 search = LocalSearch(problem, LevelSet(system, top, _HOLE_FOR_LIMITS * top))
@@ -231,7 +231,7 @@ class Examination:
 
     def _outwards(self, top: float | None) -> Iterator[LevelSet]:
         floor = self.user_floor or level_inside_ball(self.system, LEAST_RADIUS)
-        top = top or level_around(self.system, GREATEST_RADIUS)
+        top = top or level_enclosing_ball(self.system, GREATEST_RADIUS)
         floor = min(floor, top if self.user_floor else HOLE_SHARE * top)
         while floor < top and _is_bounded(self.system, level := min(_SCAN_RATIO * floor, top)):
             yield LevelSet(self.system, level, floor)

@@ -31,7 +31,7 @@ from pyomo_dmpc.lyapunov.analysis.examination import (
 )
 from pyomo_dmpc.lyapunov.analysis.rates import conclude, obstructed
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
-from pyomo_dmpc.lyapunov.level_set import LevelSet, level_around, level_inside_ball
+from pyomo_dmpc.lyapunov.level_set import LevelSet, level_enclosing_ball, level_inside_ball
 from pyomo_dmpc.lyapunov.reports import Certificate
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.nlp.casadi_graph import column, depends, is_affine
@@ -206,7 +206,7 @@ def flexibility_index(
     capacity, limit = DisturbanceCapacity(exam, time_constant), _level_limit(exam, top)
     exam.check_gap(limit.value, limit.bound)
     allowed = _trusted_level(exam, limit) / correction
-    highest = min(allowed, level_around(exam.system, GREATEST_RADIUS))
+    highest = min(allowed, level_enclosing_ball(exam.system, GREATEST_RADIUS))
     for _ in range(_ROUNDS):
         level, estimate = _best_level(exam, capacity, highest)
         if estimate <= 0:
@@ -252,12 +252,12 @@ def _lowest_level(
 
     ``Gamma`` never falls. So if ``r`` fails, the search can skip to ``uncertainty Gamma(r)``.
     """
-    farthest, failing = level_around(exam.system, GREATEST_RADIUS), None
+    farthest, failing = level_enclosing_ball(exam.system, GREATEST_RADIUS), None
     # A capacity of zero stays zero at higher levels, with one exception. If the centre is slightly
     # off the steady state, V cannot fall close to it. The default hole grows with the level, and
     # comes to cover those states.
     may_be_off_center = exam.user_floor is None
-    blind_limit = level_around(exam.system, _BLIND_RADIUS)
+    blind_limit = level_enclosing_ball(exam.system, _BLIND_RADIUS)
     while level < farthest:
         found = capacity(level)
         if found >= uncertainty:
@@ -278,7 +278,7 @@ def _highest_level(
     exam: Examination, capacity: DisturbanceCapacity, uncertainty: float, level: float
 ) -> float:
     """Where, above ``level``, saturating inputs bring the capacity below ``uncertainty``."""
-    while level < level_around(exam.system, GREATEST_RADIUS):
+    while level < level_enclosing_ball(exam.system, GREATEST_RADIUS):
         if capacity(2 * level) < uncertainty:
             capacity(2 * level, thorough=True)
             return _crossing(capacity, uncertainty, level, 2 * level)

@@ -16,7 +16,12 @@ from pyomo_dmpc.lyapunov.analysis.examination import (
 )
 from pyomo_dmpc.lyapunov.analysis.obstacles import NO_INPUT, lack_of_inputs
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
-from pyomo_dmpc.lyapunov.level_set import HOLE_SHARE, LevelSet, level_around, level_inside_ball
+from pyomo_dmpc.lyapunov.level_set import (
+    HOLE_SHARE,
+    LevelSet,
+    level_enclosing_ball,
+    level_inside_ball,
+)
 from pyomo_dmpc.lyapunov.reports import Certificate
 
 #: The radius that is certified when no state at any distance is found to fail.
@@ -69,7 +74,7 @@ def domain(exam: Examination, rate: float, alpha: float, top: float | None) -> C
         return _no_domain(exam, rate, limit.worst if limit else WorstState(), why_it_ends or "")
     first_failure = exam.scan([problem, *lack_of_inputs(exam.inner_problem)], top)
     if top is None and first_failure == math.inf:
-        top = level_around(system, _DEFAULT_REACH)
+        top = level_enclosing_ball(system, _DEFAULT_REACH)
         why_it_ends = (
             "No state was found to fail at any distance. Give level= to certify a larger set."
         )
