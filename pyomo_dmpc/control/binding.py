@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.laws import FeedbackLoop, Law
-from pyomo_dmpc.control.references import References
+from pyomo_dmpc.control.objective_setpoints import ObjectiveSetpoints
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.sample import resting_inputs
 from pyomo_dmpc.modeling.data.tables import plain
@@ -32,7 +32,7 @@ def outputs_of(horizon: Horizon, keys: Any, option: str) -> list[Series]:
     return list(dict.fromkeys(found))
 
 
-class Binding:
+class BoundLaw:
     """``reads`` is what a function gets. ``given`` are the quantities that will have set points."""
 
     def __init__(
@@ -52,7 +52,10 @@ class Binding:
             horizon, [series_named(horizon, name).name for name in law.outputs], "The law"
         )
         self._inputs = [series_named(horizon, name) for name in law.inputs] or horizon.inputs
-        for series in set(self._inputs) - set(horizon.inputs):
+        if faulty := sorted(
+            set(self._inputs) - set(horizon.inputs), key=lambda series: series.name
+        ):
+            series = faulty[0]
             raise ValueError(
                 f"The law moves '{series.name}', but the inputs are {listed(horizon.inputs)}. "
                 "Add it to inputs=."
@@ -64,9 +67,13 @@ class Binding:
         self._moved = [horizon.inputs.index(series) for series in self._inputs]
         lower, upper = (side[self._moved] for side in self._bounds)
         self._loop = FeedbackLoop(step, lower, upper, horizon, self._outputs)
-        self._references = References(horizon)
+        self._references = ObjectiveSetpoints(horizon)
         self._center = {series_named(horizon, name): level for name, level in law._center.items()}
-        for series in set(self._outputs) - {*given, *self._center, *self._references}:
+        if faulty := sorted(
+            set(self._outputs) - {*given, *self._center, *self._references},
+            key=lambda series: series.name,
+        ):
+            series = faulty[0]
             raise ValueError(
                 f"The law has no set point for '{series.name}', and the objective states none. "
                 "Give it in setpoints=."
@@ -75,7 +82,10 @@ class Binding:
         self._moves = law._start(self._loop)
 
     def _check_setpoints(self, given: set[Series]) -> None:
-        for series in given - {*self._outputs, *self._horizon.inputs}:
+        if faulty := sorted(
+            given - {*self._outputs, *self._horizon.inputs}, key=lambda series: series.name
+        ):
+            series = faulty[0]
             raise ValueError(
                 f"setpoints= names '{series.name}', but the law controls {listed(self._outputs)}. "
                 "Give set points of those and of the inputs."

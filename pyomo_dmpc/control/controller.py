@@ -32,6 +32,9 @@ from pyomo_dmpc.plugins.results import StepResults
 if TYPE_CHECKING:
     from pyomo_dmpc.control.decay import Decay
 
+#: A keyword this similar to one of ours is a misspelling, and not an option of the solver.
+_MISSPELT = 0.85
+
 
 class Controller(BaseController):
     """Receding-horizon control of a discretised ``pyomo.dae`` model.
@@ -121,7 +124,7 @@ class Controller(BaseController):
         require_concrete(model)
         own = list(signature(Controller).parameters)
         for name in options:
-            if get_close_matches(name, own, cutoff=0.85):
+            if get_close_matches(name, own, cutoff=_MISSPELT):
                 raise unknown_option(name, own, "Controller")
         if setpoints is not None and terminal_laws(model):
             raise ValueError(

@@ -64,7 +64,10 @@ class DecentralizedLyapunovMPC(BaseController):
         **options: Any,
     ) -> None:
         require_concrete(model)
-        for name in set(options) & set(signature(Controller).parameters) - {"options"}:
+        if faulty := sorted(
+            set(options) & set(signature(Controller).parameters) - {"options"}, key=str
+        ):
+            name = faulty[0]
             raise TypeError(
                 f"{name}= is an option of Controller, and not of DecentralizedLyapunovMPC. Write "
                 "it into the model's objective or constraints, or use Controller(lyapunov=, "
@@ -99,7 +102,8 @@ class DecentralizedLyapunovMPC(BaseController):
         ]
         for kind, known in (("states", horizon.states), ("inputs", horizon.inputs)):
             owners = np.concatenate([getattr(part, kind) for part in self._parts])
-            for i in np.flatnonzero(np.bincount(owners) > 1):
+            if faulty := np.flatnonzero(np.bincount(owners) > 1).tolist():
+                i = faulty[0]
                 raise ValueError(
                     f"'{known[i].name}' is in two Lyapunov functions. Give each subsystem its "
                     f"own {kind}, or choose the functions with lyapunov=."

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.binding import Binding, outputs_of
+from pyomo_dmpc.control.binding import BoundLaw, outputs_of
 from pyomo_dmpc.control.laws import Law, LinearizingLaw
 from pyomo_dmpc.control.schedule import read_setpoints
 from pyomo_dmpc.core.arrays import Array
@@ -51,7 +51,7 @@ class FeedbackController(BaseController):
         if outputs is not None and isinstance(law, Law):
             raise ValueError("outputs= is for a function. This law names its own, so leave it out.")
         self._given = law, outputs, setpoints
-        self._law: Binding
+        self._law: BoundLaw
         super().__init__(model, inputs, sample_time, schedule, False, estimator)
 
     def _set_up(self, horizon: Horizon) -> None:
@@ -60,15 +60,17 @@ class FeedbackController(BaseController):
         if not hasattr(self, "_law") or isinstance(law, LinearizingLaw):
             self._setpoints = read_setpoints(horizon, setpoints)
             reads = outputs_of(horizon, outputs, "outputs") or horizon.states
-            self._law = Binding(law, horizon, horizon.sample_time, reads, self._setpoints)
+            self._law = BoundLaw(law, horizon, horizon.sample_time, reads, self._setpoints)
             self._first = starting_point(horizon)[[horizon.number(s) for s in self._law.measured]]
         self._label, self._measured = self._law.label, self._law.measured
-        if self._filter is not None:
-            for series in set(self._measured) - {*horizon.states, *self._filter.model.outputs}:
-                raise ValueError(
-                    f"The law reads '{series.name}', which is no state. Add it to the "
-                    "estimator's outputs."
-                )
+        if self._filter is None:
+            return
+        estimated = {*horizon.states, *self._filter.model.outputs}
+        if unknown := [series for series in self._measured if series not in estimated]:
+            raise ValueError(
+                f"The law reads '{unknown[0].name}', which is no state. Add it to the "
+                "estimator's outputs."
+            )
 
     def _restart(self) -> None:
         super()._restart()

@@ -19,9 +19,12 @@ from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.nlp.casadi_graph import column
 
 #: (measurements, the outputs' set points, the inputs' set points) -> moves; a row for each run.
-Moving = Callable[[Array, Array, Array], Array]
+MoveFunction = Callable[[Array, Array, Array], Array]
 
+#: A response that is affine in the inputs takes one Newton step, and others a few.
 _NEWTON_STEPS = 20
+#: The last step's share of an input's range: far below what an actuator resolves.
+_LAST_STEP = 1e-9
 
 
 @dataclass
@@ -47,7 +50,7 @@ class Law:
     #: Set points by name, where the controller has none.
     _center: Mapping[str, float] = {}
 
-    def _start(self, loop: FeedbackLoop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> MoveFunction:
         raise NotImplementedError
 
 
@@ -79,27 +82,30 @@ class PID(Law):
             for name, gain in zip("PID", (P, I, D), strict=True)
         )
 
-    def _start(self, loop: FeedbackLoop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> MoveFunction:
         return pid(np.array([self.P, self.I, self.D]), loop)
 
 
-def pid(gains: Array, loop: FeedbackLoop) -> Moving:
+def pid(gains: Array, loop: FeedbackLoop) -> MoveFunction:
     """``gains`` stacks P, I and D. Each is one matrix, or one for each run."""
     last: Any = None
     integral: Any = 0.0
 
-    def times(term: int, errors: Array) -> Any:
-        return (gains[term] @ errors[..., None])[..., 0]
+    P, I, D = gains  # noqa: E741
+
+    def times(gain: Array, errors: Array) -> Any:
+        return (gain @ errors[..., None])[..., 0]
 
     def moves(values: Array, targets: Array, base: Array) -> Array:
         nonlocal last, integral
         error = values - targets
-        rest = base + times(0, error)
+        rest = base + times(P, error)
         if last is not None:
-            rest += times(2, error - last) / loop.step
+            rest += times(D, error - last) / loop.step
             now = rest + integral
+            # Anti-windup: the integral stops where the input reaches its bound.
             room = np.minimum(loop.lower - now, 0), np.maximum(loop.upper - now, 0)
-            integral = integral + np.clip(times(1, error + last) * loop.step / 2, *room)
+            integral = integral + np.clip(times(I, error + last) * loop.step / 2, *room)
         last = error
         return np.asarray(rest + integral)
 
@@ -133,7 +139,7 @@ class LinearizingLaw(Law):
             for name, number in zip(self.outputs, given, strict=True)
         ]
 
-    def _start(self, loop: FeedbackLoop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> MoveFunction:
         assert loop.horizon is not None and loop.outputs is not None
         flow = VectorField(loop.horizon, loop.outputs)
         start, responses = first_point(loop.horizon, flow), []
@@ -166,7 +172,7 @@ class LinearizingLaw(Law):
                 step = np.einsum("kij,kj->ki", np.linalg.pinv(slopes), targets - table[:, 0])
                 step[np.linalg.matrix_rank(slopes) < len(responses)] = np.nan
                 moved = np.clip(inputs + step * spans, loop.lower, loop.upper)
-                done = np.abs(moved - inputs) <= 1e-9 * (spans + np.abs(inputs))
+                done = np.abs(moved - inputs) <= _LAST_STEP * (spans + np.abs(inputs))
                 inputs = points[:, n : n + m] = moved
                 if np.all(done | np.isnan(moved)):
                     break

@@ -31,7 +31,8 @@ class ModelPlant:
         self._states = horizon.trajectory[horizon.initial]
         self._numbers: dict[str, int] = {}
         names = [series.name for series in horizon.states]
-        for name in start.keys() - set(names):
+        if faulty := sorted(start.keys() - set(names), key=str):
+            name = faulty[0]
             raise ValueError(f"start names '{name}'. The plant's states are {listed(names)}.")
         with overridden(self.data(horizon.start)):
             self._sample = sample = Sample(horizon, horizon.first_terms())
@@ -65,10 +66,7 @@ class ModelPlant:
 
     def true_data(self, now: float, data: Sequence[Series]) -> dict[str, float]:
         """The plant's own values of the controller's Params and fixed variables, or NaN."""
-        found, point = (
-            dict.fromkeys((series.name for series in data), np.nan),
-            self._horizon.points[-1],
-        )
+        found, point = {series.name: np.nan for series in data}, self._horizon.points[-1]
         with overridden(self.data(now) if data else []):
             for name in found:
                 with suppress(ValueError):
@@ -159,7 +157,8 @@ class FunctionPlant:
         state = ValuesByName(catalogue)
         for key, reading in pairs(self._function(now, self._state, moves), "A plant's result"):
             state[key] = np.nan if reading is None else reading
-        for name in set(self._required) - state.keys():
+        if faulty := sorted(set(self._required) - state.keys(), key=str):
+            name = faulty[0]
             raise ValueError(
                 f"The plant function returned no '{name}', which the controller measures. "
                 "Return it, or NaN if the measurement failed."

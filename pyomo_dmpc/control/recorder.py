@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_dmpc.control.base import BaseController
+from pyomo_dmpc.control.objective_setpoints import ObjectiveSetpoints
 from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
-from pyomo_dmpc.control.references import References
 from pyomo_dmpc.control.runs import Run
 from pyomo_dmpc.modeling.time.horizon import as_list
 from pyomo_dmpc.modeling.time.named_values import Moves
@@ -26,7 +26,7 @@ class Recorder:
     ) -> None:
         self._controller, self._plant, self._distorted = controller, plant, distorted
         horizon = controller._horizon
-        self._references = References(horizon)
+        self._references = ObjectiveSetpoints(horizon)
         asked = [s for key in as_list(watch or []) for s in horizon.output(key, "watch")]
         for series in asked:
             if not plant.has(series.name):

@@ -4,8 +4,6 @@ With ``P`` the averaging of copies, the subsystems aim at ``(2P - I) w`` and ret
 The plain step adds ``s - P w`` to ``w``.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_dmpc.coordination.anderson import Anderson
@@ -28,7 +26,7 @@ _LARGEST_GROWTH = 2
 
 
 class AdmmSession(ConsensusSession[AdmmOptions]):
-    def suits(self, numbers: ModelValues, options: Any) -> bool:
+    def suits(self, numbers: ModelValues, options: AdmmOptions) -> bool:
         return options.scheme in ("consensus", "averaging")
 
     def method(self, options: AdmmOptions) -> ConsensusMethod:

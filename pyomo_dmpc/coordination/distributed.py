@@ -155,7 +155,8 @@ def subsystem_numbers(
     known = {str(name): i for i, name in enumerate(names)}
     if not isinstance(groups, list | tuple) or not all(isinstance(g, list | tuple) for g in groups):
         raise ValueError(f"{option}= takes lists of subsystems, such as [['a', 'b'], ['c']].")
-    for name in (str(name) for group in groups for name in group if str(name) not in known):
+    if faulty := [str(name) for group in groups for name in group if str(name) not in known]:
+        name = faulty[0]
         raise unknown_option(name, known, "The split", "subsystem")
     numbers = [[known[str(name)] for name in group] for group in groups if group]
     flat = [i for group in numbers for i in group]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.control.binding import Binding, outputs_of
+from pyomo_dmpc.control.binding import BoundLaw, outputs_of
 from pyomo_dmpc.control.laws import Law
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.estimation.derivatives import primed
@@ -80,7 +80,7 @@ def excite(
         step = positive(length, "sample_time") / rows
         recorded, law = outputs_of(horizon, outputs, "outputs"), None
         if feedback is not None:
-            law = Binding(feedback, horizon, step, list(dict.fromkeys(horizon.states + recorded)))
+            law = BoundLaw(feedback, horizon, step, list(dict.fromkeys(horizon.states + recorded)))
             recorded += law.measured if isinstance(feedback, Law) else []
         disturbed = data_of(horizon, disturbances, "disturbances")
         simulator = BatchSimulator(horizon, disturbed, recorded, derivatives)
@@ -115,7 +115,7 @@ def data_of(horizon: Horizon, keys: Any, option: str) -> list[Series]:
 
 
 def _run(
-    simulator: BatchSimulator, starts: Array, signals: Array, step: float, law: Binding | None
+    simulator: BatchSimulator, starts: Array, signals: Array, step: float, law: BoundLaw | None
 ) -> Array:
     if law is None:
         return np.dstack(simulator.run(starts, signals, step))

@@ -36,6 +36,8 @@ _LEAST_DAMPING_EXPONENT = -13
 #: The weights of the signs that a variable is a decision. Being held outweighs all others; then
 #: come bounds that no other variable has, and appearing in few equations.
 _HELD, _OWN_BOUND, _ANY_BOUND, _MOST_USES = 100, 4, 0.25, 4
+#: Stands for the norm of a column of zeros.
+_EMPTY_COLUMN = 1e-100
 #: The matching takes whole numbers, so weights are rounded to one part in this.
 _WEIGHT_RESOLUTION = 10
 
@@ -219,7 +221,7 @@ def _within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
 def _damped_step(slopes: Array, i: Indices, j: Indices, residual: Array, damping: Array) -> Array:
     """Levenberg-Marquardt, with the Jacobian whose entries ``(i, j)`` are ``slopes``."""
     size = len(damping)
-    norms = np.sqrt(np.bincount(j, slopes**2, size)) + 1e-100
+    norms = np.sqrt(np.bincount(j, slopes**2, size)) + _EMPTY_COLUMN
     jacobian = sparse.csc_array((slopes / norms[j], (i, j)), shape=(size, size))
     factors = splu(sparse.csc_array(jacobian.T @ jacobian + sparse.diags_array(damping)))
     return np.asarray(-factors.solve(residual @ jacobian) / norms)

@@ -45,7 +45,8 @@ _LABEL_WIDTH = 25
 def trajectories(traces: Sequence[Trace], names: list[str] | None, detached: bool = False) -> Any:
     """``detached`` keeps the figure from pyplot, which would otherwise show it."""
     recorded = {panel.name: panel for panel in traces[0].panels}
-    for name in set(names or ()) - recorded.keys():
+    if faulty := sorted(set(names or ()) - recorded.keys(), key=str):
+        name = faulty[0]
         raise ValueError(
             f"'{name}' was not recorded. Pass it to simulate in watch=, or choose from "
             f"{listed(recorded)}."

@@ -1,7 +1,6 @@
 """``dmpc.noncooperative``: all subsystems answer each other at once, until none gains by moving."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ class NoncooperativeSession(SelfishSession[NoncooperativeOptions]):
         inputs = inputs if inputs.any() else likely_inputs(numbers, self.whole)
         self.programs = [self._player(i, numbers, inputs) for i in range(len(self.split.names))]
 
-    def suits(self, numbers: ModelValues, options: Any) -> bool:
+    def suits(self, numbers: ModelValues, options: NoncooperativeOptions) -> bool:
         return input_names(options.inputs) == self._input_names
 
     def play(self, call: SolveCall[NoncooperativeOptions]) -> Termination:

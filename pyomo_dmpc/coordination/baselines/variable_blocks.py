@@ -5,7 +5,6 @@ same iterate, so only a share ``damping`` of each step is taken.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -46,8 +45,8 @@ class VariableBlocksSession(SelfishSession[AdmmOptions]):
             weights[self.whole.program.constraints] /= weights[weights > 0].mean() * sizes**2
         self.relax(np.zeros(len(problem.free)), weights, as_published=True)
 
-    def suits(self, numbers: ModelValues, options: Any) -> bool:
-        return bool(options.scheme == "variable_blocks" and options.preset == self._preset)
+    def suits(self, numbers: ModelValues, options: AdmmOptions) -> bool:
+        return options.scheme == "variable_blocks" and options.preset == self._preset
 
     def play(self, call: SolveCall[AdmmOptions]) -> Termination:
         return drive(_JacobiSweeps(self, call), call.log.proceed)

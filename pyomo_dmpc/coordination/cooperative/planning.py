@@ -69,7 +69,7 @@ class PlanningSession(DistributedSession[Options]):
     @abstractmethod
     def play(self, call: SolveCall[Options]) -> Termination: ...
 
-    def suits(self, numbers: ModelValues, options: Any) -> bool:
+    def suits(self, numbers: ModelValues, options: PlanningOptions) -> bool:
         return input_names(options.inputs) == self._input_names
 
     def parts(self) -> tuple[Callable[[Mapping[int, Any]], Any], Sequence[Any]]:

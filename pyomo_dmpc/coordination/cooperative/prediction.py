@@ -108,7 +108,8 @@ class PredictionSession(PlanningSession[PredictionOptions]):
         rows, columns = self.problem.incidence[: self.expressions.n_constraints].nonzero()
         is_own = split.owner[columns] == split.row_part[rows]
         is_own_input = is_own & roles.is_move[roles.leader[columns]]
-        for row in rows[~roles.is_dynamics[rows] & ~is_own_input].tolist():
+        if faulty := rows[~roles.is_dynamics[rows] & ~is_own_input].tolist():
+            row = faulty[0]
             raise ValueError(
                 f"'{self.expressions.row_name(row)}' constrains states, or inputs of several "
                 f"subsystems, which interaction prediction cannot price. {_REMEDY}"

@@ -88,7 +88,8 @@ def sweep_blocks(
     if options.blocks is None:
         return _coloured(graph) if in_turn else [list(graph)]
     blocks = subsystem_numbers(options.blocks, names, "blocks", list(graph))
-    for pair in (edge for block in blocks for edge in graph.subgraph(block).edges):
+    if faulty := [edge for block in blocks for edge in graph.subgraph(block).edges]:
+        pair = faulty[0]
         raise ValueError(
             f"blocks= lets the neighbours {listed(str(names[i]) for i in pair)} solve "
             "at the same time. Part them, or use dmpc.admm with scheme='proximal_jacobi'."

@@ -47,7 +47,8 @@ def _algebraic_equations(problem: WholeProblem, among: Mask, is_state: Mask, is_
     ]
     rows = np.flatnonzero(found)
     is_algebraic = problem.free & ~is_state & ~declared_inputs(expressions, None)
-    for row in rows[over_determined(expressions.incidence(is_algebraic)[rows])].tolist():
+    if faulty := rows[over_determined(expressions.incidence(is_algebraic)[rows])].tolist():
+        row = faulty[0]
         raise ValueError(
             f"'{constraints[row].name}' has no algebraic variable to determine, so the DAE's "
             "index is above one, and it cannot be relaxed. Leave out relax=, or use dmpc.ellada."

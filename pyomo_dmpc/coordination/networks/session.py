@@ -1,6 +1,6 @@
 """The sessions of ``dmpc.augmented_lagrangian``, and of ``dmpc.admm`` with a scheme on edges."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -39,8 +39,8 @@ class _OnEdges(ConsensusSession[Options]):
 
 
 class EdgeAdmmSession(_OnEdges[AdmmOptions]):
-    def suits(self, numbers: ModelValues, options: Any) -> bool:
-        return bool(options.is_on_edges)
+    def suits(self, numbers: ModelValues, options: AdmmOptions) -> bool:
+        return options.is_on_edges
 
     def method(self, options: AdmmOptions) -> ConsensusMethod:
         return EdgeAdmm(self.settings(options, in_turn=options.scheme == "multiblock"), options)
@@ -56,7 +56,7 @@ class LagrangianSession(_OnEdges[LagrangianOptions]):
             self._relaxed = relaxed_weights(problem, numbers, options.relax)
             self.relax(*self._relaxed, as_published=options.preset == "paper")
 
-    def suits(self, numbers: ModelValues, options: Any) -> bool:
+    def suits(self, numbers: ModelValues, options: LagrangianOptions) -> bool:
         """What is relaxed is compiled in, and depends on which states have bounds."""
         if self._relaxed is None or not options.relax:
             return self._relaxed is None and not options.relax

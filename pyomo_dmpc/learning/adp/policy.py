@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.control.laws import FeedbackLoop, Law, Moving
+from pyomo_dmpc.control.laws import FeedbackLoop, Law, MoveFunction
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.adp.basis import Monomials
 from pyomo_dmpc.modeling.data.tables import by_name
@@ -65,5 +65,5 @@ class Policy(Law):
         moves = steady + self._policy_basis(states - center) @ self.policy.to_numpy()
         return np.asarray(np.clip(moves, *self._bounds))
 
-    def _start(self, loop: FeedbackLoop) -> Moving:
+    def _start(self, loop: FeedbackLoop) -> MoveFunction:
         return self._moves

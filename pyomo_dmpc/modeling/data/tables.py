@@ -83,7 +83,8 @@ def center_of(given: Any, names: Sequence[str], values: Array) -> Array:
     center = by_name(given, names, "center", np.nan)[: values.shape[1]]
     lowest, highest = values.min(axis=0), values.max(axis=0)
     is_far_from_zero = np.maximum(lowest, -highest) > highest - lowest
-    for i in np.flatnonzero(np.isnan(center) & is_far_from_zero):
+    if faulty := np.flatnonzero(np.isnan(center) & is_far_from_zero).tolist():
+        i = faulty[0]
         raise ValueError(
             f"center lacks '{names[int(i)]}', whose data lies between {lowest[i]:g} and "
             f"{highest[i]:g}, far from the default of 0. Give its steady value in center=."
@@ -109,11 +110,13 @@ class RecordTable:
         else:
             self.frame = _flat(data)
         self._times = self.numbers("time")
-        for row in np.flatnonzero(np.isnan(self._times)):
+        if faulty := np.flatnonzero(np.isnan(self._times)).tolist():
+            row = faulty[0]
             raise ValueError(f"The column 'time' is empty in row {row}. Fill it, or drop the row.")
         labels = self.frame["run"] if "run" in self.frame else pd.Series(0, self.frame.index)
         self._run, self._labels = pd.factorize(labels, sort=True)
-        for row in np.flatnonzero(self._run < 0):
+        if faulty := np.flatnonzero(self._run < 0).tolist():
+            row = faulty[0]
             raise ValueError(f"The column 'run' is empty in row {row}. Fill it, or drop the row.")
         self._order = np.lexsort((self._times, self._run))
         steps = np.diff(self._times[self._order])[np.diff(self._run[self._order]) == 0]
@@ -155,7 +158,8 @@ class RecordTable:
         again = np.append(False, (np.diff(times) == 0) & (np.diff(run) == 0))
         ours, theirs = values[again], values[np.flatnonzero(again) - 1]
         differs = (ours != theirs) & ~(np.isnan(ours) & np.isnan(theirs))
-        for row, column in np.argwhere(differs):
+        if faulty := np.argwhere(differs).tolist():
+            row, column = faulty[0]
             raise ValueError(
                 f"The column 'time' repeats {times[again][row]:g}, with two values of "
                 f"'{columns[column]}'. Keep one row, or tell experiments apart by a column 'run'."
@@ -209,7 +213,10 @@ class RecordTable:
 
     def require_even(self, pieces: Sequence[Piece]) -> None:
         for piece in pieces:
-            for i in np.flatnonzero(np.abs(np.diff(piece.times) / self.step - 1) > _JITTER):
+            if faulty := np.flatnonzero(
+                np.abs(np.diff(piece.times) / self.step - 1) > _JITTER
+            ).tolist():
+                i = faulty[0]
                 raise ValueError(
                     f"The column 'time' is uneven: it goes from {piece.times[i]:g} to "
                     f"{piece.times[i + 1]:g}, and its usual step is {self.step:g}. Resample the "
@@ -224,7 +231,8 @@ class RecordTable:
                 "it to numbers in the model's unit, as with (t - t.min()).dt.total_seconds()."
             )
         numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-        for row in np.flatnonzero(~np.isfinite(numbers) & cells.notna().to_numpy()):
+        if faulty := np.flatnonzero(~np.isfinite(numbers) & cells.notna().to_numpy()).tolist():
+            row = faulty[0]
             raise ValueError(
                 f"The column '{column}' holds '{cells.iloc[row]}' in row {row}. Give a finite "
                 "number, or NaN where there is none."
@@ -268,7 +276,8 @@ def _flat(data: Any) -> pd.DataFrame:
         return label.lower() if label.lower() in ("time", "run") else label
 
     frame = data.rename(columns=standard).reset_index(drop=True)
-    for column in frame.columns[frame.columns.duplicated()]:
+    if faulty := frame.columns[frame.columns.duplicated()].tolist():
+        column = faulty[0]
         raise ValueError(f"The data has two columns '{column}'. Rename or drop one.")
     for level, name in enumerate(map(standard, data.index.names)):
         is_time = data.index.nlevels == 1 and data.index.dtype.kind in "fMm"

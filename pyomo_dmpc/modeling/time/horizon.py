@@ -106,7 +106,8 @@ class Horizon:
         point = self.intervals[0][-1]
         lower, upper = np.array([series.at[point].bounds for series in self.inputs], float).T
         lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-        for i in np.flatnonzero(lower > upper):
+        if faulty := np.flatnonzero(lower > upper).tolist():
+            i = faulty[0]
             raise ValueError(
                 f"'{self.inputs[i].name}' has crossed bounds: no move lies between "
                 f"{lower[i]:g} and {upper[i]:g}. Correct the lower or the upper bound."

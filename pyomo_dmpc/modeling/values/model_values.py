@@ -93,7 +93,8 @@ class ValueReader:
             found = [None if c is None else finder.find(c) for c in self._scalable]
             self._scaling = contents, Quantities(found, np.nan)
         factors = self._scaling[1].read()
-        for i in np.flatnonzero((factors == 0) | np.isinf(factors)):
+        if faulty := np.flatnonzero((factors == 0) | np.isinf(factors)).tolist():
+            i = faulty[0]
             raise ValueError(
                 f"The scaling_factor of '{self._scalable[i].name}' is {factors[i]:g}. "
                 "Make it finite and not zero, or remove it."

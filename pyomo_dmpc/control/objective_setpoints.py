@@ -11,7 +11,7 @@ from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 
 
-class References:
+class ObjectiveSetpoints:
     """A term ``w (y - r)^2`` of the first sample makes ``r`` the set point of ``y``."""
 
     def __init__(self, horizon: Horizon) -> None:
