@@ -267,7 +267,9 @@ def test_ctrl_c_while_decomposing(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pyomo_dmpc.partition.decompose.build._Builder._inherit_scaling", interrupt)
+    monkeypatch.setattr(
+        "pyomo_dmpc.partition.decompose.build._SubsystemBuilder._inherit_scaling", interrupt
+    )
     m = chain()
     before = snapshot(m)
     with pytest.raises(KeyboardInterrupt):
