@@ -1,14 +1,18 @@
 """Compile a programme: map each shape's kernel over its elements, and add up the results."""
 
 import threading
-from functools import partial
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 from weakref import WeakValueDictionary
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
-from pyomo_dmpc.core.arrays import Array, Indices, Pattern
+from pyomo_dmpc.core.arrays import Array, Indices, Pattern, joined
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 from pyomo_dmpc.nlp.kernels import Kernel, kernel
 from pyomo_dmpc.nlp.program import Program, ShapeGroup
@@ -17,20 +21,28 @@ from pyomo_dmpc.nlp.program import Program, ShapeGroup
 _LONG = 16
 #: A longer kernel takes more time to unroll into such operations than they save.
 _MOST_INSTRUCTIONS = 2000
+_NONE: Indices = np.zeros(0, np.intp)
 
 
 class BufferedFunction:
     """Calls a CasADi function on fixed arrays, which avoids converting its arguments."""
 
     def __init__(self, function: ca.Function) -> None:
-        self.function = function
+        self._buffered = function
         self.buffer, self._run = function.buffer()
-        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._all_inputs = np.zeros(function.nnz_in())
+        self._all_outputs = np.zeros(function.nnz_out())
+        self._inputs = _views(self._all_inputs, map(function.nnz_in, range(function.n_in())))
+        self._outputs = _views(self._all_outputs, map(function.nnz_out, range(function.n_out())))
         for i, array in enumerate(self._inputs):
             self.buffer.set_arg(i, array.data)
         for i, array in enumerate(self._outputs):
             self.buffer.set_res(i, array.data)
+
+    @property
+    def function(self) -> ca.Function:
+        """The same as a CasADi function, for use in other expressions."""
+        return self._buffered
 
     def __call__(self, *inputs: Any) -> list[Array]:
         for array, given in zip(self._inputs, inputs, strict=True):
@@ -38,6 +50,10 @@ class BufferedFunction:
         self._run()
         raise_pending_interrupt()
         return [array.copy() for array in self._outputs]
+
+
+def _views(vector: NDArray, sizes: Iterable[int]) -> list[NDArray]:
+    return [vector[start:end] for start, end in pairwise([0, *accumulate(sizes)])]
 
 
 def sparsity(pattern: Pattern) -> ca.Sparsity:
@@ -57,28 +73,25 @@ class CompiledFunctions:
 
     def __init__(self, program: Program) -> None:
         self.n, self.m = n, m = len(program.variables), len(program.constraints)
-        x, p = ca.MX.sym("x", n), ca.MX.sym("p", len(program.parameters))
-        y = ca.MX.sym("y", m + 1)
-        self.n_parameters = p.numel()
+        self.n_parameters = len(program.parameters)
         self._kernels = [kernel(group.shape, group.free) for group in program.groups]
         self.externals = list({call.external: None for k in self._kernels for call in k.callbacks})
-        numbers = ca.vertcat(x, p)
-        values, slopes, curvatures = _Sum(), _Sum(), _Sum()
+        numbers = np.zeros(n + self.n_parameters + m + 1)
+        sizes = {"x": n, "p": self.n_parameters}
+        values, slopes = _Sum(sizes, numbers), _Sum(sizes, numbers)
+        curvatures = _Sum(sizes | {"y": m + 1}, numbers)
         is_linear = np.ones(m + 1, bool)
         #: The variables that enter any term nonlinearly, and those in which a row's slope
         #: depends on themselves.
         self.curved, self.self_curved = np.zeros((2, n), bool)
         for group, unit in zip(program.groups, self._kernels, strict=True):
-            slots = (
-                [gather(numbers, column) for column in group.slots.T]
-                if _is_long(group, unit)
-                else None
-            )
-            apply = partial(_applied, slots, numbers, group)
+            is_long, slots = _is_long(group, unit), [group.slots]
             rows, sign = group.rows[:, None], np.where(group.rows == m, program.sign, 1)[:, None]
-            values.add(apply(unit.value), rows, 0, sign)
+            values.apply(unit.value, slots, is_long)
+            values.place(rows, 0, sign)
             if len(unit.gradient_slots):
-                slopes.add(apply(unit.gradient), rows, group.slots[:, unit.gradient_slots], sign)
+                slopes.apply(unit.gradient, slots, is_long)
+                slopes.place(rows, group.slots[:, unit.gradient_slots], sign)
             is_linear[group.rows] &= unit.is_linear or not any(group.free)
             one, other = unit.hessian_slots
             self.curved[group.slots[:, np.append(one, other)]] = True
@@ -87,19 +100,19 @@ class CompiledFunctions:
                 first, second = group.slots[:, one], group.slots[:, other]
                 # Two slots may hold one variable; then both off-diagonal entries count.
                 weight = sign * (1 + ((first == second) & (one != other)))
-                result = apply(unit.hessian, gather(y, group.rows))
-                curvatures.add(result, np.minimum(first, second), np.maximum(first, second), weight)
+                multipliers = n + self.n_parameters + rows
+                curvatures.apply(unit.hessian, [*slots, multipliers], is_long)
+                curvatures.place(np.minimum(first, second), np.maximum(first, second), weight)
         self.linear_rows = is_linear[:m]
-        values.add(ca.MX.zeros(m + 1), np.arange(m + 1), 0, 1)
-        curvatures.add(ca.MX.zeros(n), np.arange(n), np.arange(n), 1)
 
-        self.jacobian_pattern, jacobian = slopes.total((m + 1, n))
-        self.hessian_pattern, hessian = curvatures.total((n, n))
+        every_row, every_variable = np.arange(m + 1), np.arange(n)
+        _, self.values = values.total("values", (m + 1, 1), every_row, 0 * every_row)
+        self.jacobian_pattern, self.jacobian = slopes.total("jacobian", (m + 1, n), _NONE, _NONE)
+        self.hessian_pattern, self.hessian = curvatures.total(
+            "hessian", (n, n), every_variable, every_variable
+        )
         self.diagonal = np.flatnonzero(self.hessian_pattern.rows == self.hessian_pattern.columns)
         self.cost_entries = np.flatnonzero(self.jacobian_pattern.rows == m)
-        self.values = BufferedFunction(ca.Function("values", [x, p], [values.total((m + 1, 1))[1]]))
-        self.jacobian = BufferedFunction(ca.Function("jacobian", [x, p], [jacobian]))
-        self.hessian = BufferedFunction(ca.Function("hessian", [x, p, y], [hessian]))
         #: What other modules derive from this structure, such as solver instances.
         self.derived: dict[Any, Any] = {}
 
@@ -118,56 +131,115 @@ def _is_long(group: ShapeGroup, unit: Kernel) -> bool:
     return len(group.rows) >= _LONG and not unit.callbacks and is_short_kernel
 
 
-def _applied(
-    slots: list[ca.MX] | None,
-    numbers: ca.MX,
-    group: ShapeGroup,
-    function: ca.Function,
-    *more: ca.MX,
-) -> ca.MX:
-    """A row for each element. Long groups, whose ``slots`` are given, run each operation once."""
-    count = len(group.rows)
-    if slots is None:
-        table = ca.reshape(gather(numbers, group.slots), len(group.free), count)
-        return function.map(count)(table, *(vector.T for vector in more)).T
-    inputs, work, outputs = [slots, more], dict[int, ca.MX](), {}
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
-        sources, targets = function.instruction_input(k), function.instruction_output(k)
-        if operation == ca.OP_OUTPUT:
-            result = work[sources[0]]
-            outputs[targets[1]] = result if result.numel() == count else ca.repmat(result, count)
-        elif operation == ca.OP_INPUT:
-            work[targets[0]] = inputs[sources[0]][sources[1]]
-        elif operation == ca.OP_CONST:
-            work[targets[0]] = ca.MX(function.instruction_constant(k))
-        else:
-            combine = ca.MX.unary if len(sources) == 1 else ca.MX.binary
-            work[targets[0]] = ca.densify(combine(operation, *(work[i] for i in sources)))
-    return ca.horzcat(*(outputs[i] for i in range(len(outputs))))
-
-
 class _Sum:
-    """Adds the results of kernels into the entries of a sparse matrix."""
+    """Collects the results of kernels, and the entries of a sparse matrix that they add to."""
 
-    def __init__(self) -> None:
-        self._results = [ca.MX(0, 1)]
-        self._places = [np.zeros((3, 0), np.intp)]
+    def __init__(self, sizes: dict[str, int], numbers: Array) -> None:
+        #: The arguments' sizes, and room for one after the other, which positions refer to.
+        self._sizes, self._numbers = sizes, numbers
+        #: The kernels' inputs, the positions that fill each, and the kernels' results.
+        self._symbols: list[ca.MX] = []
+        self._positions: list[Indices] = []
+        self._results: list[ca.MX] = []
+        self._rows, self._columns, self._weights = [_NONE], [_NONE], [_NONE]
 
-    def add(self, result: ca.MX, rows: Any, columns: Any, weights: Any) -> None:
-        self._results.append(ca.vec(result))
-        self._places.append(
-            np.array([a.ravel("F") for a in np.broadcast_arrays(rows, columns, weights)])
+    def apply(self, function: ca.Function, tables: list[Indices], is_long: bool) -> None:
+        """``tables`` has the positions for each input of the kernel, a row for each element."""
+        if is_long:
+            self._results += self._unrolled(function, tables)
+        else:
+            inputs = [self._symbol(table) for table in tables]
+            self._results.append(function.map(len(tables[0]))(*inputs).T)
+
+    def place(self, rows: Any, columns: Any, weights: Any) -> None:
+        """Say where the last kernel's results go: each argument has a row for each element."""
+        lists = self._rows, self._columns, self._weights
+        for known, more in zip(lists, np.broadcast_arrays(rows, columns, weights), strict=True):
+            known.append(more.ravel("F"))
+
+    def total(
+        self, name: str, shape: tuple[int, int], rows: Indices, columns: Indices
+    ) -> tuple[Pattern, BufferedFunction]:
+        """The pattern includes ``rows`` and ``columns``, even where nothing adds to them."""
+        pattern = Pattern(joined(*self._rows, rows), joined(*self._columns, columns), shape)
+        weights = joined(*self._weights).astype(float)
+        count = len(weights)
+        places = pattern.position[:count].astype(np.int32), np.arange(count + 1, dtype=np.int32)
+        scatter = sparse.csc_array((weights, *places), shape=(len(pattern.rows), count))
+        kernels = ca.Function(name, self._symbols, self._results)
+        positions = joined(_NONE, *(table.ravel() for table in self._positions))
+        return pattern, _AssembledFunction(
+            self._sizes, self._numbers, positions, kernels, scatter.tocsr()
         )
 
-    def total(self, shape: tuple[int, int]) -> tuple[Pattern, ca.MX]:
-        rows, columns, weights = np.hstack(self._places)
-        pattern, count = Pattern(rows, columns, shape), len(rows)
-        scatter = ca.Sparsity(
-            len(pattern.rows), count, list(range(count + 1)), pattern.position.tolist()
-        )
-        matrix = ca.DM(scatter, ca.DM(weights.astype(float)))
-        return pattern, ca.densify(ca.mtimes(matrix, ca.vertcat(*self._results)))
+    def _symbol(self, positions: Indices) -> ca.MX:
+        self._positions.append(positions)
+        self._symbols.append(ca.MX.sym("slots", *positions.T.shape))
+        return self._symbols[-1]
+
+    def _unrolled(self, function: ca.Function, tables: list[Indices]) -> list[ca.MX]:
+        """A vector for each result. Each operation runs once, on all the elements."""
+        count, work, outputs = len(tables[0]), dict[int, ca.MX](), {}
+        for k in range(function.n_instructions()):
+            operation = function.instruction_id(k)
+            sources, targets = function.instruction_input(k), function.instruction_output(k)
+            if operation == ca.OP_OUTPUT:
+                result = work[sources[0]]
+                outputs[targets[1]] = (
+                    result if result.numel() == count else ca.repmat(result, count)
+                )
+            elif operation == ca.OP_INPUT:
+                work[targets[0]] = self._symbol(tables[sources[0]][:, sources[1]])
+            elif operation == ca.OP_CONST:
+                work[targets[0]] = ca.MX(function.instruction_constant(k))
+            else:
+                combine = ca.MX.unary if len(sources) == 1 else ca.MX.binary
+                work[targets[0]] = ca.densify(combine(operation, *(work[i] for i in sources)))
+        return [outputs[i] for i in range(len(outputs))]
+
+
+class _AssembledFunction(BufferedFunction):
+    """``scatter @ kernels(numbers[positions])``, where ``numbers`` holds all the arguments.
+
+    NumPy gathers and SciPy adds up. Handing the indices to CasADi takes longer than many
+    evaluations, and it keeps several copies of them, so that waits until ``function`` is needed.
+    """
+
+    def __init__(
+        self,
+        sizes: dict[str, int],
+        numbers: Array,
+        positions: Indices,
+        kernels: ca.Function,
+        scatter: sparse.csr_array,
+    ) -> None:
+        super().__init__(kernels)
+        self._sizes, self._positions, self._scatter = sizes, positions, scatter
+        self._numbers, self._arguments = numbers, _views(numbers, sizes.values())
+
+    def __call__(self, *inputs: Any) -> list[Array]:
+        for array, given in zip(self._arguments, inputs, strict=True):
+            array[:] = given
+        # In its default mode, take would write to a temporary array first.
+        self._numbers.take(self._positions, out=self._all_inputs, mode="clip")
+        self._run()
+        raise_pending_interrupt()
+        return [self._scatter @ self._all_outputs]
+
+    @cached_property
+    def function(self) -> ca.Function:
+        kernels, scatter = self._buffered, self._scatter.tocsc()
+        arguments = [ca.MX.sym(name, size) for name, size in self._sizes.items()]
+        numbers = ca.vertcat(*arguments)
+        inputs = [
+            ca.reshape(gather(numbers, positions), kernels.size_in(i))
+            for i, positions in enumerate(_views(self._positions, map(len, self._inputs)))
+        ]
+        always_inline = True
+        results = ca.vertcat(ca.MX(0, 1), *map(ca.vec, kernels.call(inputs, always_inline)))
+        places = ca.Sparsity(*scatter.shape, scatter.indptr.tolist(), scatter.indices.tolist())
+        total = ca.mtimes(ca.DM(places, ca.DM(scatter.data)), results)
+        return ca.Function(kernels.name(), arguments, [ca.densify(total)])
 
 
 _compiled: WeakValueDictionary[tuple, CompiledFunctions] = WeakValueDictionary()
