@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, distinct
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.modeling.diagnostics import check_structure
@@ -26,7 +26,7 @@ class WholeProblem:
         self.priced = bool(widths[expressions.n_constraints :].any())
 
         #: The variables that a solve sets.
-        self.solved = np.unique(self.incidence.indices)
+        self.solved = distinct(self.incidence.indices)
         self.solved_variables = [expressions.variables[i] for i in self.solved.tolist()]
         copies = expressions.problem.copies
         self.copies = [copy.variable for copy in copies]

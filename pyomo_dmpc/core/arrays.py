@@ -1,6 +1,7 @@
 """The array types, and the pattern of a sparse matrix."""
 
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,8 +21,14 @@ class Pattern:
     """The nonzeros of a sparse matrix in column order, and where given entries fall."""
 
     def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
-        keys, self.position = np.unique(columns * shape[0] + rows, return_inverse=True)
-        self.columns, self.rows = np.divmod(keys, max(shape[0], 1))
+        keys = columns * shape[0] + rows
+        # Entries come in long ascending runs. A stable sort uses these, and np.unique does not.
+        order = np.argsort(keys, kind="stable")
+        keys, is_first = keys[order], np.ones(len(keys), bool)
+        is_first[1:] = keys[1:] != keys[:-1]
+        self.position: Indices = np.empty_like(order)
+        self.position[order] = np.cumsum(is_first) - 1
+        self.columns, self.rows = np.divmod(keys[is_first], max(shape[0], 1))
         self.starts = np.searchsorted(self.columns, np.arange(shape[1] + 1))
         self.shape = shape
 
@@ -65,6 +72,25 @@ def max_by(values: Array, groups: Indices, count: int) -> Array:
 
 def max_norm(values: Array) -> float:
     return float(np.maximum.reduce(np.abs(values), initial=0))
+
+
+def distinct(positions: NDArray[np.integer]) -> Indices:
+    """The same as ``np.unique``, which takes ten times as long, for positions in an array."""
+    return np.flatnonzero(np.bincount(positions))
+
+
+def by_first_use(keys: NDArray[np.integer]) -> tuple[Indices, Indices]:
+    """Number equal keys alike, in order of first use. Where each is first, and all the numbers."""
+    _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    return firsts[order], np.argsort(order)[numbers]
+
+
+def members_by(groups: Indices, count: int) -> list[Indices]:
+    """For each of ``count`` groups, the positions at which ``groups`` names it."""
+    order = np.argsort(groups, kind="stable")
+    starts = np.searchsorted(groups[order], np.arange(count + 1))
+    return [order[start:end] for start, end in pairwise(starts.tolist())]
 
 
 def finite_or_zero(values: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core import settings
+from pyomo_dmpc.core.arrays import distinct
 from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
@@ -22,7 +23,7 @@ def check_structure(
     constraints = incidence[: expressions.n_constraints]
     is_equation = (numbers.row_lower == numbers.row_upper) & (np.diff(constraints.indptr) > 0)
     equations = np.flatnonzero(is_equation)
-    n_variables = len(np.unique(incidence.indices))
+    n_variables = len(distinct(incidence.indices))
     if len(equations) > n_variables:
         surplus = equations[over_determined(constraints[equations])]
         names = listed(expressions.problem.constraints[i] for i in surplus)
@@ -61,13 +62,14 @@ def _fixed_at_both_ends(expressions: ExpressionTable, numbers: ModelValues) -> l
     """The trajectories that seem to have been fixed before they were discretised."""
     trajectory = expressions.trajectory
     n_fixed, n_free = np.bincount(trajectory, ~numbers.free), np.bincount(trajectory, numbers.free)
+    is_suspect, axes = (n_fixed <= 2) & (n_free > 0), expressions.trajectories.axes
+    if len(axes) == 1:
+        # This clears every state with an initial condition, without listing its points.
+        is_suspect[trajectory[numbers.free & (expressions.times == max(axes[0]))]] = False
     found = []
-    fixed = np.flatnonzero(~numbers.free)
+    fixed = np.flatnonzero(~numbers.free & is_suspect[trajectory])
     for position in fixed[np.unique(trajectory[fixed], return_index=True)[1]]:
-        number, member = trajectory[position], expressions.variables[position]
-        if n_fixed[number] > 2 or n_free[number] == 0:
-            continue
-        points = expressions.trajectories.series(member)
+        points = expressions.trajectories.series(expressions.variables[position])
         held = [point for point, variable in points.items() if variable.fixed]
         if len(points) > 2 and sorted(held) == [min(points), max(points)]:
             found.append(points[min(points)])

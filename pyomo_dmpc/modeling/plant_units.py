@@ -46,7 +46,7 @@ def find_units(
     streams = arc_destinations(model)
     children: dict[int, dict[int, Any]] = {}
     for block in {id(b): b for b in (data.parent_block() for data in content)}.values():
-        if hasattr(block, NO_UNIT):
+        if NO_UNIT in vars(block):
             continue
         while block is not None and block is not model and id(block) not in streams:
             parent = block.parent_block()
@@ -80,7 +80,8 @@ def _arcs(model: Any) -> list[Any]:
     return [
         arc
         for block in model.block_data_objects(active=True)
-        for arc in block.component_data_objects(Arc, descend_into=False)
+        for component in block.component_map(Arc).values()
+        for arc in component.values()
     ]
 
 

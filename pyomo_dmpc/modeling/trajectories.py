@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from itertools import product
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core import Set
 from pyomo.dae import ContinuousSet
@@ -14,33 +14,48 @@ _TIME_NAMES = {"t", "time", "times", "horizon"}
 _FEWEST_TIMES = 3
 
 
+class _Placed(NamedTuple):
+    """What all members of a component have in common."""
+
+    #: It is held so that no other component can get its ``id``.
+    component: Any
+    key: tuple[Any, ...]
+    #: The coordinates of the blocks around it.
+    point: tuple[Any, ...]
+    #: Of the axes in its own index. None for a whole model, which has no index.
+    positions: tuple[int, ...] | None
+
+
 class Trajectories:
     """Splits a component's full index into its place on the given axes, and the rest."""
 
     def __init__(self, axes: Iterable[Any]) -> None:
         self.axes = list(axes)
         self._axes = {id(axis) for axis in self.axes}
-        self._positions: dict[int, tuple[int, ...]] = {}
-        self._blocks: dict[int, tuple[Hashable, tuple[Any, ...]]] = {}
+        self._components: dict[int, _Placed] = {}
 
     def locate(self, data: Any) -> tuple[Any, tuple[Any, ...]]:
         """A key that all points of a trajectory share, and this point's coordinates."""
         component = data.parent_component()
+        _, key, point, positions = self._components.get(id(component)) or self._place(component)
+        if positions is None:
+            return key, point
+        index = data.index()
+        if not positions:
+            return (*key, index), point
+        if not isinstance(index, tuple):
+            return key, (*point, index)
+        rest = tuple([part for i, part in enumerate(index) if i not in positions])
+        return (*key, rest), (*point, *[index[i] for i in positions])
+
+    def _place(self, component: Any) -> _Placed:
         block = component.parent_block()
         if block is None:
-            return (None, id(component)), ()
-        if id(block) not in self._blocks:
-            self._blocks[id(block)] = self.locate(block)
-        above, point = self._blocks[id(block)]
-        if id(component) not in self._positions:
-            self._positions[id(component)] = self._axis_positions(component)
-        positions, index = self._positions[id(component)], data.index()
-        if not positions:
-            return (above, component.local_name, index), point
-        if not isinstance(index, tuple):
-            return (above, component.local_name), (*point, index)
-        rest = tuple(part for i, part in enumerate(index) if i not in positions)
-        return (above, component.local_name, rest), (*point, *(index[i] for i in positions))
+            return _Placed(component, (None, id(component)), (), None)
+        above, point = self.locate(block)
+        key, positions = (above, component.local_name), self._axis_positions(component)
+        self._components[id(component)] = placed = _Placed(component, key, point, positions)
+        return placed
 
     def series(self, data: Any) -> dict[tuple[Any, ...], Any]:
         """Coordinates -> component, for the whole trajectory of ``data``."""

@@ -1,10 +1,11 @@
 """A nonlinear programme as plain arrays, cut from the rows of a problem."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, by_first_use
 from pyomo_dmpc.modeling.expressions.shapes import Shape
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.values.model_values import ModelValues
@@ -78,8 +79,13 @@ class Program:
 
     def structure(self) -> tuple:
         """Equal for programmes that can share their compiled functions."""
-        groups = tuple((g.shape, g.free, g.rows.tobytes(), g.slots.tobytes()) for g in self.groups)
-        return self.sign, len(self.constraints), groups
+        # A digest stands for the arrays, so that the key is not another copy of them.
+        digest = hashlib.sha256()
+        for group in self.groups:
+            digest.update(group.rows.tobytes())
+            digest.update(group.slots.tobytes())
+        groups = tuple((group.shape, group.free, len(group.rows)) for group in self.groups)
+        return self.sign, len(self.constraints), groups, digest.digest()
 
     def values(self, numbers: ModelValues) -> ProgramValues:
         variables, constraints = self.variables, self.constraints
@@ -133,19 +139,16 @@ def _renumbered(groups: list[ShapeGroup], expressions: ExpressionTable, is_free:
     slots = np.concatenate(nothing + [group.slots.ravel() for group in groups])
     holds_variable = is_free[slots]
     # Numbered by first use, identical units get identical arrays and are compiled once.
-    variables, first, inverse = np.unique(
-        slots[holds_variable], return_index=True, return_inverse=True
-    )
-    order = np.argsort(first)
+    firsts, numbers = by_first_use(slots[holds_variable])
+    variables = slots[holds_variable][firsts]
     local = np.empty_like(slots)
-    local[holds_variable] = np.argsort(order)[inverse]
-    local[~holds_variable] = len(variables) + np.arange(len(slots) - len(inverse))
+    local[holds_variable] = numbers
+    local[~holds_variable] = len(variables) + np.arange(len(slots) - len(numbers))
     offset = 0
     for group in groups:
         group.rows = np.searchsorted(constraints, group.rows)
         group.slots = local[offset : offset + group.slots.size].reshape(group.slots.shape)
         offset += group.slots.size
-    variables = variables[order]
     return Program(
         groups=groups,
         sign=expressions.problem.sign,

@@ -9,8 +9,9 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from scipy import sparse
 
+from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.modeling.components import enclosing_blocks
-from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.expressions.table import ExpressionTable, Families
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.plant_units import arc_destinations, find_units
 from pyomo_dmpc.partition.split import NOWHERE, Split
@@ -26,9 +27,12 @@ class _SubsystemFinder:
         self._home = {id(m): i for i, group in enumerate(members.values()) for m in group}
         self._destinations = arc_destinations(model)
 
-    def of(self, data: Any) -> int:
-        home = self._home.get(id(data))
-        return self._of_block(data.parent_block()) if home is None else home
+    def of(self, members: list[Any], families: Families) -> Indices:
+        own = np.array([self._home.get(id(data), NOWHERE) for data in members], np.intp)
+        around = np.array(
+            [self._of_block(data.parent_block()) for data in families.firsts], np.intp
+        )
+        return np.where(own == NOWHERE, around[families.numbers], own)
 
     def _of_block(self, block: Any) -> int:
         if block is None:
@@ -42,19 +46,18 @@ class _SubsystemFinder:
 def place(expressions: ExpressionTable, members: Mapping[str, list[Any]]) -> Split:
     """The partial split in which everything inside a member belongs to the member's subsystem."""
     subsystem = _SubsystemFinder(expressions.problem.model, members)
-    rows = [subsystem.of(row) for row in expressions.problem.constraints]
+    rows = subsystem.of(expressions.problem.constraints, expressions.constraint_families)
     return Split(
         list(members),
-        np.array(rows + [NOWHERE] * len(expressions.cost_terms), dtype=np.intp),
-        np.array([subsystem.of(variable) for variable in expressions.variables], dtype=np.intp),
+        np.append(rows, np.full(len(expressions.cost_terms), NOWHERE)),
+        subsystem.of(expressions.variables, expressions.variable_families),
     )
 
 
 def model_units(expressions: ExpressionTable, incidence: sparse.csr_array) -> dict[str, list[Any]]:
-    constraints = expressions.problem.constraints
-    rows = np.flatnonzero(np.diff(incidence.indptr)[: len(constraints)])
-    content = [constraints[i] for i in rows]
-    content += [expressions.variables[i] for i in np.unique(incidence.indices)]
+    rows = np.flatnonzero(np.diff(incidence.indptr)[: expressions.n_constraints])
+    content = expressions.constraint_families.firsts_of(rows)
+    content += expressions.variable_families.firsts_of(incidence.indices)
     return find_units(expressions.problem.model, content, expressions.trajectories)
 
 

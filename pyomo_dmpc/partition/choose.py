@@ -1,8 +1,8 @@
 """Pick a way to split a problem, or read back the split that a model already has."""
 
-import numpy as np
 from scipy import sparse
 
+from pyomo_dmpc.core.arrays import distinct
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.plant_units import has_ports
 from pyomo_dmpc.modeling.record import record_of
@@ -83,7 +83,7 @@ def current_split(expressions: ExpressionTable, incidence: sparse.csr_array) -> 
 
 def _loosely_coupled(split: Split, incidence: sparse.csr_array) -> Split:
     """Merge, down to two subsystems, while copies would make up much of the problem."""
-    merged, count, variables = split, len(split.names), len(np.unique(incidence.indices))
+    merged, count, variables = split, len(split.names), len(distinct(incidence.indices))
     while count > 2 and merged.holdings(incidence).nnz > _MOST_HELD * variables:
         # Dropping a third each time keeps the number of trials logarithmic.
         count = max(2, count * 2 // 3)

@@ -148,7 +148,7 @@ def _solved_for(rows: sparse.csr_array, variables: Indices) -> sparse.csr_array:
     is_pivot = entries.col == variables[entries.row]
     pivots = np.zeros(len(variables))
     pivots[entries.row[is_pivot]] = entries.data[is_pivot]
-    row, stays = entries.row[~is_pivot], np.setdiff1d(np.arange(count), variables)
+    row, stays = entries.row[~is_pivot], np.delete(np.arange(count), variables)
     data = np.append(-entries.data[~is_pivot] / pivots[row], np.ones(len(stays)))
     places = np.append(variables[row], stays), np.append(entries.col[~is_pivot], stays)
     return sparse.csr_array((data, places), shape=(count, count))

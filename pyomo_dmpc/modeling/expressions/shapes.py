@@ -24,10 +24,10 @@ from pyomo_dmpc.modeling.expressions.external import External
 Shape = tuple[Any, ...]
 CONSTANT = None
 _NAMED = ("named", 1, None)
+_PRODUCT = ("multiply", 2, None)
 
 _OPERATIONS = (
     (numeric_expr.SumExpression, "sum"),
-    (numeric_expr.ProductExpression, "multiply"),
     (numeric_expr.DivisionExpression, "divide"),
     (numeric_expr.NegationExpression, "negate"),
     (numeric_expr.Expr_ifExpression, "if"),
@@ -62,7 +62,10 @@ class ShapeReader:
         stack = [expression]
         while stack:
             node = stack.pop()
-            kind = _KINDS.get(node.__class__) or _classify(node)
+            try:
+                kind = _KINDS[type(node)]
+            except KeyError:
+                kind = _KINDS[type(node)] = _kind_of(node)
             if kind == "symbol":
                 slot = slots.setdefault(id(node), len(symbols))
                 if slot == len(symbols):
@@ -71,10 +74,15 @@ class ShapeReader:
             elif kind == "number":
                 tokens.append(CONSTANT)
                 constants.append(node)
+            elif kind == "product":
+                left, right = node.args
+                tokens.append(_PRODUCT)
+                stack.append(right)
+                stack.append(left)
             elif kind == "operation":
                 arguments = node.args
-                tokens.append((_NAMES[node.__class__], len(arguments), None))
-                stack.extend(arguments[::-1])
+                tokens.append((_NAMES[type(node)], len(arguments), None))
+                stack += arguments[::-1]
             elif kind == "constant":
                 stack.append(node())
             elif kind != "named":
@@ -83,15 +91,15 @@ class ShapeReader:
                 stack.extend(arguments[::-1])
             elif id(node) in opened:
                 tokens.append(("again", 0, opened[id(node)]))
-            elif node.expr is None:
+            elif (content := node.expr) is None:
                 raise UnsupportedExpression(
                     f"the Expression '{node.name}' is empty. Give it an expression"
                 )
             else:
                 opened[id(node)] = len(opened)
-                self.named[id(node)] = (node, node.expr)
+                self.named[id(node)] = (node, content)
                 tokens.append(_NAMED)
-                stack.append(node.expr)
+                stack.append(content)
         return tuple(tokens), symbols, constants
 
     def _detailed(self, kind: str, node: Any) -> tuple[tuple[str, int, Any], Sequence[Any]]:
@@ -134,11 +142,6 @@ _KINDS: dict[type, str] = {bool: "number"}
 _NAMES: dict[type, str] = {}
 
 
-def _classify(node: Any) -> str:
-    _KINDS[node.__class__] = kind = _kind_of(node)
-    return kind
-
-
 def _kind_of(node: Any) -> str:
     if node.__class__ in native_numeric_types or check_if_numeric_type(node):
         return "number"
@@ -156,6 +159,7 @@ def _kind_of(node: Any) -> str:
             _NAMES[node.__class__] = name
             return "operation"
     for base, kind in (
+        (numeric_expr.ProductExpression, "product"),
         (numeric_expr.PowExpression, "power"),
         (numeric_expr.UnaryFunctionExpression, "function"),
         (numeric_expr.ExternalFunctionExpression, "external"),

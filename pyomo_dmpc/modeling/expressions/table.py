@@ -12,7 +12,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
 from pyomo.dae import DerivativeVar
 from scipy import sparse
 
-from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, by_first_use, distinct
 from pyomo_dmpc.modeling.collocation import weightless_points
 from pyomo_dmpc.modeling.expressions.shapes import Shape, ShapeReader, UnsupportedExpression
 from pyomo_dmpc.modeling.expressions.terms import additive_terms
@@ -33,6 +33,21 @@ class ShapeUses:
     rows: Indices
     #: For each element and slot, the position in [variables, parameters, constants].
     slots: Indices
+
+
+class Families:
+    """Variables or rows by their component, so that what they share is looked up once."""
+
+    def __init__(self, members: list[Any]) -> None:
+        components = np.array([id(member.parent_component()) for member in members], np.uintp)
+        firsts, numbers = by_first_use(components)
+        #: Each member's family, and each family's first member.
+        self.numbers = numbers
+        self.firsts: list[Any] = [members[i] for i in firsts.tolist()]
+
+    def firsts_of(self, members: Indices) -> list[Any]:
+        """Of the families that have any of these members."""
+        return [self.firsts[i] for i in distinct(self.numbers[members]).tolist()]
 
 
 class ExpressionTable:
@@ -98,8 +113,16 @@ class ExpressionTable:
         return str(component.name)
 
     @cached_property
+    def variable_families(self) -> Families:
+        return Families(self.variables)
+
+    @cached_property
+    def constraint_families(self) -> Families:
+        return Families(self.problem.constraints)
+
+    @cached_property
     def trajectories(self) -> Trajectories:
-        return Trajectories(find_axes(self.variables))
+        return Trajectories(find_axes(self.variable_families.firsts))
 
     @property
     def trajectory(self) -> Indices:
@@ -171,7 +194,7 @@ class ExpressionTable:
         lower, body, upper = sides_of(relation)
         self.bounds[0].append(lower)
         self.bounds[1].append(upper)
-        if not (_is_data(lower) and _is_data(upper)):
+        if isinstance(relation, RangedExpression) and not (_is_data(lower) and _is_data(upper)):
             self.variable_ranges.append(row)
         shape, symbols, constants = self._reader.read(body)
         if len(symbols) <= _MOST_SYMBOLS:
@@ -189,37 +212,45 @@ class ExpressionTable:
         uses[2].extend(constants)
 
     def _number_symbols(self) -> None:
-        symbols = {id(s): s for _, used, _ in self._uses.values() for s in used}
+        used = [symbol for _, symbols, _ in self._uses.values() for symbol in symbols]
+        first_uses, symbol_used = by_first_use(np.fromiter(map(id, used), np.uintp, len(used)))
+        met = [used[i] for i in first_uses.tolist()]
+        self._list_symbols(met)
+        places = np.array([self.position[id(symbol)] for symbol in met], np.intp)[symbol_used]
+
+        self.elements: list[ShapeUses] = []
+        numbers: list[float] = []
+        offset, start = len(self.variables) + len(self.parameters), 0
+        for shape, (rows, symbols, constants) in self._uses.items():
+            first = offset + len(numbers)
+            slots = places[start : start + len(symbols)], np.arange(first, first + len(constants))
+            table = np.hstack([part.reshape(len(rows), -1) for part in slots])
+            self.elements.append(ShapeUses(shape, np.array(rows, dtype=np.intp), table))
+            numbers.extend(constants)
+            start += len(symbols)
+        self.constants: Array = np.array(numbers, dtype=float)
+        del self._uses
+
+    def _list_symbols(self, met: list[Any]) -> None:
+        """A copy is not listed. It stands for its original."""
+        symbols = {id(symbol): symbol for symbol in met}
         originals = {id(made.variable): made.original for made in self.problem.copies}
         aliases = {key: originals[key] for key in originals.keys() & symbols.keys()}
         for key, original in aliases.items():
             del symbols[key]
             symbols[id(original)] = original
-        self.variables: list[Any] = [s for s in symbols.values() if s.is_variable_type()]
-        self.parameters: list[Any] = [s for s in symbols.values() if not s.is_variable_type()]
+        self.variables: list[Any] = []
+        self.parameters: list[Any] = []
+        for symbol in symbols.values():
+            (self.variables if symbol.is_variable_type() else self.parameters).append(symbol)
         position = {id(s): i for i, s in enumerate(self.variables + self.parameters)}
-        offset = len(position)
         position.update({key: position[id(original)] for key, original in aliases.items()})
         #: id(symbol) -> its position.
         self.position = position
 
-        self.elements: list[ShapeUses] = []
-        numbers: list[float] = []
-        for shape, (rows, used, constants) in self._uses.items():
-            first = offset + len(numbers)
-            slots = (
-                np.array([position[id(s)] for s in used], dtype=np.intp),
-                np.arange(first, first + len(constants)),
-            )
-            table = np.hstack([part.reshape(len(rows), -1) for part in slots])
-            self.elements.append(ShapeUses(shape, np.array(rows, dtype=np.intp), table))
-            numbers.extend(constants)
-        self.constants: Array = np.array(numbers, dtype=float)
-        del self._uses
-
     def _require_discretised(self) -> None:
-        components = {id(c): c for c in (v.parent_component() for v in self.variables)}
-        for component in components.values():
+        for variable in self.variable_families.firsts:
+            component = variable.parent_component()
             if isinstance(component, DerivativeVar) and not component.is_fully_discretized():
                 raise ValueError(
                     f"The model is not discretised: '{component.name}' is still a derivative. "

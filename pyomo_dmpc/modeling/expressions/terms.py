@@ -28,8 +28,9 @@ def additive_terms(expression: Any, named: dict[int, tuple[Any, Any]]) -> list[A
         if node.__class__ in native_types or not node.is_potentially_variable():
             opened = None
         elif node.is_named_expression_type():
-            named[id(node)] = (node, node.expr)
-            opened = None if node.expr is None else [(node.expr, factors)]
+            content = node.expr
+            named[id(node)] = (node, content)
+            opened = None if content is None else [(content, factors)]
         elif isinstance(node, SumExpression):
             opened = [(term, factors) for term in reversed(node.args)]
         else:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint, Expression, Reference, Suffix, Var, quicksum
+from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from scipy import sparse
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Indices
+from pyomo_dmpc.core.arrays import Indices, members_by
 from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.diagnostics import check_structure
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
@@ -84,6 +85,19 @@ def _replacer(replacements: dict[int, Any]) -> Any:
     return ExpressionReplacementVisitor(replacements, remove_named_expressions=True)
 
 
+def _names(variables: list[Any]) -> list[str]:
+    """Their full names. Pyomo would work out the component's for each of its members again."""
+    stems: dict[int, str] = {}
+    names = []
+    for variable in variables:
+        component = variable.parent_component()
+        if id(component) not in stems:
+            stems[id(component)] = component.name
+        index = "" if variable is component else index_repr(variable.index())
+        names.append(stems[id(component)] + index)
+    return names
+
+
 class _SubsystemBuilder:
     def __init__(
         self,
@@ -101,14 +115,17 @@ class _SubsystemBuilder:
         rows, columns = rows[foreign], columns[foreign]
         self.block.subsystem = Block(split.names)
         pairs: list[tuple[str, Any, Any]] = []
+        count = len(split.names)
+        owned, own_rows = members_by(split.owner, count), members_by(split.row_part, count)
+        reads = members_by(split.row_part[rows], count)
         for number, name in enumerate(split.names):
-            owned = np.flatnonzero(split.owner == number)
-            self.record.owned[name] = [self.expressions.variables[i] for i in owned]
-            here = split.row_part[rows] == number
-            copied = np.unique(columns[here])
+            self.record.owned[name] = [
+                self.expressions.variables[i] for i in owned[number].tolist()
+            ]
+            copied = np.unique(columns[reads[number]])
             subsystem = self.block.subsystem[name]
             copies = self._add_copies(subsystem, copied)
-            self._add_rows(subsystem, np.flatnonzero(split.row_part == number), rows[here], copies)
+            self._add_rows(subsystem, own_rows[number], rows[reads[number]], copies)
             originals = [self.expressions.variables[i] for i in copied]
             pairs += [(name, copies[id(original)], original) for original in originals]
         self.block.coupling = Constraint(
@@ -122,7 +139,7 @@ class _SubsystemBuilder:
     def _add_copies(self, subsystem: Any, copied: Indices) -> dict[int, Any]:
         """Copies have no bounds: the originals' may change, and would then be stale here."""
         numbers, originals = self.numbers, [self.expressions.variables[i] for i in copied]
-        copy = Var([original.name for original in originals])
+        copy = Var(_names(originals))
         copy._ComponentDataClass = CopyData
         subsystem.copy = copy
         # No solver pushes a copy off a bound that it lacks, and log or sqrt may fail there.
