@@ -42,10 +42,12 @@ class DecompositionRecord:
     time_scale: float | None = None
     #: The expressions as the transformation has read them, for a solver to go on with.
     expressions: Any = field(default=None, repr=False)
+    #: The split that it chose, by positions in those expressions.
+    split: Any = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A clone reads its own expressions, since the table knows components by their ``id``."""
-        return self.__dict__ | {"expressions": None}
+        return self.__dict__ | {"expressions": None, "split": None}
 
     def broken_link(self) -> str | None:
         """Say why the copies no longer simply equal their originals, if so."""

@@ -12,7 +12,7 @@ from pyomo_dmpc.partition.merge import merge
 from pyomo_dmpc.partition.options import SplitOptions
 from pyomo_dmpc.partition.saved import split_from
 from pyomo_dmpc.partition.slabs import split_by_time
-from pyomo_dmpc.partition.split import Split, complete
+from pyomo_dmpc.partition.split import NOWHERE, Split, complete
 
 #: Variables and copies together, over the variables alone. With more copies, coordinating the
 #: subsystems is likely to cost more than splitting saves.
@@ -74,11 +74,18 @@ def current_split(expressions: ExpressionTable, incidence: sparse.csr_array) -> 
     record = record_of(decomposition)
     if record is None:
         return choose_split(expressions, incidence, SplitOptions())
-    members = {
-        name: [block, *block.constraints.values(), *record.owned[name]]
-        for name, block in decomposition.subsystem.items()
-    }
-    return complete(place(expressions, members), incidence).without_empty()
+    if record.split is not None and record.expressions.variables is expressions.variables:
+        # No row has changed, so the positions still hold. Cost terms follow their variables.
+        row_part = record.split.row_part.copy()
+        row_part[expressions.n_constraints :] = NOWHERE
+        partial = Split(record.split.names, row_part, record.split.owner)
+    else:
+        members = {
+            name: [block, *block.constraints.values(), *record.owned[name]]
+            for name, block in decomposition.subsystem.items()
+        }
+        partial = place(expressions, members)
+    return complete(partial, incidence).without_empty()
 
 
 def _loosely_coupled(split: Split, incidence: sparse.csr_array) -> Split:

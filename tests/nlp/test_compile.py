@@ -27,6 +27,7 @@ from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.problem import read_problem
 from pyomo_dmpc.modeling.values.model_values import read_model_values
 from pyomo_dmpc.nlp.compiled import CompiledNlp
+from pyomo_dmpc.nlp.functions import compile_program
 from pyomo_dmpc.nlp.program import cut_programs
 
 UNARY = [
@@ -208,3 +209,20 @@ def test_an_external_function_without_a_gradient():
     m.row = pyo.Constraint(expr=m.f(m.unit[1].y) <= 1)
     with pytest.raises(ValueError, match="'f' takes free variables but has no gradient"):
         solve(m)
+
+
+@pytest.mark.parametrize("elements", [2, 20])
+def test_the_functions_that_ipopt_embeds_agree_with_those_that_are_called(elements):
+    expressions = ExpressionTable(read_problem(tank_ring(2, elements=elements)))
+    numbers = read_model_values(expressions)
+    (program,) = cut_programs(expressions, numbers.free, np.zeros(expressions.n_rows, np.intp), 1)
+    functions, data = compile_program(program), program.values(numbers)
+    random = np.random.default_rng(0)
+    point = data.start + random.uniform(size=functions.n), data.parameters
+    for called, arguments in [
+        (functions.values, point),
+        (functions.jacobian, point),
+        (functions.hessian, (*point, random.normal(size=functions.m + 1))),
+    ]:
+        embedded = called.function(*arguments).full().ravel()
+        assert embedded == pytest.approx(called(*arguments)[0], rel=1e-12, abs=1e-12)

@@ -82,8 +82,8 @@ def find_eliminations(
     is_open, is_kept = np.ones(len(equations.rows), bool), np.ones(count, bool)
     rows, variables, priority = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], scatter(labels)
     still_used = np.ones(incidence.shape[0])
+    matrix = _substituted(equations.coefficients, substitution)
     for _ in range(settings.PRESOLVE_ROUNDS):
-        matrix = _substituted(equations.coefficients, substitution)
         spread = abs(substitution)
         uses = still_used @ (incidence @ spread > 0)
         is_bounded = equations.bounded @ spread > 0
@@ -92,10 +92,11 @@ def find_eliminations(
         if len(row) == 0:
             break
         substitution = substitution @ _solved_for(matrix[row], variable)
+        matrix = _substituted(equations.coefficients, substitution)
         is_open[row], is_kept[variable], still_used[equations.rows[row]] = False, False, 0
         rows.append(row)
         variables.append(variable)
-    matrix, kept = _substituted(equations.coefficients, substitution), np.flatnonzero(is_kept)
+    kept = np.flatnonzero(is_kept)
     return Eliminations(
         np.concatenate(rows),
         np.concatenate(variables),

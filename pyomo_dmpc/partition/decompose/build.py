@@ -44,7 +44,7 @@ def decompose(model: Any, options: SplitOptions) -> Any:
             numbers = read_model_values(expressions)
             incidence = expressions.incidence(numbers.free)
             check_structure(expressions, numbers, incidence)
-            split = choose_split(expressions, incidence, options)
+            split = record.split = choose_split(expressions, incidence, options)
             record.groups, record.time_scale = split.groups, split.time_scale
             record.modularity = split.modularity
             if split.modularity is None:
