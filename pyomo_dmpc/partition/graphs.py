@@ -26,8 +26,9 @@ _LARGEST_FUSED, _LARGEST_FUSED_WITH_ARCS = 0.5, 0.9
 
 @dataclass
 class IncidenceGraph:
-    """Constraint nodes by variable nodes, and the node of each row and variable, if it has one."""
+    """A bipartite graph. Rows and variables without a node have ``NOWHERE``, which is -1."""
 
+    #: A matrix with a row for each constraint node, and a column for each variable node.
     links: sparse.csr_array
     row_node: Indices
     variable_node: Indices
@@ -35,11 +36,14 @@ class IncidenceGraph:
     definition: Indices
     #: Whether a node stands for one point in time, and not for whole trajectories.
     is_pointwise: bool
-    #: The weight of the links inside each variable node.
+    #: Each variable node's self-loop: how many links of its trajectories were fused into it.
     inside: Array
 
     def weights(self, graph: str) -> sparse.csr_array:
-        """The bipartite graph, or that of variables that share rows, or the reverse."""
+        """The adjacency matrix of the ``graph`` that is "bipartite", "variable" or "constraint".
+
+        Variables are adjacent if they share a row, and constraints if they share a variable.
+        """
         if graph == "bipartite":
             return self.links
         links = self.links if graph == "variable" else sparse.csr_array(self.links.T)
@@ -58,29 +62,31 @@ def trajectory_graph(expressions: ExpressionTable, incidence: sparse.csr_array) 
     """A node for each trajectory with its derivative, and for all rows that link the same ones.
 
     Variables that algebraic equations tie together share a node too, unless that leaves too few.
-    Cut apart, they give subsystems that cannot follow their inlets.
+    Cut apart, they would leave a subsystem over-determined once its inlets are given.
     """
     rows = sparse.csr_array(incidence[: expressions.n_constraints])
     node, definition = trajectory_nodes(expressions), definitions(expressions, incidence)
     node[~np.isin(node, node[incidence.indices])] = NOWHERE
-    apart = sparse.csr_array((rows @ membership(node)) > 0).astype(float)
-    is_algebraic = np.equal(*row_bounds(expressions))
-    is_algebraic[definition[definition != NOWHERE]] = False
+    rows_by_trajectory = sparse.csr_array((rows @ membership(node)) > 0).astype(float)
+    is_equation = np.equal(*row_bounds(expressions))
+    is_algebraic = is_equation & ~np.isin(np.arange(len(is_equation)), definition)
     has_arcs = bool(arc_destinations(expressions.problem.model))
     largest_share = _LARGEST_FUSED_WITH_ARCS if has_arcs else _LARGEST_FUSED
-    fused = _fused_nodes(apart[np.flatnonzero(is_algebraic)], node[node != NOWHERE], largest_share)
-    counts = apart @ membership(fused)
-    touches = sparse.csr_array(counts > 0)
-    touches.sort_indices()
-    row_node = _row_nodes(touches, expressions.n_rows)
-    links = membership(row_node[: expressions.n_constraints]).T @ touches.astype(float)
+    fused = _fused_nodes(
+        rows_by_trajectory[np.flatnonzero(is_algebraic)], node[node != NOWHERE], largest_share
+    )
+    counts = rows_by_trajectory @ membership(fused)
+    rows_by_node = sparse.csr_array(counts > 0)
+    rows_by_node.sort_indices()
+    row_node = _row_nodes(rows_by_node, expressions.n_rows)
+    links = membership(row_node[: expressions.n_constraints]).T @ rows_by_node.astype(float)
     return IncidenceGraph(
         sparse.csr_array(links),
         row_node,
         look_up(fused, node),
         definition,
         is_pointwise=False,
-        inside=counts.sum(axis=0) - touches.sum(axis=0),
+        inside=counts.sum(axis=0) - rows_by_node.sum(axis=0),
     )
 
 
@@ -96,37 +102,39 @@ def _fused_nodes(ties: sparse.csr_array, nodes: Indices, largest_share: float) -
     return np.where(np.isin(fused, kept), np.searchsorted(kept, fused), NOWHERE)
 
 
-def _row_nodes(touches: sparse.csr_array, count: int) -> Indices:
+def _row_nodes(rows_by_node: sparse.csr_array, count: int) -> Indices:
     """Rows that touch the same variable nodes get the same number."""
     # As bytes, the columns of a row can be hashed.
-    columns = touches.indices.tobytes()
-    starts = (touches.indptr * touches.indices.itemsize).tolist()
-    linking = np.flatnonzero(np.diff(touches.indptr)).tolist()
+    columns = rows_by_node.indices.tobytes()
+    starts = (rows_by_node.indptr * rows_by_node.indices.itemsize).tolist()
+    linking = np.flatnonzero(np.diff(rows_by_node.indptr)).tolist()
     row_node = np.full(count, NOWHERE)
     row_node[linking] = numbered(columns[starts[i] : starts[i + 1]] for i in linking)
     return row_node
 
 
 def pointwise_graph(expressions: ExpressionTable, incidence: sparse.csr_array) -> IncidenceGraph:
-    """A node for each variable and row, but for those that only give another's value a name.
+    """A node for each variable and row, except for aliases and the rows that define them.
 
-    Derivatives, the inlets of Arcs and held inputs are substituted. So the graph is that of the
-    plain difference equations, however the model is written.
+    Derivatives, the inlets of Arcs and piecewise constant inputs are substituted. So the graph is
+    that of the plain difference equations, however the model is written.
     """
     rows = sparse.csr_array(incidence[: expressions.n_constraints])
     definition = definitions(expressions, incidence)
     defined = np.flatnonzero(definition >= 0)
-    uses = sparse.csr_array(membership(definition, rows.shape[0]) @ rows)
-    uses = uses - sparse.diags_array(uses.diagonal())
+    dependencies = sparse.csr_array(membership(definition, rows.shape[0]) @ rows)
+    dependencies = dependencies - sparse.diags_array(dependencies.diagonal())
     # Definitions that depend on each other in a circle cannot be substituted.
-    _, loop = connected_components(uses, connection="strong")
+    _, loop = connected_components(dependencies, connection="strong")
     defined = defined[np.bincount(loop)[loop[defined]] == 1]
     is_kept = ~np.isin(np.arange(len(definition)), defined)
-    expand = sparse.diags_array(1.0 * is_kept) + sparse.diags_array(1.0 * ~is_kept) @ uses
+    substitution = (
+        sparse.diags_array(1.0 * is_kept) + sparse.diags_array(1.0 * ~is_kept) @ dependencies
+    )
     kept_rows = np.setdiff1d(np.arange(rows.shape[0]), definition[defined])
     links = rows[kept_rows]
     while not is_kept[links.indices].all():
-        links = sparse.csr_array((links @ expand) > 0).astype(float)
+        links = sparse.csr_array((links @ substitution) > 0).astype(float)
     kept_rows, links = kept_rows[np.diff(links.indptr) > 0], links[np.diff(links.indptr) > 0]
     kept = np.unique(links.indices)
     row_node, variable_node = np.full(expressions.n_rows, NOWHERE), np.full(len(is_kept), NOWHERE)
@@ -175,7 +183,7 @@ def definitions(expressions: ExpressionTable, incidence: sparse.csr_array) -> In
         if not candidates:
             # An Arc's row reads ``outlet == inlet``. A held input's ties two of its own points.
             candidates = [position[id(side)] for side in relation.args if id(side) in position]
-            candidates = [i for i in candidates if i < len(free)]
+            candidates = [i for i in candidates if i < len(free)]  # Params come after variables.
             if id(component.parent_block()) in streams:
                 candidates.reverse()
             elif len(candidates) < 2 or trajectory[candidates[0]] != trajectory[candidates[1]]:

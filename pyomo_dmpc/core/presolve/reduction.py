@@ -33,7 +33,7 @@ class Reduction:
         #: For each linear equation.
         self.is_eliminated: Mask = np.isin(equations.rows, gone)
         #: The rows that stay, and then the cost.
-        self.rows: Indices = np.setdiff1d(np.arange(pattern.shape[0]), gone)
+        self.rows: Indices = np.delete(np.arange(pattern.shape[0]), gone)
         pivots = sparse.csc_array(equations.coefficients[found.rows][:, found.variables])
         self._factors = splu(pivots) if len(found.rows) else None
         substitution = found.substitution
