@@ -10,8 +10,8 @@ from support import close, cost, reference, solve
 from dmpc_flowsheets import quadruple_tank, reactor_separator, tank_ring
 from pyomo_dmpc.coordination.anderson import Anderson
 from pyomo_dmpc.coordination.consensus.coordinator_sqp.cholesky import (
-    EliminationTree,
-    MultifrontalCholesky,
+    BlockCholesky,
+    EliminationOrder,
 )
 
 
@@ -102,20 +102,24 @@ def test_anderson_solves_a_linear_fixed_point_in_as_many_steps_as_dimensions():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_frontal_factorisation_on_random_graphs(seed):
+def test_the_block_factorisation_on_random_graphs(seed):
     rng = np.random.default_rng(seed)
-    streams = [rng.choice(7, rng.integers(2, 5), replace=False) for _ in range(9)]
-    holders = [stream for stream in streams for _ in range(rng.integers(1, 40))]
-    blocks = [np.flatnonzero([i in h for h in holders]) for i in range(8)]
-    if seed % 2:
-        blocks = [rng.permutation(block) for block in blocks]
-    roots = [rng.normal(size=(len(block),) * 2) for block in blocks]
-    matrices, whole = [root @ root.T for root in roots], np.zeros((len(holders),) * 2)
-    for block, matrix in zip(blocks, matrices, strict=True):
-        whole[np.ix_(block, block)] += matrix
-    plan, right = EliminationTree(blocks, len(holders)), rng.normal(size=len(holders))
-    np.testing.assert_allclose(
-        MultifrontalCholesky(plan, matrices).solve(right), np.linalg.solve(whole, right)
-    )
+    sizes = [0, *rng.integers(1, 40, 9)]
+    pairs = {tuple(sorted(rng.choice(9, 2, replace=False))) for _ in range(14)}
+    pairs = [rng.permutation(pair) for pair in pairs]
+    links = {(a, b): rng.normal(size=(sizes[a], sizes[b])) for a, b in pairs}
+    order, whole = EliminationOrder(sizes, links), np.zeros((sum(sizes),) * 2)
+    for (a, b), block in links.items():
+        whole[order.parts[a], order.parts[b]] = 3 * block
+    whole += whole.T
+    for part, size in zip(order.parts, sizes, strict=True):
+        root = rng.normal(size=(size, size))
+        whole[part, part] = root @ root.T + 100 * np.eye(size)
+
+    def factorised(sign):
+        return BlockCholesky(order, [sign * whole[part, part] for part in order.parts], links, 3)
+
+    right = rng.normal(size=len(whole))
+    np.testing.assert_allclose(factorised(1).solve(right), np.linalg.solve(whole, right))
     with pytest.raises(np.linalg.LinAlgError):
-        MultifrontalCholesky(plan, [-1e3 * matrices[0], *matrices[1:]])
+        factorised(-1)

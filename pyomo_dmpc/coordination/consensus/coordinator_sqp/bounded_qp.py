@@ -41,7 +41,8 @@ def minimise_within_bounds(model: InterfaceModel, terms: CouplingTerms) -> SqpSt
         springs = stiffness * np.abs(side)
         bound = np.where(side > 0, model.above, np.where(side < 0, -model.below, 0))
         preload = np.where(side * model.bound_multipliers > 0, model.bound_multipliers, 0)
-        step = FactorisedModel(model, terms, springs).minimise(preload - springs * bound)
+        system, slope = FactorisedModel(model, terms, springs), preload - springs * bound
+        step = system.minimise(slope, system.minimise(slope))
         force = preload + springs * (step.moves - bound)
         crossed = 1.0 * (step.moves > model.above + _LEEWAY) - (step.moves < -model.below - _LEEWAY)
         updated = np.where(side == 0, crossed, side * (side * force > 0))
@@ -53,7 +54,7 @@ def minimise_within_bounds(model: InterfaceModel, terms: CouplingTerms) -> SqpSt
         if changes > before:
             break
         side = updated
-    return _interior_point(model, terms)
+    return _interior_point(model, terms, step)
 
 
 def _rigid(model: InterfaceModel, terms: CouplingTerms) -> float:
@@ -61,7 +62,7 @@ def _rigid(model: InterfaceModel, terms: CouplingTerms) -> float:
     return float(max(_STIFFER * terms.beta, _UNYIELDING * np.abs(model.bound_multipliers).max()))
 
 
-def _interior_point(model: InterfaceModel, terms: CouplingTerms) -> SqpStep:
+def _interior_point(model: InterfaceModel, terms: CouplingTerms, step: SqpStep) -> SqpStep:
     """Mehrotra's predictor-corrector method on ``sign * u[at] + slack = room``.
 
     In each step a bound gives way by ``softness`` times its multiplier's change. That limits the
@@ -87,7 +88,7 @@ def _interior_point(model: InterfaceModel, terms: CouplingTerms) -> SqpStep:
         product = np.zeros(len(at))
         for corrector in (False, True):
             preload = product / (slack + give) + weight * (slack + give - room)
-            step = system.minimise(sum_by(sign * preload, at, size))
+            step = system.minimise(sum_by(sign * preload, at, size), step)
             opened, lacking = room - sign * step.moves[at] - slack, product - slack * multiplier
             changes = (
                 (slack * opened + softness * lacking) / (slack + give),

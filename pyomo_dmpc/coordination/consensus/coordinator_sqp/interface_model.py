@@ -9,21 +9,16 @@ and the new prices are ``y + beta r``. A finite ``beta`` makes this stabilised S
 has a solution even if the linearised subsystems cannot agree, or agree in many ways.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from pyomo_dmpc.agents.messages import LocalSensitivity
 from pyomo_dmpc.coordination.consensus.coordinator import Coordinator, Round
-from pyomo_dmpc.coordination.consensus.coordinator_sqp.cholesky import (
-    EliminationTree,
-    MultifrontalCholesky,
-)
-from pyomo_dmpc.coordination.layout import CopyLayout
+from pyomo_dmpc.coordination.consensus.coordinator_sqp.cholesky import BlockCholesky
+from pyomo_dmpc.coordination.consensus.coordinator_sqp.coupling import Coupling
 from pyomo_dmpc.core.arrays import TINY, Array
 
 
@@ -35,6 +30,8 @@ class SqpStep:
     prices: Array
     #: The fall in cost.
     gain: float
+    #: All subsystems' ``p``, stacked.
+    inner: Array
     #: Whether the mismatch stays even under the stiffest coupling.
     blocked: bool = False
 
@@ -67,22 +64,21 @@ class InterfaceModel:
         #: The negative gradient of each subsystem's cost in its coordinates.
         self.force = self.bound_multipliers.copy()
         self.force[self.copies] += answers.prices * scale
-        self._products: list[tuple[Array, Array]] = []
-        for directions, own in zip(self.directions, layout.slices, strict=True):
-            of_copies, of_bounds = np.split(directions, [own.stop - own.start])
-            self._products.append((of_copies.T @ of_copies, of_bounds.T @ of_bounds))
+        self.coupling = Coupling(layout, self.directions)
+        self._squares = [own.T @ own for own in self.directions]
 
-    def curvatures(self, terms: "CouplingTerms", springs: Array) -> Iterator[Array]:
-        """Each subsystem's Hessian in ``p``, at a fixed consensus."""
-        net = terms.shift - self.penalty
-        for (of_copies, of_bounds), directions, part in zip(
-            self._products, self.directions, self.parts, strict=True
-        ):
-            matrix = (net + terms.beta) * of_copies + net * of_bounds
-            matrix.flat[:: len(matrix) + 1] += self.penalty
+    def curvatures(self, terms: "CouplingTerms", springs: Array) -> list[Array]:
+        """The Hessian's diagonal blocks. Only their upper triangles count."""
+        blocks = [terms.beta * block for block in self.coupling.diagonal]
+        for i, (directions, part) in enumerate(zip(self.directions, self.parts, strict=True)):
+            blocks[i] += (terms.shift - self.penalty) * self._squares[i]
+            blocks[i].flat[:: len(blocks[i]) + 1] += self.penalty
             sprung = np.flatnonzero(springs[part])
-            rows = directions[sprung] * np.sqrt(springs[part][sprung])[:, None]
-            yield matrix + rows.T @ rows
+            rows = directions[sprung]
+            if rows.size:
+                rows *= np.sqrt(springs[part][sprung])[:, None]
+                blocks[i] = blas.dsyrk(1.0, rows.T, 1.0, blocks[i].T, lower=1, overwrite_c=1).T
+        return blocks
 
     def share_left(self, step: SqpStep) -> float:
         """How much of the mismatch the step leaves."""
@@ -102,72 +98,39 @@ class CouplingTerms:
     side: Array
 
 
-_trees: WeakKeyDictionary[CopyLayout, EliminationTree] = WeakKeyDictionary()
-
-
-def _elimination_tree(layout: CopyLayout) -> EliminationTree:
-    if layout not in _trees:
-        _trees[layout] = EliminationTree(
-            [layout.variable[own] for own in layout.slices], layout.size
-        )
-    return _trees[layout]
-
-
 class FactorisedModel:
-    """The model plus ``sum(springs * u**2) / 2``. Raises ``LinAlgError`` if that is not convex.
-
-    Each subsystem's moves are eliminated, which leaves a sum of dense blocks in the consensus.
-    """
+    """The model plus ``sum(springs * u**2) / 2``. Raises ``LinAlgError`` if that is not convex."""
 
     def __init__(self, model: InterfaceModel, terms: CouplingTerms, springs: Array) -> None:
         model.log.enforce_deadline()
         self._model, self._terms = model, terms
         self._diagonal = springs + terms.shift - model.penalty
-        self._factors, blocks = [], []
-        for matrix, directions, own in zip(
-            model.curvatures(terms, springs), model.directions, model.layout.slices, strict=True
-        ):
-            count = own.stop - own.start
-            block, factor = np.diag(np.full(count, terms.beta)), matrix
-            if len(matrix):
-                factor, failed = lapack.dpotrf(matrix, lower=True)
-                if failed:
-                    raise np.linalg.LinAlgError
-                border = blas.dtrsm(terms.beta, factor, directions[:count].T, lower=True)
-                block -= border.T @ border
-            self._factors.append(factor)
-            blocks.append(block)
-        self._interface = MultifrontalCholesky(_elimination_tree(model.layout), blocks)
+        coupling, blocks = model.coupling, model.curvatures(terms, springs)
+        self._factors = BlockCholesky(coupling.order, blocks, coupling.links, terms.beta)
 
-    def minimise(self, slope: Array) -> SqpStep:
-        """With the further term ``slope'u``."""
-        model, terms, layout = self._model, self._terms, self._model.layout
-        inner = [np.zeros(directions.shape[1]) for directions in model.directions]
-        moves, consensus = np.zeros(len(slope)), np.zeros(layout.size)
+    def minimise(self, slope: Array, start: SqpStep | None = None) -> SqpStep:
+        """With the further term ``slope'u``, by one Newton step from ``start`` or from zero.
 
-        def prices_at(moves: Array) -> Array:
-            left = terms.mismatch + moves[model.copies] - consensus[layout.variable]
-            return terms.prices + terms.beta * left
+        The stiff directions cost the soft ones their digits, in proportion to that step. So a
+        second call refines the answer of the first.
+        """
+        model, coupling = self._model, self._model.coupling
+        own_unknowns = coupling.order.parts[: len(model.parts)]
+        subsystems = list(zip(model.directions, model.parts, own_unknowns, strict=True))
+        inner, moves = np.zeros(own_unknowns[-1].stop), np.zeros(len(slope))
+        if start is not None:
+            inner, moves = start.inner, start.moves
+        gradient = slope - model.force + self._diagonal * moves
+        gradient[model.copies] += self._prices(moves)
+        reduced = np.concatenate([gradient[part] @ own for own, part, _ in subsystems])
+        # The consensus starts at the means of the copies, where its own gradient is zero.
+        right = np.append(reduced + model.penalty * inner, np.zeros(coupling.consensus_count))
+        inner = inner - self._factors.solve(right)[: len(inner)]
+        moves = np.concatenate([own @ inner[unknowns] for own, _, unknowns in subsystems])
+        bending = model.penalty * (inner @ inner - moves @ moves) / 2
+        return SqpStep(moves, self._prices(moves), float(model.force @ moves - bending), inner)
 
-        def settle() -> None:
-            """Minimise over each subsystem's moves, at this consensus."""
-            gradient = slope - model.force + self._diagonal * moves
-            gradient[model.copies] += prices_at(moves)
-            for p, directions, part, factor in zip(
-                inner, model.directions, model.parts, self._factors, strict=True
-            ):
-                if len(p):
-                    p -= lapack.dpotrs(
-                        factor, model.penalty * p + gradient[part] @ directions, lower=True
-                    )[0]
-                    moves[part] = directions @ p
-
-        settle()
-        # The second pass refines: the stiff directions cost the soft ones their digits.
-        for _ in range(2):
-            consensus += self._interface.solve(layout.total(prices_at(moves)))
-            settle()
-        bending = model.penalty * (sum(p @ p for p in inner) - moves @ moves) / 2
-        return SqpStep(
-            moves, layout.mismatch(prices_at(moves)), float(model.force @ moves - bending)
-        )
+    def _prices(self, moves: Array) -> Array:
+        model, terms = self._model, self._terms
+        left = model.layout.mismatch(terms.mismatch + moves[model.copies])
+        return model.layout.mismatch(terms.prices + terms.beta * left)
