@@ -10,7 +10,7 @@ from pyomo_dmpc.agents.messages import LocalSensitivity, SolveSubproblem
 from pyomo_dmpc.core.arrays import Array, Indices, normal_samples
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
-from pyomo_dmpc.nlp.penalty_kkt import TOUCHING, PenaltyKktSystem
+from pyomo_dmpc.nlp.penalty_kkt import TOUCHING, PenaltyKktMatrix, PivotedFactors
 
 #: Each bound that is reported costs a back-solve. Those left out still hold in the next solve.
 _MOST_BOUNDS = 400
@@ -57,6 +57,7 @@ class LinearisedKkt:
         self._multipliers = np.concatenate([solution.z, solution.y]) * scales
         slack = np.maximum(np.where(self._multipliers > 0, self._above, self._below), _LEAST_SLACK)
         self._stiffness = np.where(self._pinned, np.inf, np.abs(self._multipliers) / slack)
+        self._matrix_scaling = point.scaling(by_user=False)
         self.y = solution.y
 
     def nearest_prices(self, expected: Array) -> Array:
@@ -108,9 +109,11 @@ class LinearisedKkt:
             above=np.where(held > 0, 0, self._above[chosen]),
         )
 
-    def _system(self, stiffness: Array) -> PenaltyKktSystem:
-        variables, rows = np.split(stiffness / self._scales**2, [self._n])
-        return PenaltyKktSystem(self._point, self.y, variables, rows, self._request.penalty)
+    def _system(self, stiffness: Array) -> PivotedFactors:
+        stiffness, penalty = stiffness / self._scales**2, self._request.penalty
+        return PivotedFactors(
+            PenaltyKktMatrix(self._point, self.y, stiffness, self._matrix_scaling, penalty)
+        )
 
 
 def _selection(point: EvaluatedPoint, chosen: Indices, scales: Array) -> sparse.csr_array:
@@ -122,7 +125,7 @@ def _selection(point: EvaluatedPoint, chosen: Indices, scales: Array) -> sparse.
     rows = np.append(variables, n + pattern.rows[entries])
     slopes = np.append(np.ones(len(variables)), point.jacobian[entries]) / scales[rows]
     where = (position[rows], np.append(variables, pattern.columns[entries]))
-    return sparse.csr_array((slopes, where), shape=(len(chosen), n))
+    return sparse.csr_array((slopes, where), shape=(len(chosen), len(scales)))
 
 
 def _square_root(respond: Callable[[Array], Array], size: int, freedom: int) -> Array:

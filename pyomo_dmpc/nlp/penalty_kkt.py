@@ -1,14 +1,19 @@
-"""The KKT matrix of a solved subproblem, in which springs stand for bounds and penalties.
+"""The KKT matrix of a subproblem, in which springs stand for bounds and penalties.
 
-The core's ``KktSystem`` finds a minimum, and needs the inertia for that. This one is at a minimum
-already, and serves hundreds of right sides at once, which SuperLU solves faster.
+It has two factorisations. One with fixed pivots is ten times as quick and shows the inertia, but
+is inexact. SuperLU's is exact even if rows are dependent, and serves hundreds of right sides.
 """
+
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_dmpc.core.arrays import Array, Pattern
+from pyomo_dmpc.core.arrays import Array, Indices, Pattern, joined
+from pyomo_dmpc.core.inertia import Inertia
+from pyomo_dmpc.core.linalg.ldl import QuasiDefiniteLdl
+from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 from pyomo_dmpc.nlp.functions import CompiledFunctions
 from pyomo_dmpc.nlp.local_scales import regularisation_weights
@@ -19,77 +24,133 @@ _RIGID = 1e14
 _REGULARISATION = 1e-14
 #: The scaled distance within which a bound counts as active.
 TOUCHING = 1e-6
+#: Each one removes most of what is left of the fixed pivots' shift, and costs a tenth of a step.
+_REFINEMENTS = 2
 
 
-class PenaltyKktSystem:
-    """``[[H + diag(stiffness), J'], [J, -diag(1 / row_stiffness)]]``.
+class PenaltyKktMatrix:
+    """``[[H + diag(stiffness), J'], [J, -diag(1 / row_stiffness)]]``, scaled on both sides.
 
-    Stiffnesses are in the user's units, and infinite for what is held exactly. Raises
-    ``RuntimeError`` if the matrix is singular or not finite.
+    ``stiffness`` has the variables' and then the rows'. It is in the user's units, and infinite
+    for what is held exactly. Raises ``RuntimeError`` if the matrix is not finite.
     """
 
     def __init__(
-        self,
-        point: EvaluatedPoint,
-        y: Array,
-        stiffness: Array,
-        row_stiffness: Array,
-        cost_scale: float,
+        self, point: EvaluatedPoint, y: Array, stiffness: Array, scaling: Scaling, cost_scale: float
     ) -> None:
-        functions = point.instance.functions
-        scaling = point.scaling(by_user=False)
-        columns, rows = scaling.variables, scaling.rows
-        self._scales = np.concatenate([columns, cost_scale / rows]) / np.sqrt(cost_scale)
-        pattern = _pattern(functions)
-        jacobian = point.jacobian[functions.jacobian_pattern.rows < functions.m]
-        hessian = point.hessian(y)
-        mirrored = np.delete(hessian, functions.diagonal)
-        entries = np.concatenate([hessian, mirrored, jacobian, jacobian, np.zeros(functions.m)])
-        entries = np.bincount(pattern.position, entries).astype(float, copy=False)
-        entries *= self._scales[pattern.rows] * self._scales[pattern.columns]
+        self.structure = structure = _PenaltyKktStructure.of(point.instance.functions)
+        pattern, n = structure.pattern, len(point.x)
+        self.scales = joined(scaling.variables, cost_scale / scaling.rows) / np.sqrt(cost_scale)
+        self.entries = entries = joined(point.hessian(y), point.jacobian, [0.0])[structure.sources]
+        entries *= self.scales[pattern.rows] * self.scales[pattern.columns]
         with np.errstate(divide="ignore"):
-            diagonal = np.concatenate([stiffness, 1 / row_stiffness]) * self._scales**2
-        of_rows = pattern.rows >= functions.n
-        least = _REGULARISATION * regularisation_weights(
-            entries[of_rows], pattern.columns[of_rows], len(diagonal)
+            diagonal = joined(stiffness[:n], 1 / stiffness[n:]) * self.scales**2
+        #: What any regularisation of each variable and row has to be multiplied by.
+        self.weights = regularisation_weights(
+            entries[structure.in_rows], pattern.columns[structure.in_rows], len(diagonal)
         )
-        diagonal = np.clip(diagonal, least, _RIGID)
+        diagonal = np.clip(diagonal, _REGULARISATION * self.weights, _RIGID)
         #: What the variables' stiffnesses became.
-        self.stiffness = (diagonal / self._scales**2)[: functions.n]
-        diagonal[functions.n :] *= -1
-        entries[pattern.rows == pattern.columns] += diagonal
+        self.stiffness = (diagonal / self.scales**2)[:n]
+        diagonal[n:] *= -1
+        entries[structure.diagonal] += diagonal
         if not np.isfinite(entries).all():
             raise RuntimeError("The KKT matrix is not finite.")
-        matrix = sparse.csc_array((entries, pattern.rows, pattern.starts), shape=pattern.shape)
-        # Padded supernodes would double the cost of each back-solve.
-        self._factors = splu(matrix, relax=1)
+
+
+class PivotedFactors:
+    """Raises ``RuntimeError`` if the matrix is singular."""
+
+    def __init__(self, matrix: PenaltyKktMatrix) -> None:
+        self._scales = matrix.scales
+        self._places, reordered, sources = matrix.structure.reordered
+        reordered.data = matrix.entries[sources]
+        # The factors are too sparse for panels, and padded supernodes double each back-solve.
+        self._factors = splu(reordered, permc_spec="NATURAL", relax=1, panel_size=1)
 
     def solve(self, right: Array) -> Array:
-        return self._scales * self._factors.solve(self._scales * right)
+        return self._scales * self._factors.solve(self._scales * right)[self._places]
 
     def moves_under(self, selection: sparse.csr_array, forces: Array) -> Array:
-        """``U K^-1 U' forces``, where ``U`` has a column for each variable."""
-        n = selection.shape[1]
-        scaled = sparse.csr_array(selection * self._scales[:n])
-        right = np.zeros((len(self._scales), forces.shape[1]), order="F")
-        right[:n] = scaled.T @ forces
-        return np.asarray(scaled @ self._factors.solve(right)[:n])
+        """``U K^-1 U' forces``, for the ``selection`` U."""
+        slopes, starts = selection.data * self._scales[selection.indices], selection.indptr
+        pushed = sparse.csc_array((slopes, selection.indices, starts), selection.shape[::-1])
+        seen = sparse.csr_array((slopes, self._places[selection.indices], starts), selection.shape)
+        return np.asarray(seen @ self._factors.solve(pushed @ forces))
 
 
-def _pattern(functions: CompiledFunctions) -> Pattern:
-    if "kkt" not in functions.derived:
-        n, m = functions.n, functions.m
+class FixedPivotFactors:
+    """Raises ``RuntimeError`` unless the inertia is that of a minimum.
+
+    They only last until the next matrix of the same functions is factorised in this way.
+    """
+
+    def __init__(self, matrix: PenaltyKktMatrix) -> None:
+        structure, stretch = matrix.structure, 1 / np.sqrt(matrix.weights)
+        self._pattern, self._ldl = structure.pattern, structure.fixed_pivots
+        self._scales = matrix.scales * stretch
+        self._entries = (
+            matrix.entries * stretch[self._pattern.rows] * stretch[self._pattern.columns]
+        )
+        if self._ldl.factorise(self._entries[structure.upper]) != Inertia(structure.m, False):
+            raise RuntimeError("The KKT matrix is not that of a minimum.")
+
+    def solve(self, right: Array) -> Array:
+        right = self._scales * right
+        step = self._ldl.solve(right)
+        for _ in range(_REFINEMENTS):
+            step += self._ldl.solve(right - self._pattern.times(self._entries, step))
+        return self._scales * step
+
+
+class _PenaltyKktStructure:
+    """What depends on the matrix's pattern alone."""
+
+    def __init__(self, functions: CompiledFunctions) -> None:
+        self.n, self.m = n, m = functions.n, functions.m
         hessian, jacobian = functions.hessian_pattern, functions.jacobian_pattern
-        off, in_rows = hessian.rows != hessian.columns, jacobian.rows < m
+        off = np.flatnonzero(hessian.rows != hessian.columns)
+        slopes = np.flatnonzero(jacobian.rows < m)
         below, beside, corner = (
-            n + jacobian.rows[in_rows],
-            jacobian.columns[in_rows],
+            n + jacobian.rows[slopes],
+            jacobian.columns[slopes],
             n + np.arange(m),
         )
-        functions.derived["kkt"] = Pattern(
-            np.concatenate([hessian.rows, hessian.columns[off], below, beside, corner]),
-            np.concatenate([hessian.columns, hessian.rows[off], beside, below, corner]),
+        self.pattern = pattern = Pattern(
+            joined(hessian.rows, hessian.columns[off], below, beside, corner),
+            joined(hessian.columns, hessian.rows[off], beside, below, corner),
             (n + m, n + m),
         )
-    pattern: Pattern = functions.derived["kkt"]
-    return pattern
+        count = len(hessian.rows)
+        sources = joined(np.arange(count), off, count + slopes, count + slopes, np.full(m, -1))
+        #: Each nonzero's number among the Hessian's, the Jacobian's and a final zero.
+        self.sources = sources[np.argsort(pattern.position)]
+        self.in_rows = np.flatnonzero(pattern.rows >= n)
+        self.diagonal = np.flatnonzero(pattern.rows == pattern.columns)
+        self.upper = np.flatnonzero(pattern.rows <= pattern.columns)
+
+    @classmethod
+    def of(cls, functions: CompiledFunctions) -> "_PenaltyKktStructure":
+        if cls not in functions.derived:
+            functions.derived[cls] = cls(functions)
+        structure: _PenaltyKktStructure = functions.derived[cls]
+        return structure
+
+    @cached_property
+    def fixed_pivots(self) -> QuasiDefiniteLdl:
+        pattern = self.pattern
+        upper = Pattern(pattern.rows[self.upper], pattern.columns[self.upper], pattern.shape)
+        return QuasiDefiniteLdl(upper, self.n, keeps_lower=False)
+
+    @cached_property
+    def reordered(self) -> tuple[Indices, sparse.csc_array, Indices]:
+        """The columns' places in SuperLU's order, a matrix in it, and its nonzeros' numbers.
+
+        Finding the order takes as long as a factorisation.
+        """
+        pattern, regular = self.pattern, self.pattern.matrix()
+        regular.data[:] = 1
+        regular.data[self.diagonal] = pattern.shape[0]
+        places = splu(regular, relax=1).perm_c.astype(np.intp)
+        reordered = Pattern(pattern.rows, places[pattern.columns], pattern.shape)
+        return places, reordered.matrix(), np.argsort(reordered.position)

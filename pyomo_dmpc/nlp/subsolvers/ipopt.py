@@ -1,4 +1,4 @@
-"""The default subsolver: Ipopt, warm if possible, and in other ways if that fails."""
+"""The default subsolver: Newton's method near the solution, and else Ipopt in several ways."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,6 +12,7 @@ from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint, ProximalTerm
+from pyomo_dmpc.nlp.subsolvers.active_set_newton import solve_nearby
 from pyomo_dmpc.nlp.subsolvers.ipopt_call import (
     IpoptProblem,
     run_ipopt,
@@ -21,6 +22,8 @@ from pyomo_dmpc.nlp.subsolvers.ipopt_call import (
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverRun, SubsolverTask
 
 _DEFINITE = (Status.INFEASIBLE, Status.UNBOUNDED, Status.EVALUATION_ERROR)
+#: Within this scaled distance of the solution, plain Newton steps mostly make Ipopt unnecessary.
+_NEARBY = 1.0
 #: A first attempt that fails may have done so by the presolve, so later ones go without.
 _PRESOLVED_ATTEMPTS = 2
 #: The KKT check judges each row by its own terms, which may be this far below its scale.
@@ -53,7 +56,7 @@ class _IpoptSetUp:
 
 @dataclass
 class IpoptSubsolver:
-    """``options`` are Ipopt's own, and override ours."""
+    """``options`` are Ipopt's own, and override ours. With any of them, Ipopt does every solve."""
 
     options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -64,6 +67,10 @@ class IpoptSubsolver:
             return [SubsolverRun(Status.SOLVED, Point(task.start.x, y, z), "no free variable")]
         if task.earlier is not None:
             y, z = task.earlier.y, task.earlier.z
+        if task.distance < _NEARBY and not (task.barrier or self.options):
+            found = solve_nearby(task, _row_tolerance(task.tolerance))
+            if found is not None:
+                return [SubsolverRun(Status.SOLVED, found, "Newton's method converged")]
         runs: list[SubsolverRun] = []
         for attempt in _attempts(task):
             left = task.max_iter - sum(run.iterations for run in runs)
@@ -133,7 +140,7 @@ def _accuracy_options(tolerance: float) -> dict[str, Any]:
         relaxation = tolerance / _ROWS_FINER
     return {
         "tol": tolerance,
-        "constr_viol_tol": max(tolerance / _ROWS_FINER, _FINEST_ROWS),
+        "constr_viol_tol": _row_tolerance(tolerance),
         "compl_inf_tol": _ACCEPTABLE * tolerance,
         "acceptable_tol": max(_ACCEPTABLE * tolerance, _FINEST_ACCEPTABLE),
         "acceptable_iter": _ACCEPTABLE_ITERATIONS,
@@ -143,6 +150,10 @@ def _accuracy_options(tolerance: float) -> dict[str, Any]:
         "kappa_d": 1.0,
         "bound_relax_factor": relaxation,
     }
+
+
+def _row_tolerance(tolerance: float) -> float:
+    return max(tolerance / _ROWS_FINER, _FINEST_ROWS)
 
 
 def _warm_options(distance: float, tolerance: float, barrier: float) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.modeling.expressions.shapes import rebuild
 from pyomo_dmpc.nlp.operations import PYOMO_OPERATIONS
-from pyomo_dmpc.nlp.subsolvers.polish import polish
+from pyomo_dmpc.nlp.subsolvers.active_set_newton import polish
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverRun, SubsolverTask
 
 _STATUS = {

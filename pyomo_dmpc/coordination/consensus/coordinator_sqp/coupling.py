@@ -3,7 +3,7 @@
 The unknowns are each subsystem's ``p`` (see ``interface_model.py``), and then consensus values. A
 *stream* is all the shared variables that have the same holders. If a stream joins two subsystems
 that have fewer directions than copies, its consensus is no unknown: it is the mean of the two
-copies, and the subsystems are linked directly. On a train of reactors that halves the blocks' order.
+copies, and the subsystems are linked directly. On a train of reactors that halves each block.
 """
 
 from collections import defaultdict
