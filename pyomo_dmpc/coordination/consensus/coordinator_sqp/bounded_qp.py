@@ -10,20 +10,26 @@ from pyomo_dmpc.coordination.consensus.coordinator_sqp.interface_model import (
     CouplingTerms,
     FactorisedModel,
     InterfaceModel,
+    InteriorIterate,
     SqpStep,
 )
-from pyomo_dmpc.core.arrays import Array, sum_by
+from pyomo_dmpc.core.arrays import Array, max_norm, sum_by
 
 #: Near a solution two suffice. An interior-point method takes about this many times more.
 _ACTIVE_SET_STEPS, _INTERIOR_STEPS = 6, 40
+#: Active-set steps that change more bounds than this must halve their number each time.
+_FEW_CHANGES = 10
 #: In scales: a crossing of a bound that counts as none, and a distance that no step covers.
 _LEEWAY, _OUT_OF_REACH = 1e-9, 1e3
 #: A spring that stands for a bound is this much stiffer than the coupling, and gives way by no more
 #: than the inverse of the second number under the bound's multiplier.
 _STIFFER, _UNYIELDING = 1e2, 1e5
-#: In scales, how far the first point is pushed off its bounds, as in Ipopt. The multipliers start
-#: with products of that share of the forces, which count as at least a share of the penalty.
-_PUSH, _LEAST_FORCE = 1e-2, 1e-6
+#: The first point is pushed off its bounds by this share of the step's expected length. Its gap is
+#: the second share of that step's work, in which the forces are at least a share of the penalty.
+_PUSH, _FIRST_GAP, _LEAST_FORCE = 0.1, 1e-3, 1e-6
+#: Until the gap is this share of the work, an iterate is far enough from the bounds to serve a
+#: similar QP as its start (J. Gondzio, Mathematical Programming 83, 1998).
+_REUSABLE_GAP = 1e-5
 #: The steps end once the gap is this share of the step's work, or of that of the shortest step
 #: that counts, and the infeasibility has fallen to the third share.
 _CLOSED_GAP, _SHORTEST_STEP, _CLOSED_INFEASIBILITY = 1e-7, 1e-6, 1e-6
@@ -36,7 +42,8 @@ _TO_BOUNDARY = 0.995
 def minimise_within_bounds(model: InterfaceModel, terms: CouplingTerms) -> SqpStep:
     """Raises ``LinAlgError`` if the model is not convex where it matters."""
     stiffness = _rigid(model, terms)
-    side, changes = terms.side, len(terms.side)
+    # The step is expected to be as long as the shortest of these, and no longer than a scale.
+    side, changes, expected = terms.side, 2 * len(terms.side), 1.0
     for _ in range(_ACTIVE_SET_STEPS):
         springs = stiffness * np.abs(side)
         bound = np.where(side > 0, model.above, np.where(side < 0, -model.below, 0))
@@ -49,12 +56,17 @@ def minimise_within_bounds(model: InterfaceModel, terms: CouplingTerms) -> SqpSt
         if np.array_equal(updated, side):
             terms.side = side
             return step
-        # Steps that change ever more bounds are not converging.
+        expected = min(expected, step.length)
         changes, before = int(np.sum(updated != side)), changes
-        if changes > before:
+        if changes > min(before, max(before / 2, _FEW_CHANGES)):
             break
         side = updated
-    return _interior_point(model, terms, step)
+    method, earlier = _MehrotraMethod(model, terms), terms.interior
+    if earlier is not None and earlier.shift == terms.shift:
+        step, has_converged = method.run(earlier, _INTERIOR_STEPS // 2)
+        if has_converged:
+            return step
+    return method.run(method.cold_start(step, expected), _INTERIOR_STEPS)[0]
 
 
 def _rigid(model: InterfaceModel, terms: CouplingTerms) -> float:
@@ -62,49 +74,68 @@ def _rigid(model: InterfaceModel, terms: CouplingTerms) -> float:
     return float(max(_STIFFER * terms.beta, _UNYIELDING * np.abs(model.bound_multipliers).max()))
 
 
-def _interior_point(model: InterfaceModel, terms: CouplingTerms, step: SqpStep) -> SqpStep:
+class _MehrotraMethod:
     """Mehrotra's predictor-corrector method on ``sign * u[at] + slack = room``.
 
     In each step a bound gives way by ``softness`` times its multiplier's change. That limits the
     weights and keeps the solution. Merely capping them would keep the gap from closing.
     """
-    room = np.append(model.above, model.below) + _LEEWAY
-    finite = np.flatnonzero(room < _OUT_OF_REACH)
-    size = len(model.bound_multipliers)
-    at, sign, room = finite % size, np.where(finite < size, 1.0, -1.0), room[finite]
-    force = np.abs(model.force).max() + np.abs(terms.prices).max() + _LEAST_FORCE * model.penalty
-    slack = np.maximum(room, _PUSH)
-    multiplier, remaining = _PUSH * force / slack, 1.0
-    # At a bound that is only just active, a subsystem leaves the step by sqrt(gap / penalty).
-    harmless = (
-        model.penalty * max(_HARMLESS_SHARE * np.abs(model.mismatch).max(), _HARMLESS_MOVE) ** 2
-    )
-    softness = 1 / _STIFFER / _rigid(model, terms)
-    for _ in range(_INTERIOR_STEPS):
-        give = softness * multiplier
-        weight = multiplier / (slack + give)
-        system = FactorisedModel(model, terms, sum_by(weight, at, size))
-        gap = float(slack @ multiplier) / len(at)
-        product = np.zeros(len(at))
-        for corrector in (False, True):
-            preload = product / (slack + give) + weight * (slack + give - room)
-            step = system.minimise(sum_by(sign * preload, at, size), step)
+
+    def __init__(self, model: InterfaceModel, terms: CouplingTerms) -> None:
+        self._model, self._terms, self._size = model, terms, len(model.force)
+        room = np.append(model.above, model.below) + _LEEWAY
+        finite = np.flatnonzero(room < _OUT_OF_REACH)
+        self._at, self._room = finite % self._size, room[finite]
+        self._sign = np.where(finite < self._size, 1.0, -1.0)
+        self._force = max_norm(model.force) + max_norm(terms.prices) + _LEAST_FORCE * model.penalty
+        self._softness = 1 / _STIFFER / _rigid(model, terms)
+
+    def cold_start(self, step: SqpStep, expected_length: float) -> InteriorIterate:
+        length = max(expected_length, _SHORTEST_STEP)
+        slack = np.maximum(self._room, _PUSH * length)
+        multiplier = _FIRST_GAP * self._force * length / slack
+        return InteriorIterate(step, slack, multiplier, self._terms.shift)
+
+    def run(self, iterate: InteriorIterate, most_steps: int) -> tuple[SqpStep, bool]:
+        """The step, and whether it has converged. Leaves hints for the next QP in the terms."""
+        model, terms = self._model, self._terms
+        # At a bound that is only just active, a subsystem leaves the step by sqrt(gap / penalty).
+        harmless_move = max(_HARMLESS_SHARE * max_norm(model.mismatch), _HARMLESS_MOVE)
+        remaining, has_converged = 1.0, False
+        for _ in range(most_steps):
+            gap = iterate.gap
+            iterate, length = self._advance(iterate)
+            work = self._force * max(iterate.step.length, _SHORTEST_STEP)
+            if iterate.gap > _REUSABLE_GAP * work:
+                terms.interior = iterate
+            remaining *= 1 - length
+            closed = gap < min(_CLOSED_GAP * work, model.penalty * harmless_move**2)
+            if has_converged := closed and remaining < _CLOSED_INFEASIBILITY and length > 0.5:
+                break
+        is_active = iterate.multiplier > _STIFFER * self._force * iterate.slack
+        terms.side = np.sign(sum_by(self._sign * is_active, self._at, self._size))
+        return iterate.step, has_converged
+
+    def _advance(self, iterate: InteriorIterate) -> tuple[InteriorIterate, float]:
+        """The next iterate, and the share of Newton's step that leads there."""
+        at, sign, room, softness = self._at, self._sign, self._room, self._softness
+        step, slack, multiplier, gap = iterate.step, iterate.slack, iterate.multiplier, iterate.gap
+        softened = slack + softness * multiplier
+        weight, product = multiplier / softened, np.zeros(len(at))
+        system = FactorisedModel(self._model, self._terms, sum_by(weight, at, self._size))
+        for is_corrector in (False, True):
+            preload = product / softened + weight * (softened - room)
+            step = system.minimise(sum_by(sign * preload, at, self._size), step)
             opened, lacking = room - sign * step.moves[at] - slack, product - slack * multiplier
-            changes = (
-                (slack * opened + softness * lacking) / (slack + give),
-                (lacking - multiplier * opened) / (slack + give),
+            of_slack = (slack * opened + softness * lacking) / softened
+            of_multiplier = (lacking - multiplier * opened) / softened
+            length = min(_longest(slack, of_slack), _longest(multiplier, of_multiplier))
+            reached = InteriorIterate(
+                step, slack + length * of_slack, multiplier + length * of_multiplier, iterate.shift
             )
-            length = min(_longest(slack, changes[0]), _longest(multiplier, changes[1]))
-            if not corrector:
-                reached = (slack + length * changes[0]) @ (multiplier + length * changes[1])
-                product = gap * (reached / len(at) / gap) ** 3 - length * changes[0] * changes[1]
-        slack, multiplier = slack + length * changes[0], multiplier + length * changes[1]
-        remaining *= 1 - length
-        closed = gap < min(_CLOSED_GAP * force * max(step.length, _SHORTEST_STEP), harmless)
-        if closed and remaining < _CLOSED_INFEASIBILITY and length > 0.5:
-            break
-    terms.side = np.sign(np.bincount(at, sign * (multiplier > _STIFFER * force * slack), size))
-    return step
+            if not is_corrector:
+                product = gap * (reached.gap / gap) ** 3 - length * of_slack * of_multiplier
+        return reached, length
 
 
 def _longest(value: Array, change: Array) -> float:

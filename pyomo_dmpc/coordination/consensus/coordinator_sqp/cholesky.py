@@ -17,7 +17,7 @@ from pyomo_dmpc.core.arrays import Array, Indices
 
 
 @dataclass
-class _Panel:
+class _FactorPanel:
     """A node's columns of the factor: its diagonal block, and the *border* below that."""
 
     node: int
@@ -39,7 +39,7 @@ class EliminationOrder:
             nodes = sorted(linked, key=turn.__getitem__)
             rows = dict(zip(nodes, _stacked([sizes[other] for other in nodes]), strict=True))
             unknowns = np.concatenate([everything[:0], *(everything[self.parts[n]] for n in nodes)])
-            self.panels.append(_Panel(node, rows, unknowns))
+            self.panels.append(_FactorPanel(node, rows, unknowns))
         self.panel_of = {panel.node: panel for panel in self.panels}
 
 
@@ -118,7 +118,7 @@ class BlockCholesky:
 
 
 def _border(
-    panel: _Panel, size: int, links: Mapping[tuple[int, int], Array], weight: float
+    panel: _FactorPanel, size: int, links: Mapping[tuple[int, int], Array], weight: float
 ) -> Array:
     border = np.empty((len(panel.unknowns), size))
     for other, rows in panel.neighbours.items():

@@ -87,6 +87,20 @@ class InterfaceModel:
 
 
 @dataclass
+class InteriorIterate:
+    """With a slack and a multiplier for each finite bound, in the QP of that ``shift``."""
+
+    step: SqpStep
+    slack: Array
+    multiplier: Array
+    shift: float
+
+    @property
+    def gap(self) -> float:
+        return float(np.mean(self.slack * self.multiplier))
+
+
+@dataclass
 class CouplingTerms:
     """What the coordinator adds to the subsystems' own models."""
 
@@ -96,6 +110,8 @@ class CouplingTerms:
     shift: float
     #: The best guess of the active bounds: 1 for an upper one, -1 for a lower one.
     side: Array
+    #: A start for the interior-point method, if the last QP has needed that.
+    interior: InteriorIterate | None = None
 
 
 class FactorisedModel:
