@@ -101,6 +101,27 @@ def test_anderson_solves_a_linear_fixed_point_in_as_many_steps_as_dimensions():
     np.testing.assert_allclose(point, solution, atol=1e-8)
 
 
+def test_subproblems_near_their_solutions_need_no_ipopt(monkeypatch):
+    expected, m = optimum(tank_ring, 4), tank_ring(4)
+    monkeypatch.setattr("pyomo_dmpc.nlp.subsolvers.ipopt.run_ipopt", None)
+    solve(m, "dmpc.ellada", workers=1)
+    assert cost(m) == expected
+
+
+def test_a_subproblem_that_starts_beside_a_maximum_goes_down_from_it():
+    """Newton's method alone would go up to it. The first round's cost would then be 5."""
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Block(), pyo.Block()
+    m.a.flow, m.b.flow = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.a.inner, m.a.total = pyo.Var(initialize=2.01), pyo.Var(initialize=3.01)
+    m.a.balance = pyo.Constraint(expr=m.a.total == m.a.flow + m.a.inner)
+    m.b.balance = pyo.Constraint(expr=m.b.flow == m.a.flow)
+    m.cost = pyo.Objective(expr=((m.a.inner - 2) ** 2 - 1) ** 2 + (m.b.flow - 3) ** 2)
+    results = pyo.SolverFactory("dmpc.ellada").solve(m)
+    first = results.dmpc.history["objective"].iloc[0]
+    assert first < 4.1 and abs(m.a.inner.value - 2) == pytest.approx(1, abs=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_the_block_factorisation_on_random_graphs(seed):
     rng = np.random.default_rng(seed)
