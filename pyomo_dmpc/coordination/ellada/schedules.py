@@ -63,10 +63,14 @@ class RelativeSchedule:
     def ends_inner(self, outer: int, residuals: InnerResiduals) -> bool:
         """The inner error must be small beside the slack, which the outer step removes.
 
-        That alone would let a growing beta excuse any error, so the allowance also shrinks.
+        That alone would let a growing beta excuse any error, so the allowance also shrinks. But it
+        stops at the tolerance's share of the slack's effect. Where the copies cannot agree, that
+        effect keeps growing, and the inner iterations would otherwise never end.
         """
         error = max(residuals.stationarity, residuals.balance)
-        allowed = min(residuals.beta * residuals.slack / 2, self._allowed * self.shrinkage)
+        effect = residuals.beta * residuals.slack / 2
+        least = self._coordinator.goal.tolerance * effect
+        allowed = min(effect, max(self._allowed * self.shrinkage, least))
         if error > allowed or residuals.feasibility > residuals.slack / 2:
             return False
         self._allowed = max(allowed, self._allowed / 2 if outer > 1 else 0)
