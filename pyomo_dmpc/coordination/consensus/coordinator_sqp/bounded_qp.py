@@ -17,8 +17,8 @@ from pyomo_dmpc.core.arrays import Array, max_norm, sum_by
 
 #: Near a solution two suffice. An interior-point method takes about this many times more.
 _ACTIVE_SET_STEPS, _INTERIOR_STEPS = 6, 40
-#: Active-set steps that change more bounds than this must halve their number each time.
-_FEW_CHANGES = 10
+#: Active-set steps that change more bounds than this in each subsystem must halve their number.
+_FEW_CHANGES = 5
 #: In scales: a crossing of a bound that counts as none, and a distance that no step covers.
 _LEEWAY, _OUT_OF_REACH = 1e-9, 1e3
 #: A spring that stands for a bound is this much stiffer than the coupling, and gives way by no more
@@ -58,7 +58,7 @@ def minimise_within_bounds(model: InterfaceModel, terms: CouplingTerms) -> SqpSt
             return step
         expected = min(expected, step.length)
         changes, before = int(np.sum(updated != side)), changes
-        if changes > min(before, max(before / 2, _FEW_CHANGES)):
+        if changes > min(before, max(before / 2, _FEW_CHANGES * len(model.parts))):
             break
         side = updated
     method, earlier = _MehrotraMethod(model, terms), terms.interior
