@@ -8,7 +8,7 @@ a terminal cost: it ignores the limits, and is exact for the sampled model that 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
@@ -25,7 +25,7 @@ from pyomo_dmpc.modeling.record import network_rows
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import read_values
-from pyomo_dmpc.nlp.compiled import ProximalTerm
+from pyomo_dmpc.nlp.compiled import EvaluatedPoint, ProximalTerm
 from pyomo_dmpc.nlp.subsolvers.ipopt import IpoptSubsolver
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverTask
 
@@ -93,11 +93,28 @@ class SteadyTarget(HorizonExcerpt):
             self._last = None
             raise Unsolvable(f"no steady state lies within the bounds ({attempt.message})")
         self._last = attempt.point
-        values[instance.program.variables] = attempt.point.x
-        reached = np.abs(attempt.point.x[self._outputs] - setpoints) <= _REACHED * scales
+        x = attempt.point.x
+        reached = np.abs(x[self._outputs] - setpoints) <= _REACHED * scales
+        if reached.all() and len(self.horizon.inputs) > len(setpoints):
+            x = self._cheapest_like(x, evaluated)
+        values[instance.program.variables] = x
         values[: len(self._same)] = values[self._same]
         # A trajectory may lack ``_point``, and have a variable only at the first sample's end.
         return self.snapshot(values, self._point, self.horizon.next), bool(reached.all())
+
+    def _cheapest_like(self, x: Array, loaded: EvaluatedPoint) -> Array:
+        """The steady state of least stage cost among those with the outputs of ``x``.
+
+        Beside the set points' weight, a gentle term of that cost is below Ipopt's tolerance.
+        """
+        data = loaded.instance.data
+        lower, upper = data.lower.copy(), data.upper.copy()
+        lower[self._outputs] = upper[self._outputs] = x[self._outputs]
+        held = replace(data, start=x, lower=lower, upper=upper)
+        start = self._compiled.load(held, replace_defaults=False)
+        task = SubsolverTask(start, None, start.cost.natural, _IPOPT_TOLERANCE)
+        *_, attempt = IpoptSubsolver().solve(task)
+        return attempt.point.x if attempt.status is Status.SOLVED else x
 
     def situation(self) -> bytes:
         """Equal as long as the same set points give the same steady state."""
