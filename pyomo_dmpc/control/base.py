@@ -31,6 +31,8 @@ class BaseController:
 
     _label: str
     _previous: Array | None
+    #: After an edit, the estimator that has the equations of the sample under way.
+    _outgoing_filter: RunningEstimator | None = None
     _deadline: float | None = None
     #: Whether the estimator, by default, gives each output a bias.
     _tracks_setpoints = False
@@ -74,7 +76,8 @@ class BaseController:
         """
         self._started = time.perf_counter()
         self._before_step()
-        horizon, readings = self._horizon, self._read(measurements)
+        readings = self._read(measurements)
+        horizon = self._horizon
         flags = [f"missing {series.name}" for series in self._missing(readings)]
         given = {series: number for series, number in readings.items() if number == number}
         applied = zip(horizon.inputs, self._latest_moves().tolist(), strict=True)
@@ -125,7 +128,9 @@ class BaseController:
 
     def _read_again(self) -> None:
         """After an edit. The clock, the estimate and the latest moves stay."""
-        old, earlier_filter, self._built_for = self._horizon, self._filter, np.zeros(0, bool)
+        old, self._built_for = self._horizon, np.zeros(0, bool)
+        if self._outgoing_filter is None and self._steps:
+            self._outgoing_filter = self._filter
         expand_arcs(old.model)
         expressions, variables = expressions_of(read_problem(old.model)), old.expressions.variables
         # The states and inputs keep their roles, even if one has been freed or fixed since.
@@ -136,10 +141,6 @@ class BaseController:
             horizon = Horizon(expressions, inputs, old.sample_time, old.catalogue)
         with overridden(self._data()):
             self._adopt(horizon)
-            if self._filter is not None and earlier_filter is not None and self._steps:
-                if self._filter.model.quantities == earlier_filter.model.quantities:
-                    self._filter.continue_from(earlier_filter)
-                self._filter.note(self._latest_moves())
 
     def _follow_edits(self) -> None:
         if self._is_edited():
@@ -154,7 +155,7 @@ class BaseController:
 
     def _restart(self) -> None:
         """Forget the past, so that the next step starts from the model's own values."""
-        self._steps, self._previous = 0, None
+        self._steps, self._previous, self._outgoing_filter = 0, None, None
         #: Data that ``step`` was given, with the values that the model had at the time.
         self._held: dict[Series, tuple[float, list[Any]]] = {}
         self.estimates = ValuesByName(self._horizon.catalogue)
@@ -171,7 +172,7 @@ class BaseController:
             estimate = np.where(np.isnan(measured), expected, measured)
         else:
             try:
-                estimator.update(measured, previous)
+                self._update_estimate(estimator, measured, previous)
             except Unsolvable as error:
                 logger.warning("The estimator keeps its last estimate, because %s.", error)
                 flags.append("estimator failed")
@@ -182,6 +183,19 @@ class BaseController:
         self.estimates.update((f"{series.name} bias", bias) for series, bias in biases.items())
         parameters = [pair for item in found[len(horizon.states) :] for pair in throughout(*item)]
         return estimate[: len(horizon.states)], parameters, biases
+
+    def _update_estimate(
+        self, estimator: RunningEstimator, measured: Array, previous: Array
+    ) -> None:
+        """An edit counts from now on, so the sample that has ended keeps its old equations."""
+        outgoing, self._outgoing_filter = self._outgoing_filter, None
+        if outgoing is None or outgoing.model.quantities != estimator.model.quantities:
+            estimator.update(measured, previous)
+            return
+        try:
+            outgoing.update(measured, previous)
+        finally:
+            estimator.continue_from(outgoing)
 
     def _data(self) -> Assignments:
         """What the schedule says, and what ``step`` was told. A later edit overrules the latter."""
@@ -199,7 +213,10 @@ class BaseController:
         readings = {}
         for key, reading in pairs(measurements, "step"):
             series = self._horizon.catalogue.one(key)
-            if series not in self._expected and not all(m.is_fixed() for m in series.at.values()):
+            if not self._accepts(series):
+                # An edit may have made it a state.
+                self._follow_edits()
+            if not self._accepts(series):
                 kind = "a state of the controller" if self._filter is None else "an output"
                 raise ValueError(
                     f"'{key}' is not {kind}, an input, a Param or a fixed variable. "
@@ -214,6 +231,9 @@ class BaseController:
                 ) from None
             readings[series] = number if math.isfinite(number) else np.nan
         return readings
+
+    def _accepts(self, series: Series) -> bool:
+        return series in self._expected or all(member.is_fixed() for member in series.at.values())
 
     def _due(self) -> list[Series]:
         if self._filter is None:

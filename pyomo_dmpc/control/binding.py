@@ -67,19 +67,23 @@ class BoundLaw:
         self._moved = [horizon.inputs.index(series) for series in self._inputs]
         lower, upper = (side[self._moved] for side in self._bounds)
         self._loop = FeedbackLoop(step, lower, upper, horizon, self._outputs)
-        self._references = ObjectiveSetpoints(horizon)
         self._center = {series_named(horizon, name): level for name, level in law._center.items()}
-        if faulty := sorted(
-            set(self._outputs) - {*given, *self._center, *self._references},
-            key=lambda series: series.name,
-        ):
-            series = faulty[0]
+        self._given = set(given)
+        self.follow_objective(horizon)
+        self._check_setpoints(self._given)
+        self._moves = law._start(self._loop)
+
+    def follow_objective(self, horizon: Horizon) -> None:
+        """Read the set points that the objective states, at first and after each edit."""
+        if not isinstance(self._law, Law):
+            return
+        self._references = ObjectiveSetpoints(horizon)
+        stated = {*self._given, *self._center, *self._references}
+        if lacking := sorted(series.name for series in self._outputs if series not in stated):
             raise ValueError(
-                f"The law has no set point for '{series.name}', and the objective states none. "
+                f"The law has no set point for '{lacking[0]}', and the objective states none. "
                 "Give it in setpoints=."
             )
-        self._check_setpoints(set(given))
-        self._moves = law._start(self._loop)
 
     def _check_setpoints(self, given: set[Series]) -> None:
         if faulty := sorted(

@@ -1,6 +1,7 @@
 """Model predictive control with any Pyomo solver."""
 
 import copy
+import logging
 import time
 from difflib import get_close_matches
 from inspect import signature
@@ -31,6 +32,8 @@ from pyomo_dmpc.plugins.results import StepResults
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.decay import Decay
+
+logger = logging.getLogger("pyomo.dmpc")
 
 #: A keyword this similar to one of ours is a misspelling, and not an option of the solver.
 _MISSPELT = 0.85
@@ -157,7 +160,7 @@ class Controller(BaseController):
         if self._prepared is not None or not self._solving.can_prepare:
             return
         self._started = time.perf_counter()
-        self._before_step()
+        self._follow_edits()
         plan, start = self._coming()
         states = list(zip(self._states, plan[self._horizon.initial].tolist(), strict=True))
         with overridden(self._data() + self._parameters + states):
@@ -173,6 +176,12 @@ class Controller(BaseController):
         self._decay = _decay_of(horizon, self._lyapunov, self._decay_rate, tracking)
         self._additions = Additions(horizon, self._terms, tracking, self._decay)
         self._soft = self._additions.soft
+        if horizon.expressions.problem.objective is None and self._additions.is_empty:
+            logger.warning(
+                "Model '%s' has no active objective, so any feasible move counts as optimal. "
+                "Add or activate one.",
+                horizon.model.name,
+            )
         self._states = [horizon.expressions.variables[i] for i in horizon.initial]
         #: Our solvers look for edits themselves. Without other parts, once in a step is enough.
         self._leaves_edits_to_solver = self._additions.is_empty and self._filter is None
@@ -183,6 +192,7 @@ class Controller(BaseController):
 
     def _read_again(self) -> None:
         plan, position = self._plan, self._horizon.expressions.position
+        known_states = set(self._horizon.states)
         self._plan = self._draft = self._prepared = None
         self._leaves_edits_to_solver = False
         super()._read_again()
@@ -190,14 +200,19 @@ class Controller(BaseController):
             variables = self._horizon.expressions.variables
             was_at = np.array([position.get(id(variable), -1) for variable in variables])
             self._plan = np.where(was_at >= 0, plan[was_at], read_values(variables))
+            # The coming shift must leave a new state at the initial value that the user gave it.
+            new = self._horizon.initial[[s not in known_states for s in self._horizon.states]]
+            self._plan[self._horizon.successor[new]] = read_values([variables[i] for i in new])
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         before, own_flags, states = self._plan, list[str](), self._horizon.states
         moves = self._planned_moves(measured, previous, own_flags)
-        if "failed" in own_flags and self._leaves_edits_to_solver and self._is_edited():
-            # A new limit may have to be waived at the first time point.
+        may_be_edited = "failed" in own_flags or self._solving.has_recompiled
+        if may_be_edited and self._leaves_edits_to_solver and self._is_edited():
+            # There may be a new state, or a new limit to waive at the first time point.
             self._plan, own_flags, by_state = before, [], dict(zip(states, measured, strict=True))
             self._read_again()
+            own_flags += [f"missing {s.name}" for s in self._horizon.states if s not in by_state]
             measured = np.array([by_state.get(state, np.nan) for state in self._horizon.states])
             moves = self._planned_moves(measured, previous, own_flags)
         flags += own_flags

@@ -62,6 +62,8 @@ class FeedbackController(BaseController):
             reads = outputs_of(horizon, outputs, "outputs") or horizon.states
             self._law = BoundLaw(law, horizon, horizon.sample_time, reads, self._setpoints)
             self._first = starting_point(horizon)[[horizon.number(s) for s in self._law.measured]]
+        else:
+            self._law.follow_objective(horizon)
         self._label, self._measured = self._law.label, self._law.measured
         if self._filter is None:
             return

@@ -41,6 +41,8 @@ class Solving:
         self.can_prepare = self.is_ours and self.solver._can_prepare
         self._results: Any = None
         self._loop: ControlLoop | None = None
+        #: Whether our solver met other rows or other fixed variables in the latest solve.
+        self.has_recompiled = False
 
     @property
     def results(self) -> Any:
@@ -80,10 +82,12 @@ class Solving:
         if self._realtime and first:
             options["realtime"] = False
         self._loop.start, self._loop.is_preparing, self.solver._loop = start, ahead, self._loop
+        session = self.solver._session
         try:
             self._call(horizon.model, first, options)
             return self._results or StepResults(False, start, False, lambda: None)
         finally:
+            self.has_recompiled = self.solver._session is not session
             self.solver._loop, self._loop.has_moved = None, False
             self._results = earlier if ahead else self._results
 

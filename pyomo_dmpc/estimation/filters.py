@@ -46,6 +46,7 @@ class KalmanFilter:
     def continue_from(self, earlier: Any) -> None:
         """Take over the estimate of a filter for the same quantities, on other equations."""
         self.mean, self.covariance = earlier.mean, earlier.covariance
+        self.model.keep_tuning_of(earlier.model)
         if self.differentiator is not None:
             self.differentiator.continue_from(earlier.differentiator)
 

@@ -132,6 +132,12 @@ class EstimationModel:
                 self.measurement_noise, horizon.sample_time
             )
 
+    def keep_tuning_of(self, earlier: "EstimationModel") -> None:
+        """The default noise depends on the model's values, which have moved on since the start."""
+        self.scales, self.process_noise = earlier.scales, earlier.process_noise
+        if len(self.measurement_noise) == len(earlier.measurement_noise):
+            self.measurement_noise = earlier.measurement_noise
+
     def bounds(self) -> tuple[Array, Array]:
         members = [series.at.get(self._horizon.next, series.member) for series in self.quantities]
         lower, upper = bounds_of(members)

@@ -151,3 +151,59 @@ def test_a_second_run_is_priced_by_the_new_objective():
     first = dmpc.simulate(controller, 4, start={"x": 1}).cost
     m.cost.set_value(3 * squares(m, 1))
     assert dmpc.simulate(controller, 4, start={"x": 1}).cost == pytest.approx(3 * first, rel=1e-5)
+
+
+def add_integral(m):
+    later = list(m.time)[1:]
+    m.z = pyo.Var(m.time, initialize=0)
+    m.integral = pyo.Constraint(later, rule=lambda m, t: m.z[t] == m.z[t - 1] + m.x[t])
+    m.z[0].fix(0)
+    m.cost.set_value(squares(m, 1) + sum(m.z[t] ** 2 for t in later))
+
+
+@pytest.mark.parametrize("readings", [{"x": 1}, {"x": 1, "z": 2}], ids=["missing", "measured"])
+@pytest.mark.parametrize("prepared", [False, True])
+def test_an_edit_can_add_a_state(readings, prepared):
+    m, fresh = loaded_lag(), loaded_lag()
+    controller = dmpc.Controller(m, solver="dmpc.newton")
+    controller.step({"x": 1})
+    add_integral(m)
+    add_integral(fresh)
+    if prepared:
+        controller.prepare()
+    moves = controller.step(readings)
+    expected = dmpc.Controller(fresh, solver="dmpc.ipopt").step(readings)
+    assert moves.flags == expected.flags
+    assert moves["u"] == pytest.approx(expected["u"], abs=1e-5)
+
+
+def test_a_pid_follows_the_set_point_of_a_rewritten_objective():
+    m = loaded_lag()
+    controller = dmpc.FeedbackController(m, dmpc.PID(m.x, m.u, P=-2))
+    assert controller.step({"x": 0})["u"] == 0
+    m.cost.set_value(sum((m.x[t] - 1) ** 2 for t in m.time))
+    assert controller.step({"x": 0})["u"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [dmpc.ExtendedKalmanFilter({"x": 0.1}), dmpc.LuenbergerObserver(["x"])],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_an_edit_does_not_act_on_the_sample_that_has_passed(estimator):
+    m = loaded_lag()
+    controller = dmpc.Controller(m, solver="dmpc.newton", estimator=estimator)
+    for _ in range(8):
+        controller.step({"x": 0})
+    add_load(m)
+    controller.step({"x": 0})
+    assert controller.estimates["x"] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_model_without_an_objective_is_warned_of(caplog):
+    m = loaded_lag()
+    controller = dmpc.Controller(m, solver="dmpc.newton")
+    controller.step({"x": 1})
+    m.cost.deactivate()
+    controller.step({"x": 1})
+    assert "no active objective" in caplog.text

@@ -44,10 +44,12 @@ class Sample(DrivenEquations):
         super().__init__(horizon, rows, within, horizon.start, cost_terms)
         ends = horizon.successor[horizon.initial]
         if self.undetermined[ends].any():
+            remedy = "Check that each state has an active differential equation."
+            if suspects := _likely_inputs(horizon, self.undetermined):
+                remedy = f"Perhaps {listed(suspects, 3)} should be in inputs=, or fixed."
             raise ValueError(
                 f"Model '{horizon.model.name}' cannot be simulated: its inputs do not determine "
-                f"its states. Perhaps {listed(_likely_inputs(horizon, self.undetermined), 3)} "
-                "should be in inputs=, or fixed."
+                f"its states. {remedy}"
             )
         self.ends = self.where(horizon.expressions.variables[i] for i in ends)
 
