@@ -117,8 +117,9 @@ class Coordinator:
         return changed
 
     def solve(self, target: Array, penalty: float, **fields: Any) -> Round:
-        """One round: every subsystem pulls its copies towards ``target``.
+        """One round: each subsystem minimises ``cost + penalty/2 |(copies - target) / scale|^2``.
 
+        ``target``, ``copy_scale`` and the round's ``shared`` have an entry for each copy.
         ``fields`` are further ones of ``SolveSubproblem``. Raises ``SubproblemError``.
         """
         weight = penalty / self.copy_scale**2
