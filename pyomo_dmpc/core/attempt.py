@@ -39,9 +39,10 @@ class Attempt:
         scaling: Scaling,
         goal: Goal,
         opening: Opening = Opening.AS_PUBLISHED,
+        row_relaxation: float = settings.ROW_RELAXATION,
     ) -> None:
         self._model, self._reduced, self._goal = model, reduced, goal
-        problem = relaxed_problem(StandardForm(reduced, scaling))
+        problem = relaxed_problem(StandardForm(reduced, scaling), row_relaxation)
         self._method = InteriorPoint(problem, start, settings.FIRST_GOAL, opening)
         self._first_cost = self._method.regular.iterate.point.cost
         #: The iterations in a row that have been near the method's own goal.
@@ -171,15 +172,17 @@ class Attempt:
         return None
 
 
-def relaxed_problem(form: StandardForm) -> BarrierProblem:
+def relaxed_problem(form: StandardForm, row_relaxation: float) -> BarrierProblem:
     """Relax the bounds as Ipopt does, but by less where a variable's scale is small.
 
     A guard such as ``flow >= 1e-12`` always gets Ipopt's whole relaxation, which it counts on.
+    Rows get only the share ``row_relaxation`` of theirs.
     """
+    share = np.where(np.arange(len(form.lower)) < form.n, 1.0, row_relaxation)
 
     def relaxation(bound: Array) -> Array:
         relative = settings.BOUND_RELAXATION * np.maximum(1, np.abs(np.nan_to_num(bound)))
-        return np.minimum(form.ipopt_relaxation(bound), relative)
+        return share * np.minimum(form.ipopt_relaxation(bound), relative)
 
     below, guards = relaxation(form.lower), np.flatnonzero(is_guard(form.nlp.lower, form.nlp.upper))
     below[guards] = form.ipopt_relaxation(form.lower)[guards]

@@ -140,7 +140,8 @@ class Attempts:
         """On the user's own rows and in their own units, so it follows Ipopt's path."""
         model, x = self._model, self.x if self._start.stated is None else self._start.stated
         point = Point.without_multipliers(x, len(self._start.point.y))
-        return Attempt(model, as_written(model, self.x), point, ipopt_scale(model, x), self._goal)
+        written, scaling = as_written(model, self.x), ipopt_scale(model, x)
+        return Attempt(model, written, point, scaling, self._goal, row_relaxation=1.0)
 
     def unreduced(self) -> Attempt:
         """As given, but without the presolve, which also moves the start."""

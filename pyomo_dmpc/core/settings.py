@@ -44,6 +44,9 @@ KAPPA_SIGMA = 1e10
 KAPPA_D = 1e-5
 #: WB (35), and Ipopt's constr_viol_tol, which caps it.
 BOUND_RELAXATION, LARGEST_RELAXATION = 1e-8, 1e-4
+#: The share of that which rows get. The check allows them none, and where states ride their limits,
+#: Ipopt's relaxation is enough to change the active set. A little still leaves an interior.
+ROW_RELAXATION = 1e-3
 #: A bound is never crossed by more than this share of the distance to the other one.
 RELAXATION_OF_WIDTH = 1e-6
 #: WB, section 3.6: how far the start is moved inside its bounds.
@@ -223,10 +226,12 @@ OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 SADDLE_PUSH = 1e-2
 #: A real-time step that leaves a smaller error is not followed by another.
 TRACKED = 1e-3
-#: Steps that leave so large an error, in scales, have lost track. On the bundled plants, those that
-#: still recover by themselves leave a row off by at most 0.2. After jumps of the state on three
-#: other plants, every move that was off by a tenth of its range had an error above 4.
-OFF_TRACK = 0.25
+#: Steps that leave a row off by so much, in scales, have lost track. On the bundled plants, those
+#: that still recover by themselves leave at most 0.2.
+OFF_TRACK_IN_ROWS = 0.25
+#: The same for the whole KKT error. Steps that ride a bound track well at 1.3. After jumps of the
+#: state on three other plants, every move that was off by a tenth of its range had more than 4.
+OFF_TRACK = 2.0
 #: The ``FORCING_TERM`` of such a step, whose linearisation errs by more than this anyway.
 TRACKING_FORCING_TERM = 1e-3
 

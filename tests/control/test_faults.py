@@ -15,7 +15,7 @@ from dynamic_models import lag
 from support import snapshot
 
 import pyomo_dmpc as dmpc
-from dmpc_flowsheets import quadruple_tank
+from dmpc_flowsheets import quadruple_tank, tank_ring
 
 
 class Unreliable:
@@ -140,3 +140,17 @@ def test_ctrl_c_keeps_the_steps_so_far(delay):
     assert snapshot(m) == before
     again = dmpc.simulate(controller, 3)
     assert again["cost"].tolist() == pytest.approx(run["cost"].tolist()[:3], rel=1e-5)
+
+
+def test_levels_just_below_their_soft_limits_are_solved():
+    """Relaxing the limits as Ipopt does would give another active set than the true one."""
+    upper = [4.544365036115332, 5.044723066100158, 4.386730482581543, 4.809567262479893]
+    lower = [12.499995464995784, 12.499998638674729, 12.134505749517437, 12.499958604296062]
+    readings = {f"unit[{i}].up": level for i, level in enumerate(upper)}
+    readings |= {f"unit[{i}].lo": level for i, level in enumerate(lower)}
+    m = tank_ring(4)
+    m.unit[0].lo_target = 14
+    soft_bounds = {"unit[*].lo": (None, 12.5)}
+    controller = dmpc.Controller(m, solver="dmpc.newton", soft_bounds=soft_bounds)
+    assert controller.step(readings).flags == ()
+    assert max(unit.lo[t].value for unit in m.unit.values() for t in m.time) <= 12.5 + 1e-7

@@ -43,7 +43,11 @@ class RealTimeIteration:
         return self._unsettled() if self._steps else Termination(limit)
 
     def _unsettled(self) -> Termination:
-        is_lost = self._method.regular.iterate.error(0) > min(self._first_error, settings.OFF_TRACK)
+        iterate = self._method.regular.iterate
+        is_lost = (
+            iterate.error(0) > min(self._first_error, settings.OFF_TRACK)
+            or iterate.primal_error > settings.OFF_TRACK_IN_ROWS
+        )
         return Termination(Status.DIVERGED if is_lost else Status.UNSETTLED)
 
     def _take_whole_step(self) -> bool:
