@@ -15,7 +15,6 @@ from pyomo_dmpc.core.arrays import Array, Indices
 from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
-from pyomo_dmpc.modeling.problem import fixed_as
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
@@ -34,6 +33,8 @@ class ControlTerms:
     move_penalty: Any
     rate_limit: Any
     soft_bounds: Any
+    control_horizon: Any
+    move_blocking: Any
 
 
 class Additions:
@@ -63,7 +64,7 @@ class Additions:
             decay.add_to(block)
         self.is_empty = not (terms or decay or len(block.held) or len(block.rate))
 
-    def limits(self, previous: Array) -> tuple[Array, Array]:
+    def limits(self, previous: Array, step: int) -> tuple[Array, Array]:
         """The range of the next move. Where a rate limit and a bound conflict, the bound wins."""
         lower, upper = self._horizon.input_bounds()
         return (
@@ -82,13 +83,10 @@ class Additions:
             parameter._value = slope
 
     @contextmanager
-    def attached(self, previous: Array, start: Array) -> Iterator[None]:
+    def attached(self, previous: Array, start: Array, step: int) -> Iterator[None]:
         """Pose the control problem in the model, and afterwards take it out again."""
         horizon, block, model = self._horizon, self._block, self._horizon.model
-        variables = horizon.expressions.variables
-        states = [variables[i] for i in horizon.initial.tolist()]
-        derivatives = [variables[i] for i in horizon.released.tolist()]
-        with fixed_as(states, True), fixed_as(derivatives, False):
+        with horizon.as_controlled():
             try:
                 if not self.is_empty:
                     self._refresh(previous, start)

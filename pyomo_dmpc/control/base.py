@@ -17,7 +17,7 @@ from pyomo_dmpc.modeling.arcs import expand_arcs
 from pyomo_dmpc.modeling.expressions.table import expressions_of
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
-from pyomo_dmpc.modeling.problem import fixed_as, read_problem, require_concrete, stated_problem
+from pyomo_dmpc.modeling.problem import read_problem, require_concrete, stated_problem
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.named_values import Moves, ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
@@ -132,11 +132,8 @@ class BaseController:
         if self._outgoing_filter is None and self._steps:
             self._outgoing_filter = self._filter
         expand_arcs(old.model)
-        expressions, variables = expressions_of(read_problem(old.model)), old.expressions.variables
-        # The states and inputs keep their roles, even if one has been freed or fixed since.
-        states = [variables[i] for i in np.setdiff1d(old.initial, old.state_of[old.released])]
-        first_moves = [series.at[t] for series in old.inputs for t in old.intervals[0]]
-        with fixed_as(states, True), fixed_as(first_moves, False):
+        expressions = expressions_of(read_problem(old.model))
+        with old.keeping_roles():
             inputs = [series.member for series in old.inputs]
             horizon = Horizon(expressions, inputs, old.sample_time, old.catalogue)
         with overridden(self._data()):
@@ -237,7 +234,8 @@ class BaseController:
 
     def _due(self) -> list[Series]:
         if self._filter is None:
-            return self._measured
+            memories = self._horizon.memories
+            return [s for s in self._measured if s not in memories] if memories else self._measured
         every = zip(self._measured, self._filter.model.every, strict=True)
         return [series for series, period in every if self._steps % period == 0]
 

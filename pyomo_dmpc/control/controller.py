@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_dmpc.control.additions import Additions, ControlTerms
 from pyomo_dmpc.control.base import BaseController
 from pyomo_dmpc.control.initial_limits import InitialPointLimits
+from pyomo_dmpc.control.multistage import ScenarioSolving
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.core.arrays import Array
@@ -122,6 +123,10 @@ class Controller(BaseController):
         deadline: float | None = None,
         lyapunov: Any = None,
         decay: Any = None,
+        control_horizon: Any = None,
+        move_blocking: Any = None,
+        uncertain: Any = None,
+        robust_horizon: int = 1,
         **options: Any,
     ) -> None:
         require_concrete(model)
@@ -134,10 +139,13 @@ class Controller(BaseController):
                 "setpoints= moves the steady state, but the cost in 'terminal' steers to its own. "
                 "Give one of them."
             )
-        self._solving = Solving(solver, realtime, options)
+        self._uncertain, self._robust_horizon = uncertain, robust_horizon
+        self._solving = self._new_solving(solver, realtime, options)
         self._label = self._solving.name
         self._deadline = None if deadline is None else positive(deadline, "deadline")
-        self._terms = ControlTerms(move_penalty, rate_limit, soft_bounds)
+        self._terms = ControlTerms(
+            move_penalty, rate_limit, soft_bounds, control_horizon, move_blocking
+        )
         self._given_setpoints, self._tracks_setpoints = setpoints, setpoints is not None
         self._lyapunov, self._decay_rate = lyapunov, decay
         super().__init__(model, inputs, sample_time, schedule, preview, estimator)
@@ -168,7 +176,13 @@ class Controller(BaseController):
             solved = self._solve(start, self._latest_moves(), ahead=True)
         self._prepared = solved.plan if solved.is_usable else plan, solved.plan
 
+    def _new_solving(self, solver: Any, realtime: bool | int, options: dict[str, Any]) -> Solving:
+        if self._uncertain is None:
+            return Solving(solver, realtime, options)
+        return ScenarioSolving(solver, realtime, options, self._uncertain, self._robust_horizon)
+
     def _set_up(self, horizon: Horizon) -> None:
+        self._solving.set_up(horizon)
         tracking = self._tracks_setpoints
         self._initial_limits = InitialPointLimits(horizon)
         self._targets = Targets(horizon, self._given_setpoints, self._preview) if tracking else None
@@ -240,7 +254,7 @@ class Controller(BaseController):
                 write_values(self._states, self._plan[horizon.initial])
             planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
             planned = np.where(np.isfinite(planned), planned, previous)
-            return np.asarray(np.clip(planned, *self._additions.limits(previous)))
+            return np.asarray(np.clip(planned, *self._additions.limits(previous, self._steps)))
 
     def _outcome(self) -> tuple[bool, Any]:
         return self._solving.optimal, report_of(self.results)
@@ -259,7 +273,7 @@ class Controller(BaseController):
     def _with_solver(self, solver: str, options: dict[str, Any]) -> "Controller":
         """A twin for comparisons. It shares everything else, so they must run one at a time."""
         twin = copy.copy(self)
-        twin._solving = Solving(solver, False, options)
+        twin._solving = self._new_solving(solver, False, options)
         twin._label = twin._solving.name
         return twin
 
@@ -296,7 +310,8 @@ class Controller(BaseController):
     def _solve(self, start: Array, previous: Array, ahead: bool = False) -> StepResults:
         """The model holds the states."""
         first = self._steps == 0
-        with self._additions.attached(previous, start), self._initial_limits.waived(start):
+        added = self._additions.attached(previous, start, self._steps)
+        with added, self._initial_limits.waived(start):
             seconds = None if first or self._deadline is None else self._seconds_left()
             return self._solving.solve(self._horizon, start, seconds, first, ahead)
 

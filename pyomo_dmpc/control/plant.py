@@ -52,6 +52,8 @@ class ModelPlant:
                 ) from None
         self._snapshot = sample.snapshot(solved, horizon.start, *horizon.points)
         self._cost = sample.compile(constraints=False, cost=True)
+        #: The latest sample's equations, and the values that the plant took in them.
+        self.path = sample, solved
         self._integrator: Integrator | None = None
         try:
             self._integrator = Integrator(sample, solved)
@@ -115,6 +117,11 @@ class ModelPlant:
             values = sample.read()
         sample.spread(values, self._snapshot, sample.unknown)
         values = sample.place(values, states, np.array(list(moves.values())))
+        self.path = sample, self._simulated(values)
+        return self.path[1]
+
+    def _simulated(self, values: Array) -> Array:
+        sample = self._sample
         if self._integrator is None:
             return sample.solve(values)
         # The discretised solution gives the integrator a consistent start and good guesses.

@@ -51,6 +51,13 @@ class Process:
                     "variable of that name, which its equations determine."
                 )
 
+    @property
+    def priced(self) -> ModelPlant:
+        """The model on whose path the cost of a sample is taken."""
+        priced = self._pricing or self.plant
+        assert isinstance(priced, ModelPlant)
+        return priced
+
     def advance(self, now: float, moves: Moves) -> float:
         if self._pricing is None:
             return self.plant.advance(now, moves)

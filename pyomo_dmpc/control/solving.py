@@ -49,6 +49,13 @@ class Solving:
         found = self._results
         return found.results if isinstance(found, StepResults) else found
 
+    def set_up(self, horizon: Horizon) -> None:
+        """Check the options against the model, at first and after each edit."""
+
+    def largest(self, variables: list[Any]) -> Array:
+        """The values of these variables in the latest solution; of several plans, the largest."""
+        return read_values(variables)
+
     def move_on(self) -> None:
         """A sample has passed, so the multipliers that the next solve starts from are shifted."""
         if self._loop is not None:

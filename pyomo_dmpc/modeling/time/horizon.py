@@ -23,7 +23,7 @@ from pyomo_dmpc.modeling.collocation import (
 from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.problem import read_problem, require_concrete
+from pyomo_dmpc.modeling.problem import fixed_as, read_problem, require_concrete
 from pyomo_dmpc.modeling.time.initial_conditions import exchange_derivatives, time_derivatives
 from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
 from pyomo_dmpc.modeling.time.shift import successors, timeline
@@ -76,6 +76,11 @@ class Horizon:
         self._require_free_inputs()
         self.is_input = np.isin(self.trajectory, [self.number(series) for series in self.inputs])
         self._find_states()
+        #: The states that hold the past of a delayed variable. No sensor measures them.
+        self.memories: list[Series] = []
+        #: The variables that are fixed at the last time point, and the equations that hold only
+        #: there, as terminal conditions.
+        self.terminal = self.terminal_rows = np.zeros(0, np.intp)
         self._warn_of_forgotten_states()
 
     def number(self, series: Series) -> int:
@@ -100,6 +105,24 @@ class Horizon:
         free = self.expressions.free()
         free[self.initial], free[self.released] = False, True
         return free
+
+    @contextmanager
+    def as_controlled(self) -> Iterator[None]:
+        """For a while, the states are the model's initial conditions."""
+        variables = self.expressions.variables
+        states = [variables[i] for i in self.initial.tolist()]
+        derivatives = [variables[i] for i in self.released.tolist()]
+        with fixed_as(states, True), fixed_as(derivatives, False):
+            yield
+
+    @contextmanager
+    def keeping_roles(self) -> Iterator[None]:
+        """For reading an edited model: its states and inputs stay so, even if freed or fixed."""
+        variables = self.expressions.variables
+        states = [variables[i] for i in np.setdiff1d(self.initial, self.state_of[self.released])]
+        first_moves = [series.at[t] for series in self.inputs for t in self.intervals[0]]
+        with fixed_as(states, True), fixed_as(first_moves, False):
+            yield
 
     def input_bounds(self) -> tuple[Array, Array]:
         """Of the first sample."""
