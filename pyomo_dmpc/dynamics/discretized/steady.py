@@ -7,6 +7,8 @@ a terminal cost: it ignores the limits, and is exact for the sampled model that 
 ``continuous/steady.py`` has the steady state of a model that need not be discretised.
 """
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -75,8 +77,12 @@ class SteadyTarget(HorizonExcerpt):
         self.physical = np.union1d(self.trajectory[modelled], horizon.trajectory[horizon.initial])
         self._last: Point | None = None
 
-    def solve(self, setpoints: Array) -> tuple[Array, bool]:
-        """The steady state by trajectory, and whether it meets the set points."""
+    def solve(self, setpoints: Array, deadline: float = math.inf) -> tuple[Array, bool]:
+        """The steady state by trajectory, and whether it meets the set points.
+
+        Once ``time.monotonic()`` passes ``deadline``, it raises ``Unsolvable``.
+        """
+        _require_time(deadline)
         values, instance = self._at_rest(), self._compiled
         if self._last is not None:
             values[instance.program.variables] = self._last.x
@@ -87,22 +93,25 @@ class SteadyTarget(HorizonExcerpt):
         pull.weight[self._outputs] = priority / scales**2
         pull.target[self._outputs] = setpoints
         cost_scale = priority / _SCALED_PRIORITY
-        task = SubsolverTask(evaluated, self._last, cost_scale, _IPOPT_TOLERANCE, proximal=pull)
+        task = SubsolverTask(
+            evaluated, self._last, cost_scale, _IPOPT_TOLERANCE, proximal=pull, deadline=deadline
+        )
         *_, attempt = IpoptSubsolver().solve(task)
         if attempt.status is not Status.SOLVED:
+            _require_time(deadline)
             self._last = None
             raise Unsolvable(f"no steady state lies within the bounds ({attempt.message})")
         self._last = attempt.point
         x = attempt.point.x
         reached = np.abs(x[self._outputs] - setpoints) <= _REACHED * scales
         if reached.all() and len(self.horizon.inputs) > len(setpoints):
-            x = self._cheapest_like(x, evaluated)
+            x = self._cheapest_like(x, evaluated, deadline)
         values[instance.program.variables] = x
         values[: len(self._same)] = values[self._same]
         # A trajectory may lack ``_point``, and have a variable only at the first sample's end.
         return self.snapshot(values, self._point, self.horizon.next), bool(reached.all())
 
-    def _cheapest_like(self, x: Array, loaded: EvaluatedPoint) -> Array:
+    def _cheapest_like(self, x: Array, loaded: EvaluatedPoint, deadline: float) -> Array:
         """The steady state of least stage cost among those with the outputs of ``x``.
 
         Beside the set points' weight, a gentle term of that cost is below Ipopt's tolerance.
@@ -112,9 +121,12 @@ class SteadyTarget(HorizonExcerpt):
         lower[self._outputs] = upper[self._outputs] = x[self._outputs]
         held = replace(data, start=x, lower=lower, upper=upper)
         start = self._compiled.load(held, replace_defaults=False)
-        task = SubsolverTask(start, None, start.cost.natural, _IPOPT_TOLERANCE)
+        task = SubsolverTask(start, None, start.cost.natural, _IPOPT_TOLERANCE, deadline=deadline)
         *_, attempt = IpoptSubsolver().solve(task)
-        return attempt.point.x if attempt.status is Status.SOLVED else x
+        if attempt.status is Status.SOLVED:
+            return attempt.point.x
+        _require_time(deadline)
+        return x
 
     def situation(self) -> bytes:
         """Equal as long as the same set points give the same steady state."""
@@ -140,6 +152,11 @@ class SteadyTarget(HorizonExcerpt):
 
     def forget(self) -> None:
         self._last = None
+
+
+def _require_time(deadline: float) -> None:
+    if time.monotonic() >= deadline:
+        raise Unsolvable("the deadline passed before a steady state was found")
 
 
 @dataclass
