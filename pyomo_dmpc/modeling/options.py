@@ -59,7 +59,7 @@ def configure(defaults: ConfigDict, options: Mapping[str, Any], owner: str) -> C
             config[name] = setting
         except (TypeError, ValueError) as error:
             cause = str(error).splitlines()[-1].strip()
-            raise ValueError(f"{owner} cannot use {name}={setting!r}: {cause}") from None
+            raise ValueError(f"{owner} cannot use {name}={shown(setting)}: {cause}") from None
     return config
 
 
@@ -68,6 +68,14 @@ def unknown_option(name: str, known: Iterable[str], owner: str, kind: str = "opt
     close = get_close_matches(str(name), names, n=1)
     advice = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(names[:40])}."
     return ValueError(f"{owner} has no {kind} '{name}'. {advice}")
+
+
+def shown(given: Any) -> str:
+    """For a message. The ``repr`` of Pyomo's objects, and of most others, is only an address."""
+    for text in (repr(given), str(given)):
+        if " at 0x" not in text:
+            return text
+    return f"a {type(given).__name__}"
 
 
 def pairs(given: Any, option: str) -> list[tuple[Any, Any]]:
@@ -90,19 +98,20 @@ def positive(number: Any, what: str, or_zero: bool = False) -> float:
         and isfinite(number)
     ):
         kind = "zero or a positive number" if or_zero else "a positive number"
-        raise ValueError(f"{what} is {number!r}. Give {kind}.")
+        raise ValueError(f"{what} is {shown(number)}. Give {kind}.")
     return float(number)
 
 
 def whole(number: Any, what: str, least: int = 1) -> int:
     if not isinstance(number, Integral) or isinstance(number, bool) or int(number) < least:
-        raise ValueError(f"{what} is {number!r}. Give a whole number from {least}.")
+        raise ValueError(f"{what} is {shown(number)}. Give a whole number from {least}.")
     return int(number)
 
 
 def one_of(setting: Any, allowed: Iterable[str], option: str) -> str:
     if not isinstance(setting, str) or setting not in allowed:
-        raise ValueError(f"{option} is {setting!r}. Give one of {', '.join(map(repr, allowed))}.")
+        choices = ", ".join(map(repr, allowed))
+        raise ValueError(f"{option} is {shown(setting)}. Give one of {choices}.")
     return setting
 
 
@@ -112,4 +121,4 @@ def finite(number: Any, what: str) -> float:
             return float(number)
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"{what} is {number!r}. Give a finite number.")
+    raise ValueError(f"{what} is {shown(number)}. Give a finite number.")
