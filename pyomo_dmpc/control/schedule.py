@@ -1,79 +1,51 @@
 """Values that change over time, and how they reach a model for a while."""
 
-from collections.abc import Callable, Iterable
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.collocation import ROUNDING
+from pyomo_dmpc.modeling.data.headers import name_and_unit
+from pyomo_dmpc.modeling.data.quantities import units_of
+from pyomo_dmpc.modeling.data.sheets import Sheet, is_table
+from pyomo_dmpc.modeling.data.signals import Signal, TableColumn
+from pyomo_dmpc.modeling.data.timestamps import ModelClock
+from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
 from pyomo_dmpc.modeling.value_access import Assignments
 
+logger = logging.getLogger("pyomo.dmpc")
 
-class Signal:
-    """A number, a function of time, or values that each hold from their time until the next."""
+#: A schedule that says nothing for so many samples is more likely on another clock than meant.
+_LATEST_FIRST_SAMPLE = 1000
 
-    def __init__(self, given: Any, what: str) -> None:
-        self._what = what
-        self._function: Callable[[float], float] | None = given if callable(given) else None
-        if self._function is not None:
-            return
-        points = pd.Series(given) if hasattr(given, "items") else pd.Series({-np.inf: given})
-        try:
-            if points.index.dtype.kind in "Mm":
-                raise TypeError
-            points = points.dropna().astype(float).set_axis(points.dropna().index.astype(float))
-        except (TypeError, ValueError):
-            points = pd.Series([np.inf])
-        if points.empty or not np.isfinite(points).all() or points.index.hasnans:
-            raise ValueError(
-                f"{what} cannot be read. Give a finite number, a function of time, or finite "
-                "numbers indexed by the time in the model's own units."
-            )
-        points = points.sort_index(kind="stable")
-        self._times, self._values = points.index.to_numpy(), points.to_numpy()
-
-    def at(self, times: Array, just_before: Any = False) -> Array:
-        """NaN before the first value."""
-        if self._function is None:
-            nudged = times + np.where(just_before, -ROUNDING, ROUNDING)
-            return np.append(self._values, np.nan)[np.searchsorted(self._times, nudged) - 1]
-        values = np.array([self._function(t) for t in times.tolist()], float)
-        if not np.isfinite(values).all():
-            when = times[np.argmin(np.isfinite(values))]
-            raise ValueError(f"{self._what} is not finite at time {when:g}. Correct its function.")
-        return values
+#: For each controller, the date of its start, which its first table with dates has given.
+_ORIGINS: WeakKeyDictionary[Catalogue, pd.Timestamp] = WeakKeyDictionary()
 
 
 def signals(given: Any, option: str) -> list[tuple[Any, Signal]]:
-    """From a dict, a DataFrame indexed by time, or a data class of ``pyomo.contrib.mpc``."""
-    if hasattr(given, "get_data"):
-        data = given.get_data()
-        if hasattr(given, "get_time_points"):
-            given = pd.DataFrame(data, index=given.get_time_points())
-        elif hasattr(given, "get_intervals"):
-            given = pd.DataFrame(data, index=[start for start, _ in given.get_intervals()])
-        else:
-            given = data
-    return [(key, Signal(own, f"{option} for '{key}'")) for key, own in pairs(given, option)]
+    """From a dict, a table or its path, or a data class of ``pyomo.contrib.mpc``."""
+    sources = _sources(given, option, ModelClock(start=None))
+    return [(key, Signal(source, f"{option} for '{key}'")) for key, source in sources]
 
 
 def read_setpoints(horizon: Horizon, given: Any) -> dict[Series, Signal]:
-    found = {
-        series: signal
-        for key, signal in signals(given, "setpoints")
-        for series in horizon.output(key, "setpoints")
-    }
+    found = dict(_entries(horizon, given, "setpoints", horizon.output, horizon.catalogue))
     for series, signal in found.items():
         if np.isnan(signal.at(np.array([horizon.start]))[0]):
+            first = (signal.points() or ([np.nan], []))[0][0]
             raise ValueError(
-                f"The set point of '{series.name}' starts after time {horizon.start:g}. "
-                "Give it a value from the start."
+                f"The set point of '{series.name}' starts after time {horizon.start:g}, at "
+                f"{first:.12g}. Give it a value from the start."
             )
+    _warn_of_another_clock(horizon, found.items(), "setpoints")
     return found
 
 
@@ -82,15 +54,28 @@ class Schedule:
 
     def __init__(self, horizon: Horizon, entries: Iterable[tuple[Series, Signal]]) -> None:
         self._horizon, self.entries = horizon, list(entries)
+        self._option, self._awaits_first_use = "schedule", False
 
     @classmethod
-    def read(cls, horizon: Horizon, given: Any, option: str) -> "Schedule":
-        entries = signals(given, option)
-        return cls(horizon, ((s, v) for k, v in entries for s in horizon.catalogue.data(k, option)))
+    def read(
+        cls, horizon: Horizon, given: Any, option: str, named_in: Catalogue | None = None
+    ) -> "Schedule":
+        """For a plant, ``named_in`` is its controller's, whose components and dates it shares."""
+        entries = _entries(
+            horizon, given, option, horizon.catalogue.data, named_in or horizon.catalogue
+        )
+        schedule = cls(horizon, entries)
+        schedule._option, schedule._awaits_first_use = option, option == "schedule"
+        _warn_of_another_clock(horizon, schedule.entries, option)
+        return schedule
 
     def settings(self, now: float, preview: bool) -> Assignments:
         """Like an input, a value that starts at a sample's edge belongs to the sample after it."""
         horizon, settings = self._horizon, []
+        # The first use is the controller's. A simulated plant always looks ahead.
+        if self._awaits_first_use and preview:
+            self._warn_of_missing_preview()
+        self._awaits_first_use = False
         for series, signal in self.entries:
             ahead = np.zeros(len(series.at))
             if preview and None not in series.at:
@@ -100,6 +85,150 @@ class Schedule:
             settings += [(member, number) for member, number in given if number == number]
         return settings
 
+    def warn_if_unreached(self, end: float) -> None:
+        """For a run that ends then, of the entries that neither it nor its last plan gets to."""
+        horizon = self._horizon
+        reach = end + horizon.edges[-1] - horizon.start
+        for series, signal in self.entries:
+            first = (signal.points() or ([-np.inf], []))[0][0]
+            # Later ones were warned of when they were read.
+            if reach < first <= horizon.start + _LATEST_FIRST_SAMPLE * horizon.sample_time:
+                logger.warning(
+                    "%s for '%s' begins at time %g, and the run ends at %g. Give its times in the "
+                    "model's own units, or run for longer.",
+                    *(self._option, series.name, first, end),
+                )
+
+    def _warn_of_missing_preview(self) -> None:
+        start = self._horizon.start
+        blind = [s for s, signal in self.entries if None in s.at and _changes_after(signal, start)]
+        if blind:
+            logger.warning(
+                "The schedule changes %s, which has no time index, so a plan cannot see a change "
+                "coming: it has the present value throughout. Index it by time, or set "
+                "preview=False.",
+                listed(blind),
+            )
+
 
 def throughout(series: Series, number: float) -> Assignments:
     return [(member, number) for member in series.at.values()]
+
+
+def _entries(
+    horizon: Horizon,
+    given: Any,
+    option: str,
+    find: Callable[[Any, str], list[Series]],
+    named_in: Catalogue,
+) -> Iterator[tuple[Series, Signal]]:
+    if given is None:
+        return
+    clock = ModelClock(units_of(horizon.time), horizon.start, _ORIGINS.get(named_in), horizon.time)
+    for key, source in _sources(given, option, clock):
+        is_column = isinstance(source, TableColumn)
+        try:
+            found = find(
+                key if named_in is horizon.catalogue else named_in.name_or_key(key), option
+            )
+        except ValueError as error:
+            if not is_column:
+                raise
+            if source.sheet.has_numbers(source.name):
+                table = source.sheet.name if source.sheet.is_file else "the table"
+                raise ValueError(f"{option} has the column '{key}' in {table}. {error}") from None
+            # It is a column of remarks.
+            continue
+        _refuse_one_time_point(named_in, key, option)
+        for series in found:
+            yield series, Signal(source, f"{option} for '{key}'", series, clock)
+    # A mismatch belongs to one run, and the next may be on another day.
+    if clock.origin is not None and option != "mismatch":
+        _ORIGINS[named_in] = clock.origin
+
+
+def _sources(given: Any, option: str, clock: ModelClock) -> list[tuple[Any, Any]]:
+    """Each key, with what a Signal is made from."""
+    if hasattr(given, "get_data"):
+        data = given.get_data()
+        if hasattr(given, "get_time_points"):
+            times = given.get_time_points()
+        elif hasattr(given, "get_intervals"):
+            times = [start for start, _ in given.get_intervals()]
+        else:
+            return list(data.items())
+        return [(key, list(zip(times, values, strict=True))) for key, values in data.items()]
+    if not is_table(given):
+        items = pairs(given, option)
+        if not any(_is_column_of_times(*item) for item in items):
+            return items
+        given = pd.DataFrame({str(key): column for key, column in items})
+    if isinstance(given, pd.DataFrame) and given.columns.empty:
+        return []
+    try:
+        sheet = Sheet(given, any_index=True)
+        times = sheet.times(clock)
+    except ValueError as error:
+        raise ValueError(f"{option} cannot be read. {error}") from None
+    if not any(map(sheet.has_numbers, sheet.columns)):
+        raise ValueError(
+            f"{option} cannot be read. {sheet.name} holds no numbers beside its times. Its columns "
+            f"are {listed(sheet.frame)}. If it comes from a file, give the path."
+        )
+    # A DataFrame's labels may be components.
+    labels = {} if sheet.is_file else {str(c).strip(): c for c in given if not isinstance(c, str)}
+    return [
+        (labels.get(name, name_and_unit(name)[0]), TableColumn(sheet, name, times))
+        for name in sheet.columns
+    ]
+
+
+def _is_column_of_times(key: Any, values: Any) -> bool:
+    is_column = isinstance(values, list | np.ndarray | pd.Series | pd.Index)
+    return is_column and isinstance(key, str) and key.strip().lower() == "time"
+
+
+def _refuse_one_time_point(catalogue: Catalogue, key: Any, option: str) -> None:
+    """In a horizon that moves on, ``w[3]`` might mean the time 3, or 3 ahead of each step."""
+    members = []
+    with suppress(ValueError):
+        members = members_of(catalogue.model, key)
+    found = catalogue.distinct(members)
+    if len(members) == len(found) and (whole := next((s for s in found if len(s.at) > 1), None)):
+        time = catalogue.trajectories.locate(members[0])[1][0]
+        raise ValueError(
+            f"{option} names '{members[0].name}', which is one time point of '{whole.name}'. Name "
+            f"the whole, and give the time with the value: {{'{whole.name}': {{{time:g}: value}}}}."
+        )
+
+
+def _changes_after(signal: Signal, start: float) -> bool:
+    if (points := signal.points()) is None:
+        return signal.depends_on_time
+    times, values = np.array(points)
+    is_change = values != np.append(np.nan, values[:-1])
+    return bool(np.any(is_change & (times > start + ROUNDING)))
+
+
+def _warn_of_another_clock(
+    horizon: Horizon, entries: Iterable[tuple[Series, Signal]], option: str
+) -> None:
+    start, sample = horizon.start, horizon.sample_time
+    suspects: dict[str, list[Series]] = {}
+    for series, signal in entries:
+        times = (signal.points() or ([-np.inf], []))[0]
+        first, last = times[0], times[-1]
+        if first > start + _LATEST_FIRST_SAMPLE * sample:
+            fault = f"begins at time {first:.12g}, after {(first - start) / sample:.0f} samples"
+        elif len(times) > 1 and last < start - ROUNDING:
+            fault = f"ends at time {last:.12g}, before the model's start at {start:g}"
+        elif len(times) > 2 and last - first < sample - ROUNDING:
+            fault = f"has all its {len(times)} times within one sample of {sample:g}"
+        else:
+            continue
+        suspects.setdefault(fault, []).append(series)
+    for fault, found in suspects.items():
+        logger.warning(
+            "%s for %s %s. Give times on the model's clock, in its own unit and from its start.",
+            *(option, listed(found), fault),
+        )

@@ -37,8 +37,8 @@ def estimate(
 
     ``disturbances`` lists Params or fixed variables that the data has columns for.
     """
-    table = RecordTable(data)
     with horizon_of(model, inputs) as horizon, blas_threads(1):
+        table = RecordTable(data, horizon.catalogue)
         running = start_filter(horizon, estimator, tracking=False)
         known = data_of(horizon, disturbances, "disturbances")
         outputs, moved, given = table.columns(

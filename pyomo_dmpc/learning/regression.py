@@ -46,8 +46,8 @@ def sobolev_regression(
 
     Source: W. Tang, PhD thesis, University of Minnesota, 2020, equations (11.5) and (11.21).
     """
-    table = RecordTable(data)
     with horizon_of(model, inputs) as horizon:
+        table = RecordTable(data, horizon.catalogue)
         noise = by_series(outputs, "outputs", horizon.output)
         parameters = data_of(horizon, estimate, "estimate")
         if not (noise and parameters):

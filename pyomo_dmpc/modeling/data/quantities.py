@@ -1,11 +1,13 @@
 """Single values as users give them: with units, or as a marker of a bad reading."""
 
+import re
 from contextlib import suppress
 from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from pyomo.common.dependencies import pint_available
 from pyomo.core import Expression
 from pyomo.core import value as evaluated
 from pyomo.core.base.units_container import units
@@ -27,6 +29,10 @@ _SENTINELS = (
 _HUGE = 1e30
 #: A marker may have passed through a float of 32 bits.
 _SINGLE_PRECISION = 1e-7
+#: A marker's number is a true value if it lies within so many ranges of a signal's other values.
+_PLAUSIBLE_RANGES = 3
+#: How instrument lists spell units that pint knows by other names, or takes for other units.
+_SPELLINGS = {"C": "degC", "F": "degF", "deg C": "degC", "deg F": "degF", "bara": "bar"}
 
 
 def is_sentinel(numbers: Array) -> Mask:
@@ -37,6 +43,36 @@ def is_sentinel(numbers: Array) -> Mask:
     numbers = np.asarray(numbers, float)
     marked = np.isclose(numbers[..., None], _SENTINELS, rtol=_SINGLE_PRECISION, atol=0).any(axis=-1)
     return np.asarray(marked | (np.abs(numbers) >= _HUGE * (1 - _SINGLE_PRECISION)))
+
+
+def bad_value_markers(signal: Array) -> Mask:
+    """The sentinels in one signal that its other values make implausible."""
+    marked = is_sentinel(signal)
+    others = signal[~marked & ~np.isnan(signal)]
+    if not marked.any():
+        return marked
+    if not len(others):
+        return np.asarray(marked & ((signal < 0) | (signal >= _HUGE / 2)))
+    low, high = others.min(), others.max()
+    # A few values say little about the range, which may be as large as they are.
+    spread = max(high - low, np.abs(others).max() / len(others))
+    is_far = np.maximum(low - signal, signal - high) > _PLAUSIBLE_RANGES * spread
+    return np.asarray(marked & (is_far | ((signal < 0) & (low >= 0))))
+
+
+def as_declared(numbers: Array, unit: str, component: Any, what: str) -> Array:
+    """From the unit that a table gives. A model that declares none takes them as they are."""
+    own = units_of(component)
+    if not own or own.replace(" ", "") == unit.replace(" ", ""):
+        return numbers
+    return converted(numbers, unit, component, what)
+
+
+def is_quantity(value: Any) -> bool:
+    """Whether it is a pint Quantity, or one of Pyomo's scalar expressions."""
+    if hasattr(value, "is_expression_type"):
+        return not value.is_indexed()
+    return hasattr(value, "magnitude") and hasattr(value, "units")
 
 
 def in_units_of(value: Any, component: Any, what: str, difference: bool = False) -> float:
@@ -58,6 +94,8 @@ def converted(
     numbers: Array, unit: Any, component: Any, what: str, difference: bool = False
 ) -> Array:
     """From ``unit``, which is pint's or a text, to the units of ``component``."""
+    if not pint_available:
+        raise ImportError(f"{what} is in {unit}, and converting that needs pint. Install it.")
     own, registry = units_of(component), units.pint_registry
     source = parsed_unit(unit) if isinstance(unit, str) else unit
     target = parsed_unit(own) if own else registry.dimensionless
@@ -102,6 +140,8 @@ def units_of(component: Any) -> str:
 
 def parsed_unit(text: str) -> Any:
     """Pint's unit, or None if it knows none of that name."""
+    # Tables write m3/h for m**3/h.
+    text = re.sub(r"\b([cdkm]?m|ft|in|s)([23])\b", r"\1**\2", _SPELLINGS.get(text, text))
     try:
         return units.pint_registry.parse_units(text)
     except Exception:

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import pairwise
@@ -14,6 +15,11 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.modeling.data.cells import tidy
+from pyomo_dmpc.modeling.data.headers import name_and_unit
+from pyomo_dmpc.modeling.data.quantities import units_of
+from pyomo_dmpc.modeling.data.sheets import Sheet
+from pyomo_dmpc.modeling.data.timestamps import ModelClock
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, pairs
 from pyomo_dmpc.modeling.time.horizon import as_list, time_set
@@ -95,30 +101,33 @@ def center_of(given: Any, names: Sequence[str], values: Array) -> Array:
 class RecordTable:
     """A user's records over time.
 
-    ``data`` is a DataFrame with ``time`` and optionally ``run``, as columns or as its index. It may
-    also be a list of DataFrames, one for each run.
+    ``data`` is a table with ``time`` and optionally ``run``, as columns or as its index. It may
+    also be a list of tables, one for each run. Dates and units are converted to those of the
+    ``catalogue``'s model.
     """
 
-    def __init__(self, data: Any) -> None:
-        if isinstance(data, list | tuple) and data:
-            parts = [_flat(part) for part in data]
-            runs = [
-                part.assign(run=[f"{i}/{run}" for run in part["run"]] if "run" in part else i)
-                for i, part in enumerate(parts)
-            ]
-            self.frame = pd.concat(runs, ignore_index=True)
-        else:
-            self.frame = _flat(data)
-        self._times = self.numbers("time")
-        if faulty := np.flatnonzero(np.isnan(self._times)).tolist():
-            row = faulty[0]
-            raise ValueError(f"The column 'time' is empty in row {row}. Fill it, or drop the row.")
-        labels = self.frame["run"] if "run" in self.frame else pd.Series(0, self.frame.index)
-        self._run, self._labels = pd.factorize(labels, sort=True)
-        if faulty := np.flatnonzero(self._run < 0).tolist():
-            row = faulty[0]
-            raise ValueError(f"The column 'run' is empty in row {row}. Fill it, or drop the row.")
-        self._order = np.lexsort((self._times, self._run))
+    def __init__(self, data: Any, catalogue: Catalogue | None = None) -> None:
+        is_list = isinstance(data, list | tuple) and len(data) > 0
+        self._sheets = [Sheet(part) for part in (data if is_list else [data])]
+        self._catalogue = catalogue
+        self._numbers: dict[str, Array] = {}
+        self._checked_for_spikes: set[str] = set()
+        time = None if catalogue is None else catalogue.time
+        clock = ModelClock(units_of(time), time=time, is_relative=True)
+        parts = [s.frame.assign(time=s.times(clock)) for s in self._sheets]
+        for i, (sheet, part) in enumerate(zip(self._sheets, parts, strict=True)):
+            if "run" in part:
+                part["run"] = _run_labels(sheet)
+            if is_list:
+                part["run"] = [f"{i}/{run}" for run in part["run"]] if "run" in part else i
+        self._cells = pd.concat(parts, ignore_index=True)
+        self._require_same_units("time", is_converted=bool(clock.unit))
+        self._times = self._cells["time"].to_numpy(float)
+        rows = np.flatnonzero(~np.isnan(self._times))
+        self._run = np.full(len(self._times), -1)
+        labels = self._cells.get("run", pd.Series(0, self._cells.index))
+        self._run[rows], self._labels = pd.factorize(labels.iloc[rows], sort=True)
+        self._order = rows[np.lexsort((self._times[rows], self._run[rows]))]
         steps = np.diff(self._times[self._order])[np.diff(self._run[self._order]) == 0]
         #: The usual time between rows, or NaN if every run has a single time.
         self.step = (
@@ -127,10 +136,24 @@ class RecordTable:
         #: Why the latest call of ``pieces`` had to cut the runs, for a message. It may be empty.
         self.faults = ""
 
+    @property
+    def frame(self) -> pd.DataFrame:
+        """All rows, with numbers in the columns of which every cell is one."""
+        frame = self._cells.copy()
+        for column in frame.select_dtypes(exclude="number"):
+            with suppress(ValueError):
+                parsed = [sheet.numbers(column) for sheet in self._sheets if column in sheet.frame]
+                if column != "run" and not any(words.any() for _, words, _ in parsed):
+                    frame[column] = np.concatenate([numbers for numbers, _, _ in parsed])
+        return frame
+
     def find(self, name: str) -> str | None:
-        if name in self.frame:
+        if name in self._cells:
             return name
-        return next((column for column in self.frame if plain(column) == plain(name)), None)
+        for spelling in (plain, lambda column: plain(name_and_unit(column)[0])):
+            if found := [column for column in self._cells if spelling(column) == plain(name)]:
+                return str(found[0])
+        return None
 
     def columns(self, **roles: Any) -> list[list[str]]:
         """For each option, the columns that its names or components stand for."""
@@ -139,11 +162,11 @@ class RecordTable:
             found.append([])
             for name in names_of(keys):
                 if (column := self.find(name)) is None:
-                    close = get_close_matches(name, list(self.frame), n=1)
+                    close = get_close_matches(name, list(self._cells), n=1)
                     raise ValueError(
                         f"The data has no column '{name}' for {option}. "
                         + (f"Did you mean '{close[0]}'? " if close else "")
-                        + f"Its columns are {listed(self.frame, 12)}."
+                        + f"Its columns are {listed(self._cells, 12)}."
                     )
                 if any(column in role for role in found):
                     raise ValueError(f"The column '{column}' is listed twice. Give it one role.")
@@ -160,10 +183,15 @@ class RecordTable:
         differs = (ours != theirs) & ~(np.isnan(ours) & np.isnan(theirs))
         if faulty := np.argwhere(differs).tolist():
             row, column = faulty[0]
+            second = np.flatnonzero(again)[row]
             raise ValueError(
-                f"The column 'time' repeats {times[again][row]:g}, with two values of "
-                f"'{columns[column]}'. Keep one row, or tell experiments apart by a column 'run'."
+                f"The column 'time' repeats {times[second]:g}, with two values of "
+                f"'{columns[column]}', in {self._place(order[second - 1])} and "
+                f"{self._place(order[second])}. Keep one row, or tell experiments apart by a "
+                "column 'run'."
             )
+        for column, numbers in zip(columns, values[~again].T, strict=True):
+            self._warn_of_spikes(column, numbers, order[~again])
         whole, run = Piece(None, times, values, order)[~again], run[~again]
         pieces = [whole[part] for part in _between(np.flatnonzero(np.diff(run)) + 1, len(run))]
         for piece, label in zip(pieces, self._labels, strict=True):
@@ -189,8 +217,6 @@ class RecordTable:
                     f"The column '{column}' is constant at {np.nanmax(numbers):g}, so the data "
                     "says nothing about it. Vary it in the experiment, or leave it out."
                 )
-            if column in varying:
-                _warn_of_spikes(column, numbers, np.concatenate([run.rows for run in runs]))
         for run in runs:
             parts = self._cut_at_gaps(run)
             gaps += len(parts) - 1
@@ -224,72 +250,74 @@ class RecordTable:
                 )
 
     def numbers(self, column: str) -> Array:
-        cells = self.frame[column]
-        if cells.dtype.kind in "Mm":
-            raise ValueError(
-                f"The column '{column}' holds dates or durations, whose unit is ambiguous. Convert "
-                "it to numbers in the model's unit, as with (t - t.min()).dt.total_seconds()."
+        """NaN for a word such as ``Bad``, and for a marker such as -9999."""
+        if column not in self._numbers:
+            component = self._component(column)
+            self._require_same_units(column, is_converted=bool(units_of(component)))
+            self._numbers[column] = np.concatenate(
+                [
+                    sheet.readings(column, component)
+                    if column in sheet.frame
+                    else np.full(len(sheet.frame), np.nan)
+                    for sheet in self._sheets
+                ]
             )
-        numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-        if faulty := np.flatnonzero(~np.isfinite(numbers) & cells.notna().to_numpy()).tolist():
-            row = faulty[0]
+        return self._numbers[column]
+
+    def _component(self, column: str) -> Any:
+        with suppress(ValueError):
+            if self._catalogue is not None:
+                return self._catalogue.one(name_and_unit(column)[0]).member
+        return None
+
+    def _require_same_units(self, column: str, is_converted: bool) -> None:
+        units = sorted({sheet.units.get(column, "") for sheet in self._sheets} - {""})
+        if len(units) > 1 and not is_converted:
             raise ValueError(
-                f"The column '{column}' holds '{cells.iloc[row]}' in row {row}. Give a finite "
-                "number, or NaN where there is none."
+                f"The tables give the column '{column}' in {listed(units)}. Give it in one unit."
             )
-        return np.asarray(numbers)
+
+    def _place(self, row: int) -> str:
+        """Of a row of all tables together."""
+        for sheet in self._sheets:
+            if row < len(sheet.frame):
+                break
+            row -= len(sheet.frame)
+        return sheet.place(row)
+
+    def _warn_of_spikes(self, column: str, numbers: Array, rows: Any) -> None:
+        """A historian's code for a missing value need not be one of the usual ones."""
+        if column in self._checked_for_spikes or np.isnan(numbers).all():
+            return
+        self._checked_for_spikes.add(column)
+        low, high = np.nanquantile(numbers, _USUAL_RANGE)
+        beyond = np.maximum(low - numbers, numbers - high) > _SPIKE * (high - low)
+        # A response that starts far out comes back in steps.
+        steps = np.abs(np.diff(numbers)) > _SPIKE * (high - low)
+        jumps = beyond & (np.append(steps, False) | np.append(False, steps))
+        if high > low and jumps.any() and np.ptp(numbers[jumps]) == 0:
+            first = np.argmax(jumps)
+            logger.warning(
+                "The column '%s' jumps to %g in %s, and otherwise lies between about %g and %g. "
+                "If that is no measurement, replace it by NaN.",
+                *(column, numbers[first], self._place(rows[first]), low, high),
+            )
 
 
-def _warn_of_spikes(column: str, numbers: Array, rows: Any) -> None:
-    """Historians write such codes as -9999 for a missing value."""
-    low, high = np.nanquantile(numbers, _USUAL_RANGE)
-    beyond = np.maximum(low - numbers, numbers - high) > _SPIKE * (high - low)
-    # A response that starts far out comes back in steps.
-    steps = np.abs(np.diff(numbers)) > _SPIKE * (high - low)
-    jumps = beyond & (np.append(steps, False) | np.append(False, steps))
-    if high > low and jumps.any() and np.ptp(numbers[jumps]) == 0:
-        first = np.argmax(jumps)
-        logger.warning(
-            "The column '%s' jumps to %g in row %d, and otherwise lies between about %g and %g. "
-            "If that is no measurement, replace it by NaN.",
-            *(column, numbers[first], rows[first], low, high),
-        )
+def _run_labels(sheet: Sheet) -> pd.Series:
+    """Numbers where they all are, so that run 10 of a file comes after run 9."""
+    labels = sheet.frame["run"].map(tidy).where(sheet.is_data)
+    if faulty := np.flatnonzero(labels.isna() & sheet.is_data).tolist():
+        raise sheet.complaint("run", faulty[0], "Fill it, or drop the row.")
+    with suppress(ValueError, TypeError):
+        if sheet.is_file:
+            return pd.to_numeric(labels)
+    return labels
 
 
 def _between(cuts: Any, length: int) -> list[slice]:
     edges = [0, *cuts.tolist(), length]
     return [slice(*pair) for pair in pairwise(edges)]
-
-
-def _flat(data: Any) -> pd.DataFrame:
-    """With plain row numbers, and ``time`` and ``run`` among the columns."""
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(
-            f"The data is a {type(data).__name__}. Give a DataFrame with a column 'time', or a "
-            "list of them, or the result of excite() or run.to_frame()."
-        )
-    if data.empty:
-        raise ValueError("The data has no rows. Give a DataFrame with a row for each time.")
-
-    def standard(name: Any) -> str:
-        label = str(name).strip()
-        return label.lower() if label.lower() in ("time", "run") else label
-
-    frame = data.rename(columns=standard).reset_index(drop=True)
-    if faulty := frame.columns[frame.columns.duplicated()].tolist():
-        column = faulty[0]
-        raise ValueError(f"The data has two columns '{column}'. Rename or drop one.")
-    for level, name in enumerate(map(standard, data.index.names)):
-        is_time = data.index.nlevels == 1 and data.index.dtype.kind in "fMm"
-        name = "time" if is_time and name != "run" else name
-        if name in ("time", "run") and name not in frame:
-            frame[name] = data.index.get_level_values(level)
-    if "time" not in frame:
-        raise ValueError(
-            f"The data has no column 'time', only {listed(frame, 12)}. Give that name to the "
-            "column or the index that holds it."
-        )
-    return frame
 
 
 def _time_of(model: Any, members: list[Any]) -> Any:
