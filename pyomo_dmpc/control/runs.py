@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_dmpc.control.named_expressions import expressions_named
 from pyomo_dmpc.coordination.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.data.tables import names_of
@@ -34,7 +35,9 @@ class _Shown:
         names = None
         if variables is not None:
             keys = variables if isinstance(variables, list | tuple) else [variables]
-            names = [series.name for key in keys for series in self._horizon.catalogue.all(key)]
+            horizon = self._horizon
+            found = (expressions_named(horizon, key) or horizon.catalogue.all(key) for key in keys)
+            names = [series.name for own in found for series in own]
         return trajectories(self._traces, names)
 
     def report(self, path: str | PathLike[str]) -> Path:
@@ -75,7 +78,12 @@ class Run(_Shown):
 
     @property
     def cost(self) -> float:
-        """The sum, over the steps, of the objective's terms that lie in the first sample."""
+        """What the controller was asked to minimise, on the plant's true path.
+
+        It is the sum, over the steps, of the objective's terms in the first sample, centred on
+        the set points if there are any, with move penalties and weighted soft bounds. An end cost
+        counts once, where the run ends.
+        """
         return float(np.sum(self._trace.column("cost")))
 
     @property
@@ -88,12 +96,15 @@ class Run(_Shown):
 
         The columns are the variables at that time and the inputs applied from it, by name; then
         ``NAME setpoint``, ``NAME measured``, ``NAME estimate`` and ``NAME bias`` where there
-        are any; then ``cost``, ``step_time``, ``rounds``, ``kkt_error``, ``optimal`` and ``flags``.
+        are any; then ``cost``, ``step_time``, ``rounds``, ``kkt_error``, ``optimal`` and ``flags``;
+        and ``penalties``, the part of the cost that is not the objective's, if there is one.
         """
         return self._trace.frame()
 
     def __getitem__(self, key: Any) -> pd.Series:
         frame, name = self.to_frame(), self._horizon.catalogue.name_or_key
+        if len(expressions := expressions_named(self._horizon, key)) == 1:
+            key = expressions[0].name
         with suppress(ValueError):
             # It may be a component of the plant, and not of the controller's model.
             (key,) = names_of([key])

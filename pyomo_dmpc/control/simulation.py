@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
+from pyomo_dmpc.control.pricing import Pricing
 from pyomo_dmpc.control.recorder import Recorder
 from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
 from pyomo_dmpc.control.scenario import Process, Sensors
@@ -57,7 +58,7 @@ def simulate(
     sensor : callable, optional
         ``sensor(time, measurements)`` changes or returns what the controller gets to see.
     watch : list, optional
-        More variables to record and plot.
+        More variables and time-indexed Expressions to record and plot.
     progress : bool, optional
         Whether to show a bar. By default it shows in a terminal or a notebook.
     """
@@ -69,7 +70,7 @@ def simulate(
         sensors = Sensors(controller, noise, seed, sensor)
         process = Process(controller, plant, mismatch, start)
         recorder = Recorder(controller, process.plant, watch, sensors.distort)
-        run = recorder.run
+        pricing, run = Pricing(controller, process), recorder.run
         try:
             with progress_bar(controller._label, steps, progress) as advance:
                 for _ in range(steps):
@@ -79,7 +80,7 @@ def simulate(
                     moves = controller.step(readings)
                     elapsed = time.perf_counter() - started
                     row = recorder.row(now, truth, readings, moves, elapsed)
-                    row["cost"] = process.advance(now, moves)
+                    row |= pricing.columns(now, moves, process.advance(now, moves))
                     recorder.keep(row)
                     advance()
                     if callback is not None:
@@ -88,6 +89,7 @@ def simulate(
             run.stopped = INTERRUPTED
         except Unsolvable as error:
             run.stopped = f"The plant cannot be simulated beyond time {now:g}: {error}."
+    run._trace.add_to_last_cost(pricing.at_the_end)
     if run.stopped:
         logger.warning("%s The run keeps its %d steps.", run.stopped, len(run.step_times))
     return run

@@ -147,10 +147,21 @@ def _flags(traces: Sequence[Trace]) -> Iterator[str]:
         if flags
     ]
     if rows:
+        yield element("h2", "Flags")
+        yield table(["controller", "flag", "steps", "first", "last"], _each_flag(rows))
         yield element("h2", "Flagged steps")
         yield table(["controller", "time", "flags"], rows[:_MOST_ROWS])
     if len(rows) > _MOST_ROWS:
         yield element("p", f"{len(rows) - _MOST_ROWS} more are in the data below.")
+
+
+def _each_flag(rows: Sequence[tuple[str, float, str]]) -> list[tuple[Any, ...]]:
+    """The list of steps is cut short, so a frequent flag could hide a rare one there."""
+    times: dict[tuple[str, str], list[float]] = {}
+    for label, time, flags in rows:
+        for flag in flags.split(", "):
+            times.setdefault((label, flag), []).append(time)
+    return [(*key, len(own), own[0], own[-1]) for key, own in times.items()]
 
 
 def _subsystems(graph: nx.DiGraph) -> list[str]:

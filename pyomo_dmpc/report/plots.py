@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.report.style import (
     MOST_PANELS,
@@ -36,6 +37,8 @@ _MARKS: dict[str, Style] = {
 _REACH = {"bound": 1, "soft bound": 5}
 #: The least height of a plot relative to its values, so that rounding errors do not fill it.
 _LEAST_HEIGHT = 1e-4
+#: A reading is left out if it errs by this many times the true size, and the usual error.
+_WILD = 10
 #: Positive values that span more than this ratio get a logarithmic axis.
 _WIDE_RANGE = 30
 #: This many characters fit beside an axis.
@@ -103,12 +106,15 @@ def draw_panel(axes: Any, traces: Sequence[Trace], panel: Panel) -> set[str]:
             marks.add("estimate")
     for column, mark in ((f"{name} setpoint", "set point"), (f"{name} measured", "measured")):
         if column in first.columns and (mark == "set point" or len(traces) == 1):
-            draw(first, first.column(column), mark == "set point", zorder=1.7, **_MARKS[mark])
+            values = first.column(column)
+            values = _without_wild(values, first, name) if mark == "measured" else values
+            draw(first, values, mark == "set point", zorder=1.7, **_MARKS[mark])
             marks.add(mark)
     low, high = _with_margin(*axes.get_ylim())
-    limits = [("soft bound", np.full(len(first.rows), v)) for v in panel.soft if v is not None]
+    limits = []
     if any(other.name == name for other in first.panels):
-        limits += [("bound", side) for side in first.limits(name).T]
+        kinds = ("bound", "bound", "soft bound", "soft bound")
+        limits = list(zip(kinds, first.limits(name).T, strict=True))[::-1]
     for mark, side in limits:
         reach = (high - low) * _REACH[mark]
         if np.any((side > low - reach) & (side < high + reach)):
@@ -122,6 +128,15 @@ def draw_panel(axes: Any, traces: Sequence[Trace], panel: Panel) -> set[str]:
     axes.set_ylabel(_with_unit(short if len(short) <= _LABEL_WIDTH else "value", panel.unit))
     _time_axis(axes, first)
     return marks
+
+
+def _without_wild(readings: Array, trace: Trace, name: str) -> Array:
+    """A reading such as -9999 would flatten the true curve. It stays in the data."""
+    truth = trace.column(name) if name in trace.columns else readings
+    if np.isnan(readings - truth).all():
+        return readings
+    size = max(np.nanmax(np.abs(truth)), np.nanmedian(np.abs(readings - truth)))
+    return np.where(np.abs(readings - truth) <= _WILD * size, readings, np.nan)
 
 
 def _with_margin(low: float, high: float) -> tuple[float, float]:

@@ -20,7 +20,6 @@ class Panel:
     name: str
     unit: str
     group: str
-    soft: tuple[float | None, float | None]
 
 
 @dataclass
@@ -36,7 +35,7 @@ class Trace:
     history: pd.DataFrame | None = None
     stopped: str | None = None
     columns: list[str] = field(default_factory=lambda: list(_ALWAYS))
-    #: For each step, its cells, and the lower and upper bound of each panel.
+    #: For each step, its cells, and for each panel the two bounds and the two soft bounds.
     rows: list[tuple[tuple[Any, ...], Array]] = field(default_factory=list)
 
     def add(self, row: dict[str, Any], limits: Array) -> None:
@@ -44,7 +43,17 @@ class Trace:
             self.columns = list(row)
         elif np.array_equal(limits, self.rows[-1][1], equal_nan=True):
             limits = self.rows[-1][1]
-        self.rows.append((tuple(row[column] for column in self.columns), limits))
+        # A set point, for one, may be given or taken away during the run.
+        known = set(self.columns)
+        if new := [column for column in row if column not in known]:
+            self.columns += new
+            self.rows = [(cells + (np.nan,) * len(new), own) for cells, own in self.rows]
+        self.rows.append((tuple(row.get(column, np.nan) for column in self.columns), limits))
+
+    def add_to_last_cost(self, cost: float) -> None:
+        if self.rows and cost:
+            (cells, limits), at = self.rows[-1], self.columns.index("cost")
+            self.rows[-1] = (*cells[:at], cells[at] + cost, *cells[at + 1 :]), limits
 
     def column(self, name: str) -> Array:
         position = self.columns.index(name)
@@ -52,7 +61,7 @@ class Trace:
 
     def limits(self, name: str) -> Array:
         position = [panel.name for panel in self.panels].index(name)
-        return np.array([limits[position] for _, limits in self.rows], float).reshape(-1, 2)
+        return np.array([limits[position] for _, limits in self.rows], float).reshape(-1, 4)
 
     def frame(self) -> pd.DataFrame:
         cells = [cells for cells, _ in self.rows]

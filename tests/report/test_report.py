@@ -133,3 +133,22 @@ def test_a_closed_loop_loads_no_matplotlib():
         "d.simulate(d.Controller(f.quadruple_tank(50, 5)), 1); print('matplotlib' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_any_reading_is_recorded_and_any_flag_is_shown(tmp_path):
+    readings = ["I/O Timeout", None, float("inf"), [1, 2], {}, 10**400, "0.5", -9999]
+    readings += [0.4] * 102
+
+    class Unmoved(dmpc.FeedbackController):
+        def step(self, measurements):
+            moves = super().step({"x": 0})
+            moves.flags = ("manual u[*]", *["relaxed <T>[*]"] * (self._steps == len(readings)))
+            return moves
+
+    m = lag()
+    run = dmpc.simulate(Unmoved(m), len(readings), sensor=lambda t, _: {m.x: readings[int(t)]})
+    assert run["x measured"].iloc[:6].isna().all()
+    assert run["x measured"].iloc[6:8].tolist() == [0.5, -9999]
+    assert run.plot(m.x).axes[0].get_ylim()[0] > -1
+    page = Page(run.report(tmp_path / "run.html").read_text("utf-8"))
+    assert {"manual u[*]", "relaxed <T>[*]"} <= set(page.text)
