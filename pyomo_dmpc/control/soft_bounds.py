@@ -173,9 +173,21 @@ class SoftBoundTerms:
 
 
 def _size_of(bound: SoftBound) -> float:
+    """The change of the quantity that the default weight prices."""
     levels = [evaluated(member) for member in bound.series.at.values()]
     sizes = np.abs(np.concatenate([*bound.limits(), levels]))
-    return float(sizes.max(initial=0, where=np.isfinite(sizes))) or 1.0
+    size = float(sizes.max(initial=0, where=np.isfinite(sizes))) or 1.0
+    if not is_expression(bound.series):
+        return size
+    # The cost's slopes are per the sizes of the variables. An Expression such as 273.15 + x moves
+    # by far less than its own size when they move by theirs.
+    member, changes = bound.members[0], []
+    level = evaluated(member)
+    for variable in identify_variables(member, include_fixed=False):
+        number = variable.value or 0.0
+        with overridden([(variable, number + max(abs(number), 1.0))]):
+            changes.append(abs(evaluated(member) - level))
+    return min(size, max((change for change in changes if change > 0), default=size))
 
 
 def _shown_all(given: Any) -> str:

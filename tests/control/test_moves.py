@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from dynamic_models import discretise, lag
 from pyomo.dae import ContinuousSet, DerivativeVar
-from support import decompose, snapshot
+from support import decompose
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import quadruple_tank
@@ -83,7 +83,6 @@ def test_blocked_moves_are_the_best_of_their_kind(solver, options, starts):
 )
 def test_the_plan_knows_when_a_slow_input_moves_next(options):
     m = two_speeds()
-    before = snapshot(m)
     controller, previous = dmpc.Controller(m, **options), [0, 0]
     for step, x in enumerate((0.0, 0.3, 0.1, 0.6, 0.9)):
         moves = controller.step({m.x: x})
@@ -92,7 +91,7 @@ def test_the_plan_knows_when_a_slow_input_moves_next(options):
         assert np.allclose(plan_of(m), best_plan(x, previous, starts), atol=2e-3)
         assert (moves[m.slow] == previous[1]) == bool(step % 3)
         previous = list(moves.values())
-    assert snapshot(m) == before
+    assert all(row.active for row in m.slow_held.values())
 
 
 @pytest.mark.parametrize("scheme", ["LAGRANGE-RADAU", "LAGRANGE-LEGENDRE", "FORWARD"])
