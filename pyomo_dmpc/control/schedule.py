@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+from pyomo.core import Param, Var
 
 from pyomo_dmpc.modeling.collocation import ROUNDING
 from pyomo_dmpc.modeling.data.headers import name_and_unit
@@ -136,7 +137,8 @@ def _entries(
                 raise
             if source.sheet.has_numbers(source.name):
                 table = source.sheet.name if source.sheet.is_file else "the table"
-                raise ValueError(f"{option} has the column '{key}' in {table}. {error}") from None
+                cause = _other_case(named_in.model, str(key)) or error
+                raise ValueError(f"{option} has the column '{key}' in {table}. {cause}") from None
             # It is a column of remarks.
             continue
         _refuse_one_time_point(named_in, key, option)
@@ -181,6 +183,15 @@ def _sources(given: Any, option: str, clock: ModelClock) -> list[tuple[Any, Any]
         (labels.get(name, name_and_unit(name)[0]), TableColumn(sheet, name, times))
         for name in sheet.columns
     ]
+
+
+def _other_case(model: Any, name: str) -> str:
+    """It is only a hint, since ``p`` and ``P`` are often two things."""
+    stem = name.partition("[*")[0]
+    for component in model.component_objects((Var, Param)):
+        if component.name != stem and component.name.lower() == stem.lower():
+            return f"Names keep their case. Did you mean '{component.name}'?"
+    return ""
 
 
 def _is_column_of_times(key: Any, values: Any) -> bool:

@@ -81,7 +81,8 @@ def _require_complete(
             row, which = np.argwhere(missing)[0]
             raise ValueError(
                 f"The column '{held[which]}' is NaN at time {run.times[row]:g}, so the model "
-                "cannot go on from there. Fill it, as with ffill(), or start a new run."
+                f"cannot go on from there. {table.cell(held[which], run.rows[row])}. Fill it, as "
+                "with read_table(data).ffill(), or start a new run."
             )
 
 

@@ -10,6 +10,8 @@ from pyomo_dmpc.modeling.data.cells import is_value, tidy
 #: Headings that promise dates, and all headings of time, in lower case and without separators.
 DATE_NAMES = ("timestamp", "datetime", "date", "datum", "zeitstempel")
 _TIME_NAMES = ("time", *DATE_NAMES, "zeit", "uhrzeit", "elapsedtime", "elapsed")
+#: What a spreadsheet writes in the column of times, in a row that sums up the others.
+SUMMARIES = ("total", "sum", "summe", "mean", "average", "min", "minimum", "max", "maximum")
 #: Titles and notes above a table take fewer rows than this.
 MOST_TITLE_ROWS = 200
 #: Under a heading, longer text is a description of the column and no unit.
@@ -30,6 +32,8 @@ def keyword(heading: Any) -> str:
 
 def time_column(headings: Sequence[Any]) -> int | None:
     """The position of the likeliest heading of time. ``T`` is a temperature, and only ``t`` is."""
+    if exact := [i for i, heading in enumerate(headings) if str(heading).strip() == "time"]:
+        return exact[0]
     words = [keyword(heading) if isinstance(heading, str) else "" for heading in headings]
     if name := next((name for name in _TIME_NAMES if name in words), None):
         return words.index(name)

@@ -21,65 +21,8 @@ from pyomo_dmpc.modeling.data.quantities import (
 )
 from pyomo_dmpc.modeling.data.timestamps import ModelClock
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.options import one_of, shown
 
 logger = logging.getLogger("pyomo.dmpc")
-
-
-def read_table(
-    table: Any,
-    time_unit: str | None = None,
-    *,
-    time: str | None = None,
-    start: Any = None,
-    dates: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-) -> pd.DataFrame:
-    """Read a CSV file, a workbook or a DataFrame into numbers, with the column ``time``.
-
-    Whatever takes a table also takes its path. This is for what the table itself leaves open. In
-    the result, a word such as ``Bad`` and a marker such as -9999 are NaN, with a warning.
-
-    Parameters
-    ----------
-    table : path or DataFrame
-    time_unit : str, optional
-        The unit of the model's time, such as ``"min"``. Dates and durations need it.
-    time : str, optional
-        The column of times, if its heading does not say so.
-    start : str or datetime, optional
-        The date of time 0. By default it is the earliest in the table.
-    dates : str, optional
-        ``"day first"``, ``"month first"``, ``"year first"``, ``"day numbers"`` of a spreadsheet,
-        ``"unix"``, or ``"none"`` for numbers that only look like dates.
-    decimal : str, optional
-        ``"."`` or ``","``.
-    sheet : str, optional
-        The sheet of a workbook that has several tables.
-    """
-    if time_unit is not None and timestamps.seconds_in(str(time_unit)) is None:
-        raise ValueError(f"time_unit is {shown(time_unit)}. Give 'ms', 's', 'min', 'h' or 'd'.")
-    if dates is not None:
-        one_of(dates, timestamps.DATE_FORMS, "dates")
-    if decimal is not None:
-        one_of(decimal, (".", ","), "decimal")
-    clock = ModelClock(str(time_unit or ""))
-    if start is not None:
-        if not timestamps.is_date(start) or (isinstance(start, str) and not start[:4].isdigit()):
-            raise ValueError(f"start is {shown(start)}. Give a date such as '2026-01-31 08:00'.")
-        clock.origin, clock.is_relative = pd.Timestamp(start), True
-    source = Sheet(table, time=time, decimal=decimal, sheet=sheet)
-    unit = "" if time_unit else source.units["time"]
-    found = {
-        f"time [{unit}]" if timestamps.seconds_in(unit) else "time": source.times(clock, dates)
-    }
-    for column in source.columns:
-        name, unit = headers.name_and_unit(column)[0], source.units[column]
-        is_numeric = column != "run" and source.has_numbers(column)
-        values = source.readings(column) if is_numeric else source.frame[column].to_numpy()
-        found[f"{name} [{unit}]" if unit else column] = values
-    return pd.DataFrame(found)[source.is_data].reset_index(drop=True)
 
 
 def is_table(given: Any) -> bool:
@@ -191,7 +134,9 @@ class Sheet:
             raise complaint(empty[0], "Fill it, or drop the row.")
         times, unit = np.full(len(self.frame), np.nan), self.units["time"]
         typical = given[len(given) // 2] if not cells.is_value(given[0]) else given[0]
-        if timestamps.is_date(typical):
+        if self.frame["time"].dtype.kind == "M":
+            times[rows] = clock.from_dates(pd.DatetimeIndex(self.frame["time"].iloc[rows]), subject)
+        elif timestamps.is_date(typical):
             dates = timestamps.dates_in(given, form, clock.origin, complaint)
             times[rows] = clock.from_dates(dates, subject)
         elif timestamps.is_duration(typical):
@@ -353,7 +298,7 @@ class Sheet:
             self.frame = self.frame.drop(columns=hour if heading == day else day)
 
     def _set_text_rows_aside(self) -> None:
-        """Empty rows, notes, and the rows of units or descriptions under the headings."""
+        """Empty rows, notes, totals, and the rows of units or descriptions under the headings."""
         time, is_top = list(self.frame).index("time"), True
         for row, stamp in enumerate(self._cells("time")):
             if cells.is_value(stamp):
@@ -365,8 +310,10 @@ class Sheet:
                     self.is_data[row] = False
                     units = headers.units_in(given, time) or []
                     self.units |= {c: u for c, u in zip(self.frame, units, strict=False) if u}
-                elif not filled or (filled == given[:1] and not cells.is_value(filled[0])):
-                    self.is_data[row] = False
+                else:
+                    is_note = filled == given[:1] and not cells.is_value(filled[0])
+                    is_summary = str(stamp).lower().rstrip(":") in headers.SUMMARIES
+                    self.is_data[row] = bool(filled) and not (is_note or is_summary)
         self._tidied = {}
         if not self.is_data.any():
             raise ValueError(f"{self.name} has no rows. Give a table with a row for each time.")

@@ -167,8 +167,9 @@ class Signal:
             raise sheet.complaint(
                 name,
                 int(bad.argmax()),
-                "That is no value, or marks a bad one. Give the true number, or empty the cell to "
-                "keep the value before it. read_table(table) empties all such cells.",
+                "That marks a bad value. Give the true number, or empty the cell to keep the value "
+                "before it, as read_table(table) does."
+                + ("" if words.any() else " If it is meant, give the column as {time: value}."),
             )
         return _in_order(column.times, values, sheet.place)
 

@@ -277,13 +277,22 @@ class RecordTable:
                 f"The tables give the column '{column}' in {listed(units)}. Give it in one unit."
             )
 
+    def cell(self, column: str, row: int) -> str:
+        """A sentence on what the user has written there, without its full stop."""
+        sheet, own = self._locate(row)
+        return sheet.cell(column, own) if column in sheet.frame else f"{sheet.name} lacks it"
+
     def _place(self, row: int) -> str:
-        """Of a row of all tables together."""
+        sheet, own = self._locate(row)
+        return sheet.place(own)
+
+    def _locate(self, row: int) -> tuple[Sheet, int]:
+        """From a row of all tables together, to its table and its row there."""
         for sheet in self._sheets:
             if row < len(sheet.frame):
                 break
             row -= len(sheet.frame)
-        return sheet.place(row)
+        return sheet, row
 
     def _warn_of_spikes(self, column: str, numbers: Array, rows: Any) -> None:
         """A historian's code for a missing value need not be one of the usual ones."""

@@ -105,6 +105,12 @@ class ModelClock:
             form = self._guessed_form(numbers, unit, subject, promises_dates)
         if form == "none":
             own, length = seconds_in(unit), seconds_in(self.unit)
+            if unit and length and not own:
+                logger.warning(
+                    "%s is in '%s', which is no known unit of time, and is taken to be in %s. "
+                    "Write its unit as s, min, h or d.",
+                    *(subject, unit, self.unit),
+                )
             return numbers * own / length if own and length and own != length else numbers
         if form == "unix":
             seconds = numbers / _per_second(numbers)
