@@ -99,7 +99,7 @@ def test_the_tables_of_a_controller_share_a_calendar(horizon, caplog):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"feed": 3 * units.kg}, "schedule for 'feed' .* kg, which cannot be converted to m"),
+        ({"feed": 3 * units.kg}, "schedule for 'feed' .* kilogram, which cannot be converted to m"),
         ({"most": 3 * units.m}, "'most' has no units"),
         ({"feed[3]": 1}, r"'feed\[3.*one time point of 'feed\[\*\]'.*\{3: value\}"),
         (pd.DataFrame({"feed": [1, "Bad"]}), "'feed' holds 'Bad' in row 1"),

@@ -101,7 +101,7 @@ def converted(
     target = parsed_unit(own) if own else registry.dimensionless
     if source is None:
         raise ValueError(f"{what} is in '{unit}', which is no known unit. Give a plain number.")
-    name = "the model" if component is None else f"'{component.name}'"
+    name = "the model" if component is None else f"'{component.parent_component().name}'"
     if target is None or not (own or source.dimensionless):
         raise ValueError(
             f"{what} is in {source}, but {name} has no units to convert that to. Give a plain "
