@@ -10,9 +10,10 @@ from pyomo_dmpc.control.binding import BoundLaw, outputs_of
 from pyomo_dmpc.control.laws import Law
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.estimation.derivatives import primed
-from pyomo_dmpc.learning.signals import SIGNALS, uniform_in_ball
+from pyomo_dmpc.learning.signals import SIGNALS
 from pyomo_dmpc.learning.simulator import BatchSimulator
 from pyomo_dmpc.lyapunov.function import Lyapunov
+from pyomo_dmpc.lyapunov.level_set import uniform_in_ball
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import finite, one_of, pairs, positive, whole
 from pyomo_dmpc.modeling.time.horizon import Horizon, as_list, horizon_of

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.signal import lfilter, savgol_filter
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.lyapunov.level_set import uniform_in_ball
 
 Shape = tuple[int, int, int]
 #: The terms of a cosine series. With few, the signal is slow and the runs span few directions.
@@ -15,16 +16,6 @@ _COSINES = 5
 _SMOOTHING_DEGREE = 3
 #: From this many rows on, that window exceeds the four points which a cubic merely interpolates.
 _FEWEST_ROWS_TO_SMOOTH = 10
-
-
-def uniform_in_ball(
-    random: np.random.Generator, shape: tuple[int, ...], radius: float = 1.0
-) -> Array:
-    """Points whose coordinates lie along the second axis."""
-    points = random.standard_normal(shape)
-    norms = np.linalg.norm(points, axis=1, keepdims=True)
-    radii = radius * random.uniform(0, 1, norms.shape) ** (1 / shape[1])
-    return np.asarray(points / norms * radii)
 
 
 def steps(random: np.random.Generator, shape: Shape, rows: int) -> Array:

@@ -132,7 +132,7 @@ class Lyapunov(ScalarBlock):
         """
         from pyomo_dmpc.lyapunov.steady import steady_state
 
-        return steady_state(self, given, guess)
+        return steady_state(self._declaration(), self._plant, given, guess)
 
     def linearize(self) -> tuple[Array, Array]:
         """``A`` and ``B`` of ``e' = A e + B (u - u_s)`` at the centre, with ``e`` scaled."""

@@ -66,6 +66,16 @@ def ball_samples(n: int, count: int, seed: int = 0) -> Array:
     return np.asarray(radii[:, None] * directions(n, count, seed))
 
 
+def uniform_in_ball(
+    random: np.random.Generator, shape: tuple[int, ...], radius: float = 1.0
+) -> Array:
+    """Independent random points, whose coordinates lie along the second axis."""
+    points = random.standard_normal(shape)
+    norms = np.linalg.norm(points, axis=1, keepdims=True)
+    radii = radius * random.uniform(0, 1, norms.shape) ** (1 / shape[1])
+    return np.asarray(points / norms * radii)
+
+
 def quadratic_level_around(matrix: Array, radius: float) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1] * radius**2)
 

@@ -63,9 +63,9 @@ def analyse(function: Lyapunov, options: BilevelOptions) -> Certificate | Design
     if analysis == "phases" and not (level or rate):
         raise ValueError("analysis='phases' needs a list in level= or in rate=.")
     if analysis == "flexible_design":
-        from pyomo_dmpc.lyapunov.design.flexible import flexible_design
+        from pyomo_dmpc.lyapunov.design.flexible import FlexibleDesigner
 
-        return flexible_design(function, options)
+        return FlexibleDesigner(function, options).run()
     system = function._system()
     system.require_autonomous()
     exam = Examination(system, options)

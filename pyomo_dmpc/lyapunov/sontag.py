@@ -5,6 +5,7 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.continuous.roots import root_finder
+from pyomo_dmpc.dynamics.continuous.sensitivity import total_jacobian
 from pyomo_dmpc.lyapunov.inner_problem import STAND_IN_BOUND, InnerProblem
 from pyomo_dmpc.lyapunov.system import System
 from pyomo_dmpc.modeling.options import positive
@@ -44,11 +45,7 @@ class Sontag:
     def __init__(self, system: System) -> None:
         self._system, self._inner = system, InnerProblem.steepest_descent(system)
         inner, driven = self._inner, system.decision[system.u.numel() :, 0]
-        effect = -ca.jacobian(system.descent, system.u)
-        if driven.numel():
-            # The inputs also act through implicit variables, by the implicit function theorem.
-            slopes = (ca.jacobian(system.driven_residuals, part) for part in (driven, system.u))
-            effect += ca.mtimes(ca.jacobian(system.descent, driven), ca.solve(*slopes))
+        effect = -total_jacobian(system.descent, system.u, system.driven_residuals, driven)
         rate = ca.SX.sym("rate")
         bounded = bool(np.isfinite(system.u_upper - system.u_lower).all())
         law = universal_formula(rate * system.V - system.descent, effect.T, bounded)

@@ -1,7 +1,7 @@
 """A steady state as a Lyapunov function's centre, and the LQR cost as its first matrix."""
 
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lyapunov
@@ -16,18 +16,11 @@ from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.time.named_values import ValuesByName
 
 
-class _DeclaresPlant(Protocol):
-    """What a steady state needs of a ``Lyapunov`` function."""
-
-    def _declaration(self) -> Declaration: ...
-
-    def _plant(self, extras: Mapping[str, Any]) -> SymbolicPlant: ...
-
-
-def steady_state(function: _DeclaresPlant, given: Any, guess: Any) -> ValuesByName:
-    declared = function._declaration()
+def steady_state(
+    declared: Declaration, build_plant: Callable[[Any], SymbolicPlant], given: Any, guess: Any
+) -> ValuesByName:
     specifications = Specifications(declared.catalogue, given, "given")
-    plant = function._plant(specifications.extras)
+    plant = build_plant(specifications.extras)
     start = first_guess(plant)
     better = declared.numbers(guess, "guess", declared.states + declared.inputs)
     start[: len(better)] = np.where(np.isnan(better), start[: len(better)], better)

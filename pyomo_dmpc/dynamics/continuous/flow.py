@@ -53,7 +53,7 @@ class VectorField:
         declared = [*horizon.states, *horizon.inputs, *parameters]
         self._data = list(Instant(catalogue, declared, strict=False).data)
         extras = {f"The output '{series.name}'": series.at.get for series in outputs}
-        self._plant = plant = SymbolicPlant(
+        plant = SymbolicPlant(
             catalogue, horizon.states, horizon.inputs, self._data, parameters, extras
         )
         if plant.varying:

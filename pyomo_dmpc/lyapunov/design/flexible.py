@@ -105,7 +105,7 @@ class FlexibleDesigner:
                 break
             corrections = corrections + change
         if last is None:
-            return self._no_design(initial, corrections[0], records)
+            return self._no_design(initial, corrections[0])
         return self._result(*last, status, initial, records)
 
     def _result(
@@ -153,19 +153,16 @@ class FlexibleDesigner:
             _records=records,
         )
 
-    def _no_design(
-        self, initial: float, correction: float, records: list[dict[str, Any]]
-    ) -> Design:
+    def _no_design(self, initial: float, correction: float) -> Design:
         return Design(
             P=self._given.frame.matrix,
             cost=math.nan,
             initial_cost=float(initial),
-            iterations=len(records),
+            iterations=0,
             level=math.nan,
             message=f"No flexible design was found with the correction {correction:.3g}. Widen "
             "the bounds of the design, relax specifications=, or lower uncertainty=.",
             _status=Status.INFEASIBLE,
-            _records=records,
         )
 
     def _test(self, system: System, rigorous: bool, correction: float = 1.0) -> Certificate:
@@ -225,10 +222,6 @@ class FlexibleDesigner:
                 raise ValueError(
                     f"design= names '{series.name}', which is discrete. Try each value."
                 )
-
-
-def flexible_design(function: Lyapunov, options: BilevelOptions) -> Design:
-    return FlexibleDesigner(function, options).run()
 
 
 def _rescaled(system: System, factor: float) -> System:

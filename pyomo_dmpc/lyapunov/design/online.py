@@ -18,7 +18,12 @@ from scipy.optimize import minimize
 
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Status
-from pyomo_dmpc.lyapunov.level_set import FEW_SAMPLES, ball_samples, quadratic_level_around
+from pyomo_dmpc.lyapunov.level_set import (
+    FEW_SAMPLES,
+    ball_samples,
+    quadratic_level_around,
+    uniform_in_ball,
+)
 from pyomo_dmpc.lyapunov.options import StochasticOptions, required
 from pyomo_dmpc.lyapunov.reports import Design
 from pyomo_dmpc.lyapunov.system import System
@@ -227,9 +232,7 @@ def _step(
     """The next ``Q``, from one random state of the level set. None if a solve fails."""
     level, growth = pointwise.level(shape)
     values, vectors = np.linalg.eigh(shape)
-    direction = random.standard_normal(len(shape))
-    direction *= random.random() ** (1 / len(shape)) / np.linalg.norm(direction)
-    state = vectors @ (np.sqrt(level / values) * direction)
+    state = vectors @ (np.sqrt(level / values) * uniform_in_ball(random, (1, len(shape)))[0])
     found = pointwise.proximal(shape, state, step)
     if found is None:
         return None

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.lyapunov.level_set import uniform_in_ball
 from pyomo_dmpc.lyapunov.options import BilevelOptions, required
 from pyomo_dmpc.lyapunov.sontag import baseline_law
 from pyomo_dmpc.lyapunov.system import System
@@ -92,7 +93,5 @@ def _signals(size: int, steps: int, length: float, options: BilevelOptions) -> I
     random = np.random.default_rng(options.seed)
     for number in range(options.samples):
         hold = max(1, round(_HOLDS[-1 - number % len(_HOLDS)] / length))
-        values = random.standard_normal((steps, size))
-        radii = math.sqrt(options.uncertainty) * random.random((steps, 1)) ** (1 / size)
-        values *= radii / np.linalg.norm(values, axis=1, keepdims=True)
+        values = uniform_in_ball(random, (steps, size), math.sqrt(options.uncertainty))
         yield np.repeat(values, hold, axis=0)[:steps]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
@@ -93,22 +93,7 @@ def _take_names(factories: list[Any], solvers: dict[str, type], undo: ExitStack)
 _in_use: list[ExitStack] = []
 
 
-class _Aliases:
-    """Leaving it undoes the call that returned it, unless the names were ours before."""
-
-    def __init__(self, is_outermost: bool) -> None:
-        self._is_outermost = is_outermost
-
-    def __enter__(self) -> None:
-        return None
-
-    def __exit__(self, *_: Any) -> None:
-        if self._is_outermost:
-            self._is_outermost = False
-            _in_use.pop().close()
-
-
-def use_as_ipopt() -> _Aliases:
+def use_as_ipopt() -> AbstractContextManager[Any]:
     """Make ``dmpc.ipopt`` answer to ``ipopt``, ``ipopt_v2`` and ``ipopt-watertap``.
 
     IDAES and WaterTAP ask for these names inside their initialisation routines, so their
@@ -122,7 +107,7 @@ def use_as_ipopt() -> _Aliases:
         what was registered before. A solver object stays what it was when it was made.
     """
     if _in_use:
-        return _Aliases(is_outermost=False)
+        return nullcontext()
     legacy = [LegacyIpoptV1, LegacyIpoptV2, LegacyIpoptWaterTap]
     # In the newer factory, "ipopt" is the solver that the older one calls "ipopt_v2".
     new: dict[str, type] = {"ipopt": IpoptV2, "ipopt_v2": IpoptV2, "ipopt-watertap": IpoptWaterTap}
@@ -130,4 +115,5 @@ def use_as_ipopt() -> _Aliases:
     _take_names([SolverFactory, LegacySolverFactory], {cls.name: cls for cls in legacy}, undo)
     _take_names([NewFactory], new, undo)
     _in_use.append(undo)
-    return _Aliases(is_outermost=True)
+    undo.callback(_in_use.pop)
+    return undo

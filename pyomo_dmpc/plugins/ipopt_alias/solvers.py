@@ -278,11 +278,11 @@ def _load(model: Any, results: Any) -> None:
     results.solution_loader.load_solution()
     objective = next(model.component_data_objects(Objective, active=True), None)
     sense = 1 if objective is None else int(objective.sense)
-    for name, side, is_bounded in (("ipopt_zL_out", 1, "has_lb"), ("ipopt_zU_out", -1, "has_ub")):
+    for name, side in (("ipopt_zL_out", 1), ("ipopt_zU_out", -1)):
         suffix = model.component(name)
         if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
             for variable, cost in results.solution_loader.get_reduced_costs().items():
-                if getattr(variable, is_bounded)():
+                if variable.has_lb() if side > 0 else variable.has_ub():
                     suffix[variable] = cost if side * sense * cost > 0 else 0.0
 
 
