@@ -41,6 +41,7 @@ class WeightedPlant:
     W: Array
 
     def in_units(self, states: Array, inputs: Array, cost: float) -> "WeightedPlant":
+        """The same plant, with the states, the inputs and the cost divided by these scales."""
         return WeightedPlant(
             self.A * states / states[:, None],
             self.B * inputs / states[:, None],
@@ -81,9 +82,9 @@ class ClosedLoop:
 
     def hessian_times(self, step: Array) -> Array:
         B, X = self.plant.B, self.covariance
-        moved, priced = -B @ step @ X, step.T @ self._gain_residual
-        dX = self._lyapunov(moved + moved.T, "N", "T")
-        dP = self._lyapunov(priced + priced.T, "T", "N")
+        dX_source, dP_source = -B @ step @ X, step.T @ self._gain_residual
+        dX = self._lyapunov(dX_source + dX_source.T, "N", "T")
+        dP = self._lyapunov(dP_source + dP_source.T, "T", "N")
         return 2 * ((self.plant.R @ step - B.T @ dP) @ X + self._gain_residual @ dX)
 
     @cached_property

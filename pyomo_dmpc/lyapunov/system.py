@@ -214,7 +214,10 @@ class System:
         return rows / ca.DM(np.where(sizes > _NEGLIGIBLE, sizes, 1.0))
 
     def _steady_point(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The inputs that come closest to holding the centre, and the implicit variables there."""
+        """The inputs that come closest to holding the centre, and the implicit variables there.
+
+        Unlike ``steady_point``, it may not move the states, so it is a fit with a residual.
+        """
         plant, frame = self.plant, self.frame
         rows = column([plant.rates / ca.DM(frame.scale), *(r.expression for r in plant.equalities)])
         evaluate = numeric(rows, plant.symbols)

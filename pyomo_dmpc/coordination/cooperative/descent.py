@@ -24,13 +24,16 @@ _PATIENCE = 10
 
 class PlanStep(NamedTuple):
     plan: Plan
-    #: For the history.
+    #: For the history: the name of the step, and the weight of its proximal term.
     kind: str
     penalty: float = 0.0
 
 
 class PlanDescent:
-    """An ``IterativeMethod``. ``advance`` takes the step, and idles ``pause`` times by design."""
+    """The ``IterativeMethod`` of cooperative MPC and of interaction prediction.
+
+    ``advance`` takes the step. Until the neighbourhoods next exchange their plans, it may be idle.
+    """
 
     def __init__(
         self,
@@ -38,10 +41,10 @@ class PlanDescent:
         call: SolveCall[PlanningOptions],
         start: Plan,
         advance: Callable[[Plan], PlanStep],
-        pause: int = 0,
+        exchange_every: int = 0,
     ) -> None:
         self._session, self._call, self._advance = session, call, advance
-        self._tolerance, self._patience = call.options.tol, _PATIENCE + pause
+        self._tolerance, self._patience = call.options.tol, _PATIENCE + exchange_every
         self._plan, self._first_scales = start, np.maximum(start.scales, 1)
         self._report = self._checked(start, self._tolerance)
         self._least_error, self._idle, self._change = np.inf, 0, np.inf
@@ -76,5 +79,5 @@ class PlanDescent:
     def stop(self, limit: Status) -> Termination:
         return Termination(limit, self._report)
 
-    def _checked(self, plan: Plan, close: float) -> KktReport:
-        return self._session.checked(plan, self._call.numbers, close, self._tolerance)
+    def _checked(self, plan: Plan, in_full_below: float) -> KktReport:
+        return self._session.checked(plan, self._call.numbers, in_full_below, self._tolerance)

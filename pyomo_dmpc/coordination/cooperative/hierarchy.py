@@ -43,7 +43,8 @@ class Hierarchy:
         else:
             groups = [[i] for i in players]
         self.groups = [own for group in groups if (own := [i for i in group if i in players])]
-        self.is_layered = len(self.groups) > 1 or self.period > 1
+        #: If not, all subsystems exchange their plans at every iteration.
+        self.is_hierarchical = len(self.groups) > 1 or self.period > 1
         samples = math.inf if horizon is None else len(horizon.intervals)
         if self.period % slowest or self.period > samples:
             raise ValueError(
@@ -52,7 +53,11 @@ class Hierarchy:
             )
 
     def blocks(self, trajectory: Indices, times: Array, phase: int | None) -> Indices:
-        """Which moves change together. Those outside the window of a ``phase`` are -1."""
+        """A number for each move, from its input's ``trajectory`` and its time.
+
+        Moves with the same number change together. ``phase`` counts the samples since the last
+        exchange. The moves that are past by then, and those kept for later phases, get -1.
+        """
         horizon = self._horizon
         assert horizon is not None
         count, nudge = len(horizon.intervals), ROUNDING if horizon.forward else -ROUNDING

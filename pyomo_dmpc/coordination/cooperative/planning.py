@@ -129,12 +129,12 @@ class PlanningSession(DistributedSession[Options]):
         return Plan(plant, plan.point)
 
     def checked(
-        self, plan: Plan, numbers: ModelValues, close: float, tolerance: float
+        self, plan: Plan, numbers: ModelValues, in_full_below: float, tolerance: float
     ) -> KktReport:
-        """The KKT check, which is only made in full if the residuals are below ``close``."""
+        """The KKT check, which stops at the residuals unless they are below ``in_full_below``."""
         point = Point(plan.x, plan.multipliers * self.problem.priced, np.zeros(len(plan.x)))
         model = self.whole.evaluator(self.whole.program.values(numbers))
-        report = check_if_close(model, point, close, tolerance)
+        report = check_if_close(model, point, in_full_below, tolerance)
         if report.error > tolerance:
             # A simulation, unlike a subsolver, can cross bounds.
             report.point.x, report.cost = plan.x, plan.cost

@@ -78,10 +78,8 @@ class Plan(Simulation):
     def multipliers(self) -> Array:
         """Of all rows. Those of the active limits come from least squares."""
         problem, n = self.problem, len(self.x)
-        forces, active = (
-            np.zeros(n + len(problem.other_rows)),
-            np.flatnonzero(self.excess > -_ACTIVE),
-        )
+        forces = np.zeros(n + len(problem.other_rows))
+        active = np.flatnonzero(self.excess > -_ACTIVE)
         if not np.isin(problem.limited[active], problem.moves).all():
             slopes = self._limit_slopes(active) * self.scales[:, None]
             at_upper, at_lower = self._above[active] < _ACTIVE, self._below[active] > -_ACTIVE

@@ -57,7 +57,7 @@ class CooperativeSession(PlanningSession[CooperativeOptions]):
         hierarchy = Hierarchy(self.split.names, self.owners, call.options, horizon)
         if horizon is not None and call.shift is not None:
             self._append_terminal_law(call.numbers, horizon, hierarchy.period)
-        if horizon is not None and hierarchy.is_layered:
+        if horizon is not None and hierarchy.is_hierarchical:
             return self._play_sample(call, hierarchy, horizon)
         plant, blocks = self._load(call.numbers, call, hierarchy), np.arange(len(self.moves))
         start = self.first_plan(plant, basis_of(blocks), call)
@@ -83,7 +83,7 @@ class CooperativeSession(PlanningSession[CooperativeOptions]):
     def _load(self, numbers: ModelValues, call: Call, hierarchy: Hierarchy) -> PlanningProblem:
         """Give the plant these numbers, here and in the workers."""
         plant, scheme = self.plant(self.roles.without_repeated_bounds(numbers)), call.options.scheme
-        if (scheme == "convex" or hierarchy.is_layered) and not self._is_convex(
+        if (scheme == "convex" or hierarchy.is_hierarchical) and not self._is_convex(
             plant, call.options
         ):
             what = "scheme='convex' needs" if scheme == "convex" else "Neighbourhoods need"
@@ -140,10 +140,8 @@ class CooperativeSession(PlanningSession[CooperativeOptions]):
         self, call: Call, hierarchy: Hierarchy, horizon: Horizon
     ) -> tuple[_Cycle, PlanningProblem]:
         """Its first plan holds the slow inputs over their periods."""
-        numbers, line = (
-            call.numbers,
-            timeline(self.expressions.variables, horizon.catalogue.trajectories),
-        )
+        numbers = call.numbers
+        line = timeline(self.expressions.variables, horizon.catalogue.trajectories)
         blocks = hierarchy.blocks(line[0][self.moves], line[1][self.moves], None)
         means = np.bincount(blocks, numbers.values[self.moves]) / np.bincount(blocks)
         numbers.values[self.moves] = means[blocks]

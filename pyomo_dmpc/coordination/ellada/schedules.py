@@ -48,10 +48,8 @@ class RelativeSchedule:
 
     def barrier(self, outer: int) -> float:
         """In units of cost. It follows the squared mismatch down, and ends at zero."""
-        relative, coordinator = (
-            min(_LARGEST_ERROR**2 / 2**outer, self._error() ** 2),
-            self._coordinator,
-        )
+        coordinator = self._coordinator
+        relative = min(_LARGEST_ERROR**2 / 2**outer, self._error() ** 2)
         is_worth_having = self._is_inexact and relative > coordinator.exact_tolerance
         return relative * coordinator.cost_scale if is_worth_having else 0.0
 

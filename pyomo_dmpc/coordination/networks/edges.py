@@ -180,11 +180,8 @@ class Edges:
 
     def _proximal_terms(self, proximal: float) -> tuple[Array, Array]:
         """By copy, the weight and the target of one square that stands for all its edges."""
-        stiffness, size, (of_reader, of_source) = (
-            self._stiffness,
-            len(self._values),
-            self._far_ends(),
-        )
+        stiffness, size = self._stiffness, len(self._values)
+        of_reader, of_source = self._far_ends()
         ends = np.append(self._reader, self._source)
         moments = np.append(
             stiffness * of_reader - self._prices[0], stiffness * of_source + self._prices[1]

@@ -140,7 +140,7 @@ def _each(given: Any, size: int, what: str, least: float) -> Array:
 
 
 def _steady(plant: SampledStateSpace, outputs: Array) -> dict[str, Array]:
-    """The steady state whose outputs are nearest to these."""
+    """The steady state whose outputs are nearest to these, by linear algebra on the matrices."""
     n, measured = len(plant.A), np.hstack([plant.C, plant.D])
     at_rest = null_space(np.hstack([plant.A - np.eye(n), plant.B]))
     point = at_rest @ np.linalg.lstsq(measured @ at_rest, outputs)[0]

@@ -13,11 +13,12 @@ from pyomo_dmpc.modeling.time.horizon import as_list
 
 
 class Monomials:
-    """All of the given degrees, with names such as ``x1^2*x2``."""
+    """All of the given degrees, with names such as ``x1^2*x2``. Errors name the ``option``."""
 
-    def __init__(self, states: list[str], degrees: Any, option: str, least: int) -> None:
+    def __init__(self, states: list[str], degrees: Any, option: str, least_degree: int) -> None:
+        # An empty list gets the error of a degree that is no number.
         given = list(degrees) if isinstance(degrees, range) else as_list(degrees) or [None]
-        checked = {whole(degree, f"A degree in {option}", least) for degree in given}
+        checked = {whole(degree, f"A degree in {option}", least_degree) for degree in given}
         #: For each monomial, the indices of the states that it multiplies.
         self._factors = [
             list(factors)

@@ -1,4 +1,4 @@
-"""The residuals of those pieces of the trajectories that one worker holds."""
+"""The Bellman residuals of one worker's *pieces*: short time intervals of the recorded runs."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -35,12 +35,12 @@ class SolvePieces(Message[tuple[Any, ...]]):
 class PieceGroup:
     """The coefficients ``z`` are the value's, then each input's. A piece's residual is::
 
-        (V(start) - V(end) + integral(u*'R(u* - 2u) + lambda'(u* - u))) / integral(Q) - 1,
+        (V(start) - V(end) + integral(u*'R(u* - 2u) + lambda'(u* - u))) / integral(x'Qx) - 1,
 
     with ``u* = clip(mu)`` and ``lambda = 2 diag(R) (mu - u*)``, where ``mu`` is the policy.
     """
 
-    #: By piece: the fall of each basis function of the value, over the integral of Q.
+    #: By piece: the fall of each basis function of the value, over the integral of x'Qx.
     value_drops: Array
     #: By piece and node of the quadrature: the policy's basis, the inputs, and the weight.
     basis: Array

@@ -31,7 +31,7 @@ _SCIP = {
     "constraints/nonlinear/tightenlpfeastol": False,
     # Branching closes these small problems sooner than cuts do.
     "separating/maxrounds": 0,
-    # The search has done their work already.
+    # ``LocalSearch`` has done the work of these heuristics already.
     **{f"heuristics/{name}/freq": -1 for name in ("subnlp", "multistart", "mpec", "nlpdiving")},
 }
 #: SCIP's gap as a share of ``tol``. A proof aims half of ``tol`` below the value, so both fit in.
@@ -54,7 +54,8 @@ class SubsolverAnswer:
 class Prover:
     """The user's subsolver, with one time limit for all its solves.
 
-    Unless it is ``rigorous``, even a global solver is not trusted with a bound.
+    A flexible design tests its iterates without proofs, and then passes ``rigorous=False``. Even a
+    global solver is not trusted with a bound then.
     """
 
     def __init__(self, options: BilevelOptions, rigorous: bool) -> None:

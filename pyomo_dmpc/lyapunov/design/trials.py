@@ -67,6 +67,7 @@ def run_trials(
 
 
 def _integrator(system: System, step: float, time_constant: float | None) -> ca.Function:
+    """Unlike ``StiffIntegrator``, it also integrates the cost and gives states within the step."""
     parts = [
         system.disturbed_rates,
         system.residuals,
