@@ -173,9 +173,11 @@ def _sources(given: Any, option: str, clock: ModelClock) -> list[tuple[Any, Any]
     except ValueError as error:
         raise ValueError(f"{option} cannot be read. {error}") from None
     if not any(map(sheet.has_numbers, sheet.columns)):
+        cells = [f"{sheet.cell(name, int(sheet.is_data.argmax()))}. " for name in sheet.columns]
         raise ValueError(
-            f"{option} cannot be read. {sheet.name} holds no numbers beside its times. Its columns "
-            f"are {listed(sheet.frame)}. If it comes from a file, give the path."
+            f"{option} cannot be read. {sheet.name} holds no numbers beside its times. "
+            + "".join(cells[:1])
+            + ("Give numbers." if sheet.is_file else "Give numbers, or for a file give the path.")
         )
     # A DataFrame's labels may be components.
     labels = {} if sheet.is_file else {str(c).strip(): c for c in given if not isinstance(c, str)}

@@ -75,7 +75,7 @@ def shown(given: Any) -> str:
     for text in (repr(given), str(given)):
         if " at 0x" not in text:
             return text
-    return f"a {type(given).__name__}"
+    return f"of the type {type(given).__name__}"
 
 
 def pairs(given: Any, option: str) -> list[tuple[Any, Any]]:

@@ -54,6 +54,7 @@ def assert_clean(table):
         stamped("1/31/2026 11:40 PM", "1/31/2026 11:50 PM", "2/1/2026 12:10 AM"),
         stamped("01/02/2026 08:00 CET", "01/02/2026 08:10 CET", "01/02/2026 08:30 CET"),
         stamped("31-Jan-26 23:40:00", "31-Jan-26 23:50:00", "01-Feb-26 00:10:00"),
+        stamped("2026-03-29 01:40 UTC+1", "2026-03-29 00:50 UTC", "2026-03-29 03:10 GMT+02:00"),
         stamped("2026-03-29T01:40+01:00", "2026-03-29T00:50Z", "2026-03-29T03:10+0200"),
     ],
 )
@@ -99,6 +100,9 @@ def test_late_times_are_no_day_numbers(saved):
             {"x": LEVELS},
             pd.Timestamp("2026-03-29 01:40", tz="CET") + pd.to_timedelta(MINUTES, "min"),
         ),
+        pd.read_csv(io.StringIO("Levels\n" + CLEAN)),
+        pd.read_csv(io.StringIO(CLEAN.replace("x\n", "x\nmin,cm\n")), header=[0, 1]),
+        pd.read_csv(io.StringIO(CLEAN.replace("x\n", "x\nmin,cm\n")), header=[0, 1], index_col=0),
         pd.read_csv(io.StringIO("Levels,\n" + CLEAN)),
         pd.read_csv(io.StringIO(CLEAN.replace("x\n", "x\nmin,cm\n") + ",\n"), index_col=0),
         pd.read_csv(io.StringIO(CLEAN.replace(",", ";").replace(".", ",")), sep=";"),
@@ -167,6 +171,12 @@ def test_words_and_markers_cut_a_record(saved, caplog):
     assert [piece.times.tolist() for piece in pieces] == [[0, 1], [3, 4], [6], [8]]
     assert "'x' holds 'I/O Timeout' in line 4" in caplog.text
     assert "'x' jumps to -9999 in line 7" in caplog.text
+
+
+def test_a_value_that_is_rated_as_bad_is_a_gap(saved, caplog):
+    read = read_table(saved("time,x,Quality,y,Quality\n0,1,Good,0,Bad\n1,0,Bad_Comm,4,Good\n"))
+    np.testing.assert_equal(read[["x", "y"]].to_numpy(), [[1, np.nan], [np.nan, 4]])
+    assert "'x' holds '0', rated as bad, in line 3" in caplog.text
 
 
 def test_the_runs_of_a_file_keep_their_order(saved):

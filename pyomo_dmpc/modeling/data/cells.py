@@ -31,6 +31,8 @@ def tidy(cell: Any) -> Any:
         if not cell.isascii():
             cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
         return None if cell.strip().lower() in _EMPTY else cell.strip()
+    if isinstance(cell, pd.Period):
+        return cell.start_time
     is_missing = cell is pd.NA or cell is pd.NaT or (isinstance(cell, Real) and cell != cell)
     return None if is_missing else cell
 

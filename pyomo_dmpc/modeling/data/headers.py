@@ -41,6 +41,19 @@ def time_column(headings: Sequence[Any]) -> int | None:
     return bare.index("t") if "t" in bare else None
 
 
+def quality_column(headings: Sequence[str], column: str) -> str | None:
+    """The heading under which a historian rates the values of ``column``, as Good or Bad.
+
+    That is the next such heading, if it names this column or none.
+    """
+    own = keyword(column).replace("[*]", "")
+    for heading in headings[headings.index(column) + 1 :]:
+        found = re.fullmatch(r"(.*?)\.?(?:quality|status)(?:\.\d+)?", keyword(heading))
+        if found and found[1].replace("[*]", "") in ("", own):
+            return heading
+    return None
+
+
 def header_row(rows: Sequence[Sequence[Any]]) -> int | None:
     """The last row that names a time before the values begin; a title may say ``Date`` too.
 

@@ -127,7 +127,7 @@ def units_of(component: Any) -> str:
     if component is None:
         return ""
     if component.ctype is Expression:
-        member = next(iter(component.values()), None) if component.is_indexed() else component
+        member: Any = next(iter(component.values()), None) if component.is_indexed() else component
         # A model without units needs no pint, and one with inconsistent units has none here.
         with suppress(Exception):
             if str(found := units.get_units(member.expr)) not in ("None", "dimensionless"):

@@ -85,7 +85,8 @@ class Sheet:
         cell = self._cells(column)[row]
         heading = self._time_heading if column == "time" else column
         content = "is empty" if cell is None else f"holds '{cell}'"
-        return f"The column '{heading}' {content} in {self.place(row)}"
+        rating = ", rated as bad," if column != "time" and self._rated_bad(column)[row] else ""
+        return f"The column '{heading}' {content}{rating} in {self.place(row)}"
 
     def has_numbers(self, column: str) -> bool:
         given = (cell for cell in self._cells(column) if cell is not None)
@@ -94,9 +95,12 @@ class Sheet:
     def numbers(self, column: str, component: Any = None) -> tuple[Array, Mask, Mask]:
         """In the units of ``component``, with NaN for no value.
 
-        The masks show the words, such as ``Bad``, and the markers, such as -9999. Both are NaN.
+        One mask shows the words such as ``Bad``, in the cell or in a column of quality beside it.
+        The other shows the markers, such as -9999. Both are NaN.
         """
         numbers, words = self._parse(column, component)
+        words |= self._rated_bad(column) & ~np.isnan(numbers)
+        numbers[words] = np.nan
         markers = bad_value_markers(numbers)
         numbers[markers] = np.nan
         if component is not None and self.units[column]:
@@ -111,11 +115,10 @@ class Sheet:
             if bad.any():
                 row, more = int(bad.argmax()), bad.sum() - 1
                 cell = str(self._cells(column)[row]).removesuffix(".0")
+                jump = f"The column '{column}' jumps to {cell} in {self.place(row)}"
                 logger.warning(
-                    "The column '%s' %s in %s, which marks a bad value. It counts as missing%s.",
-                    column,
-                    f"holds '{cell}'" if words[row] else f"jumps to {cell}",
-                    self.place(row),
+                    "%s. That marks a bad value, and counts as missing%s.",
+                    self.cell(column, row) if words[row] else jump,
                     f", as do {more} more such cells" if more else "",
                 )
         return numbers
@@ -152,6 +155,12 @@ class Sheet:
             is_dated = headers.keyword(self._time_heading) in headers.DATE_NAMES
             times[rows] = clock.from_numbers(numbers[rows], unit, subject, form, is_dated)
         return times
+
+    def _rated_bad(self, column: str) -> Mask:
+        quality = headers.quality_column(list(self.frame), column)
+        if quality is None:
+            return np.zeros(len(self.frame), bool)
+        return np.array([str(cell).lower().startswith("bad") for cell in self._cells(quality)])
 
     def _parse(self, column: str, component: Any) -> tuple[Array, Mask]:
         """The numbers as they stand, and which cells are words."""
@@ -217,14 +226,9 @@ class Sheet:
         return column == self.frame.columns[0] or all(c is None for c in self._cells(column))
 
     def _name_columns(self, table: pd.DataFrame, any_index: bool, time: str | None) -> None:
+        if not (self.is_file or time):
+            table = self._below_title(_with_units_in_headings(table))
         names, index = _headings(table.columns), table.index
-        is_numbered = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
-        if is_numbered and not (self.is_file or time) and headers.time_column(names) is None:
-            # Pandas takes a title for the headings.
-            top = table.head(headers.MOST_TITLE_ROWS).to_numpy().tolist()
-            row = headers.header_row(top)
-            if row is not None and headers.time_column(top[row]) is not None:
-                names, self.is_data[: row + 1] = _headings(top[row]), False
         frame = table.set_axis(names, axis=1).reset_index(drop=True)
         if faulty := frame.columns[frame.columns.duplicated()].tolist():
             raise ValueError(f"{self.name} has two columns '{faulty[0]}'. Rename or drop one.")
@@ -242,6 +246,18 @@ class Sheet:
             for name in self.frame
         }
         self.frame, self._tidied = self.frame.rename(columns={heading: "time"}), {}
+
+    def _below_title(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Pandas takes a title for the headings, and the columns beyond its cells for an index."""
+        if headers.time_column([*table.columns, *table.index.names]) is not None:
+            return table
+        flat = table.reset_index(drop=table.index.dtype.kind != "O", allow_duplicates=True)
+        top = flat.head(headers.MOST_TITLE_ROWS).to_numpy().tolist()
+        row = headers.header_row(top)
+        if row is None or headers.time_column(top[row]) is None:
+            return table
+        self.is_data[: row + 1] = False
+        return flat.set_axis(top[row], axis=1)
 
     def _find_time(self, index: pd.Index, levels: list[str], any_index: bool, time: Any) -> str:
         """Its heading. If the index holds the times, it becomes a column."""
@@ -267,7 +283,8 @@ class Sheet:
                 given = [cell for cell in self._cells(name) if cell is not None]
                 is_first = name == names[0] and name.startswith("Unnamed: ")
                 is_counter = [str(cell) for cell in given] == [str(i) for i in range(len(given))]
-                is_time = given and (timestamps.is_date(given[-1]) or (is_first and not is_counter))
+                is_time = bool(given) and timestamps.is_date(given[-1])
+                is_time |= is_first and not is_counter
                 if is_time and (not any_index or isinstance(index, pd.RangeIndex)):
                     return str(name)
             level = 0 if any_index and index.nlevels == 1 else None
@@ -319,10 +336,27 @@ class Sheet:
             raise ValueError(f"{self.name} has no rows. Give a table with a row for each time.")
 
 
+def _with_units_in_headings(table: pd.DataFrame) -> pd.DataFrame:
+    """For a DataFrame that was read with two rows of headings: names and units."""
+    if table.columns.nlevels != 2:
+        return table
+
+    def joined(name: Any, unit: Any) -> Any:
+        is_blank = not unit or str(unit).startswith("Unnamed: ")
+        return name if is_blank else f"{name} [{str(unit).strip('[()]')}]"
+
+    flat = table.set_axis([joined(*labels) for labels in table.columns], axis=1)
+    is_index_named = table.columns.names[0] is not None and table.index.names == [None]
+    return flat.rename_axis(joined(*table.columns.names)) if is_index_named else flat
+
+
 def _headings(labels: Any) -> list[str]:
     """As text. One that is missing gets the name that pandas gives it."""
     names = []
     for i, label in enumerate(labels):
         name = "" if label is None or label != label else str(label).strip().lstrip("\ufeff")
+        # Each value may have a column of quality beside it.
+        if name.lower() in ("quality", "status") and name in names:
+            name = f"{name}.{i}"
         names.append(name.lower() if name.lower() in ("time", "run") else name or f"Unnamed: {i}")
     return names

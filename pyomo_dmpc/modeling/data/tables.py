@@ -190,8 +190,8 @@ class RecordTable:
                 f"{self._place(order[second])}. Keep one row, or tell experiments apart by a "
                 "column 'run'."
             )
-        for column, numbers in zip(columns, values[~again].T, strict=True):
-            self._warn_of_spikes(column, numbers, order[~again])
+        for name, numbers in zip(columns, values[~again].T, strict=True):
+            self._warn_of_spikes(name, numbers, order[~again])
         whole, run = Piece(None, times, values, order)[~again], run[~again]
         pieces = [whole[part] for part in _between(np.flatnonzero(np.diff(run)) + 1, len(run))]
         for piece, label in zip(pieces, self._labels, strict=True):

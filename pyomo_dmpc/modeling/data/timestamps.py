@@ -41,6 +41,7 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})\.?,?(?!\d)(.*)
 _NAMED_MONTH = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b")
 _DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _OFFSET = re.compile(r":\d\d(?:\.\d+)?(?: ?[AaPp][Mm])? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
+_HOURS_FROM_UTC = re.compile(r" ?\(?(?:UTC|GMT) ?([+-])(\d\d?):?(\d\d)?\)?$")
 _ZONE_NAME = re.compile(r" (?!UTC|GMT)([A-Z]{3,5})$")
 
 #: Makes the error for the cell at a position, from what is wrong with it and the remedy.
@@ -234,6 +235,11 @@ def dates_in(
 def _with_plain_zones(cells: Sequence[Any], complaint: Complaint) -> tuple[list[str], bool]:
     """The cells as text, and whether they have offsets. A name such as CST has several."""
     texts = [re.sub(r"(:\d\d),(\d)", r"\1.\2", str(cell)) for cell in cells]
+    # By UTC+1 people mean an hour ahead, and dateutil an hour behind.
+    texts = [
+        _HOURS_FROM_UTC.sub(lambda found: f"{found[1]}{int(found[2]):02}:{found[3] or '00'}", text)
+        for text in texts
+    ]
     zones = [
         name[1] if (name := _ZONE_NAME.search(text)) else bool(_OFFSET.search(text))
         for text in texts
