@@ -157,8 +157,8 @@ class _ScenarioBlock:
     def _component(self, member: Any, kind: Any) -> Any:
         original = member.parent_component()
         if id(original) not in self._twins:
-            sets = [original.index_set()] if original.is_indexed() else []
-            twin = kind(*sets) if kind is pyo.Constraint else kind(*sets, dense=False)
+            sparse = {} if kind is pyo.Constraint else {"dense": False}
+            twin = kind(original.index_set(), **sparse) if original.is_indexed() else kind()
             block, name = self._block(original.parent_block()), original.local_name
             block.add_component(unique_component_name(block, name), twin)
             self._twins[id(original)] = twin

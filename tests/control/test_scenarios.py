@@ -114,13 +114,14 @@ def close(number):
 @pytest.mark.parametrize("branchings", [1, 2])
 @pytest.mark.parametrize("scheme", ["BACKWARD", "FORWARD"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_move_and_the_nominal_plan_are_those_of_the_tree(kind, scheme, branchings):
+def test_the_move_and_the_nominal_plan_are_those_of_the_tree(kind, scheme, branchings, caplog):
     m = heater(scheme, kind)
     uncertain = {"gain": GAINS[::2], "inflow": INFLOWS}
     controller = controller_of(m, uncertain=uncertain, robust_horizon=branchings)
     move, plan, _ = by_hand(GAINS[::2], INFLOWS, branchings, implicit=scheme == "BACKWARD")
     assert move_of(controller) == close(move)
     assert [m.x[t].value for t in m.time][1:] == close(plan)
+    assert not caplog.records
 
 
 @pytest.mark.parametrize(
