@@ -173,3 +173,18 @@ def test_a_mismatch_with_time_as_a_column():
         for mismatch in (table, {"feed": {2: 0.5}}, None)
     ]
     assert runs[0]["x"].tolist() == runs[1]["x"].tolist() != runs[2]["x"].tolist()
+
+
+def test_a_param_that_is_only_in_a_soft_bound():
+    m = tank()
+    m.ceiling = pyo.Param(initialize=9, mutable=True)
+    controller = dmpc.Controller(
+        m,
+        solver="dmpc.ipopt",
+        schedule={"ceiling": {0: 0.25, 2: 0.5}},
+        preview=False,
+        soft_bounds={"x": (None, m.ceiling, 1e4)},
+    )
+    planned = [controller.step({"x": 0})[m.u] for _ in range(4)]
+    # One implicit Euler step from zero reaches half of the input.
+    assert planned == pytest.approx([0.5, 0.5, 1, 1], abs=1e-3)
