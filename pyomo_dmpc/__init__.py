@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from pyomo_dmpc.learning.records import estimate
     from pyomo_dmpc.learning.regression import sobolev_regression
     from pyomo_dmpc.lyapunov.function import Lyapunov
+    from pyomo_dmpc.modeling.time.delay import delay
     from pyomo_dmpc.partition.linear import Linearization
     from pyomo_dmpc.partition.linearize import linearize
     from pyomo_dmpc.plugins.compare_splits import compare_splits
@@ -61,6 +62,7 @@ __all__ = [
     "add_terminal_cost",
     "compare",
     "compare_splits",
+    "delay",
     "design_network",
     "differentiate",
     "estimate",
@@ -97,6 +99,7 @@ _DEFERRED = {
     "add_terminal_cost": "dynamics.discretized.terminal",
     "compare": "control.simulation",
     "compare_splits": "plugins.compare_splits",
+    "delay": "modeling.time.delay",
     "design_network": "feedback.topology",
     "differentiate": "learning.derivatives",
     "estimate": "learning.records",

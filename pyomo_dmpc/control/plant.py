@@ -10,7 +10,12 @@ from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.integrator import Integrator, NotDifferential
-from pyomo_dmpc.dynamics.discretized.sample import Sample, resting_inputs, starting_point
+from pyomo_dmpc.dynamics.discretized.sample import (
+    Sample,
+    resting_inputs,
+    starting_point,
+    with_resting_past,
+)
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.time.horizon import Horizon
@@ -31,9 +36,13 @@ class ModelPlant:
         self._states = horizon.trajectory[horizon.initial]
         self._numbers: dict[str, int] = {}
         names = [series.name for series in horizon.states]
-        if faulty := sorted(start.keys() - set(names), key=str):
+        #: The states after these hold the past of delayed variables.
+        self._n_physical = len(names) - len(horizon.memories)
+        physical = names[: self._n_physical]
+        if faulty := sorted(start.keys() - set(physical), key=str):
             name = faulty[0]
-            raise ValueError(f"start names '{name}'. The plant's states are {listed(names)}.")
+            raise ValueError(f"start names '{name}'. The plant's states are {listed(physical)}.")
+        self._profiles = horizon.profile_watch()
         with overridden(self.data(horizon.start)):
             self._sample = sample = Sample(horizon, horizon.first_terms())
             snapshot, values = starting_point(horizon), sample.read()
@@ -42,9 +51,9 @@ class ModelPlant:
                 start.get(n, own) for n, own in zip(names, snapshot[self._states], strict=True)
             ]
             try:
-                solved = sample.solve(
-                    sample.place(values, np.array(states), resting_inputs(horizon))
-                )
+                inputs = resting_inputs(horizon)
+                first = with_resting_past(horizon, np.array(states), inputs)
+                solved = sample.solve(sample.place(values, first, inputs))
             except Unsolvable as error:
                 raise ValueError(
                     f"The plant cannot be simulated from its start: {error}. Check its initial "
@@ -77,12 +86,15 @@ class ModelPlant:
         return found
 
     def has(self, name: str) -> bool:
+        """The stored past of a delayed variable is the model's own affair, and cannot be read."""
         if name not in self._numbers:
             try:
                 self._numbers[name] = self._horizon.number(self._horizon.catalogue.one(name))
             except ValueError:
                 self._numbers[name] = -1
         number = self._numbers[name]
+        if number in self._states[self._n_physical :]:
+            return False
         undetermined = self._horizon.trajectory[self._sample.undetermined]
         solved = self._sample.trajectory[self._sample.unknown]
         return number in self._sample.trajectory and (
@@ -95,21 +107,27 @@ class ModelPlant:
 
     def advance(self, now: float, moves: Moves) -> float:
         """Hold the inputs for one sample, and return that sample's share of the objective."""
+        self._profiles.next_sample(s for schedule in self._schedules for s, _ in schedule.entries)
         values = self._solve(now, self._snapshot[self._states], moves)
-        self._snapshot = self._sample.snapshot(
-            values, self._horizon.next, *self._horizon.points[::-1]
-        )
+        self._snapshot = self._end_of(values)
         return self._cost_of(values)
 
     def cost_from(self, now: float, state: dict[str, float], moves: Moves) -> float:
         """The same share, for a sample that starts from another plant's state."""
         states = np.array([state.get(series.name, np.nan) for series in self._horizon.states])
+        memories = self._states[self._n_physical :]
+        states[self._n_physical :] = self._snapshot[memories]
+        if np.isnan(states).any():
+            return np.nan
         try:
-            return (
-                np.nan if np.isnan(states).any() else self._cost_of(self._solve(now, states, moves))
-            )
+            values = self._solve(now, states, moves)
         except Unsolvable:
             return np.nan
+        self._snapshot[memories] = self._end_of(values)[memories]
+        return self._cost_of(values)
+
+    def _end_of(self, values: Array) -> Array:
+        return self._sample.snapshot(values, self._horizon.next, *self._horizon.points[::-1])
 
     def _solve(self, now: float, states: Array, moves: Moves) -> Array:
         sample = self._sample

@@ -19,7 +19,8 @@ class Process:
     """The plant. If it has no objective, the controller's model prices its samples."""
 
     def __init__(self, controller: BaseController, plant: Any, mismatch: Any, start: Any) -> None:
-        horizon, measured = controller._horizon, [series.name for series in controller._measured]
+        horizon = controller._horizon
+        measured = [s.name for s in controller._measured if s not in horizon.memories]
         self._state_names = [series.name for series in horizon.states]
         self._pricing: ModelPlant | None = None
         self.plant: ModelPlant | FunctionPlant

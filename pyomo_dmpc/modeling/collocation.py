@@ -1,4 +1,4 @@
-"""Public helpers for models discretised by ``pyomo.dae``."""
+"""Public helpers for models discretised by ``pyomo.dae``, or written in discrete time."""
 
 from itertools import pairwise, product
 from typing import Any
@@ -8,12 +8,19 @@ from pyomo.core import Constraint, quicksum
 from pyomo.dae import ContinuousSet
 
 from pyomo_dmpc.modeling.record import SCOPE
+from pyomo_dmpc.modeling.time.discrete import acts_forward, likeliest_time, step_sets
+from pyomo_dmpc.modeling.time.grid import (
+    DISCRETE,
+    element_edges,
+    intervals_between,
+    length_tolerance,
+    no_edge_error,
+    sample_edges,
+    scheme_of,
+)
+from pyomo_dmpc.modeling.time.grid import ROUNDING as ROUNDING
 from pyomo_dmpc.modeling.trajectories import Trajectories, index_factors
 
-#: Two times that differ by less are the same: pyomo.dae rounds its points to six decimals.
-ROUNDING = 2e-6
-#: The same as a share of the sample time, which a user may give to six digits.
-_RELATIVE_ROUNDING = 1e-6
 #: For each scheme of finite differences, the weights of an element's start and end.
 _ELEMENT_WEIGHTS = {"BACKWARD": [0.0, 1.0], "FORWARD": [1.0], "CENTRAL": [0.5, 0.5]}
 
@@ -27,15 +34,32 @@ def quadrature(time: Any, integrand: Any) -> Any:
     right and the left end of each element, and central differences the trapezoid rule.
     Unlike ``pyomo.dae.Integral``, the result may be used on any block.
 
+    In discrete time it is the plain sum over the steps. The first or the last step is left out
+    if a variable in the integrand lacks it.
+
     Parameters
     ----------
-    time : ContinuousSet
-        Already discretised.
+    time : ContinuousSet or ordered Set
+        A ContinuousSet must be discretised.
     integrand : callable or component indexed by ``time``
         Gives the expression at a time point.
     """
     at = integrand.__getitem__ if hasattr(integrand, "is_indexed") else integrand
+    if scheme_of(time) == DISCRETE:
+        return quicksum(_stage_costs(time, at))
     return quicksum(weight * at(point) for point, weight in quadrature_weights(time).items())
+
+
+def _stage_costs(time: Any, at: Any) -> list[Any]:
+    terms = []
+    for point in time:
+        try:
+            terms.append(at(point))
+        except KeyError:
+            # An input's set may lack one end of the states' set, but not both.
+            if point != time.first() and len(terms) < len(time) - 1:
+                raise
+    return terms
 
 
 def hold_input(variable: Any, sample_time: float | None = None, time: Any = None) -> Any:
@@ -49,28 +73,28 @@ def hold_input(variable: Any, sample_time: float | None = None, time: Any = None
     Parameters
     ----------
     variable : Var or Reference
-        Indexed by a discretised ContinuousSet, and possibly by other sets.
+        Indexed by a discretised ContinuousSet or a set of steps, and possibly by other sets.
     sample_time : float, optional
         The length of an interval: a whole number of finite elements. By default, one.
-    time : ContinuousSet, optional
-        Needed only if ``variable`` has several ContinuousSets.
+        Where the elements have grown longer than that, each is an interval.
+    time : ContinuousSet or ordered Set, optional
+        Needed only if ``variable`` has several sets that could be time.
     """
-    if time is None:
-        indexed = hasattr(variable, "is_indexed")
-        axes = [s for _, s in (index_factors(variable) if indexed else [])]
-        axes = [axis for axis in axes if isinstance(axis, ContinuousSet)]
-        if len(axes) != 1:
-            raise ValueError(
-                f"The input '{variable}' is indexed by {len(axes)} ContinuousSets. Pass a whole "
-                "time-indexed Var or Reference, and name its time set with time=."
-            )
-        time = axes[0]
-    intervals = hold_intervals(time, sample_time)
-    trajectories = Trajectories([time])
+    time = time_of(variable, "input") if time is None else time
+    is_discrete, forward = scheme_of(time) == DISCRETE, None
+    axes = step_sets(next(iter(variable.values())).model(), time) if is_discrete else [time]
+    trajectories = Trajectories(axes)
     series: dict[Any, dict[float, Any]] = {}
     for data in variable.values():
         key, point = trajectories.locate(data)
         series.setdefault(key, {})[point[0]] = data
+    if not is_discrete:
+        intervals = hold_intervals(time, sample_time)
+    elif len(sample_edges(axes[0], sample_time)) == len(axes[0]):
+        intervals = []
+    else:
+        forward = acts_forward(next(iter(series.values())), axes)
+        intervals = hold_intervals(axes[0], sample_time, forward)
     ties = []
     for points, interval in product(series.values(), intervals):
         free = [points[t] for t in interval if t in points and not points[t].fixed]
@@ -82,7 +106,24 @@ def hold_input(variable: Any, sample_time: float | None = None, time: Any = None
     name = variable.local_name if variable.parent_block() is block else "input"
     block.add_component(unique_component_name(block, f"{name}_held"), constraint)
     block.private_data(SCOPE).setdefault("inputs", []).append((variable, sample_time))
+    if forward is not None:
+        # A controller checks this guess against the finished model.
+        constraint._held_forward = forward
     return constraint
+
+
+def time_of(variable: Any, kind: str) -> Any:
+    """The one ContinuousSet of a variable, or else the plain set that looks most like time."""
+    sets = [s for _, s in (index_factors(variable) if hasattr(variable, "is_indexed") else [])]
+    axes = [axis for axis in sets if isinstance(axis, ContinuousSet)]
+    if not axes and (steps := likeliest_time(sets)) is not None:
+        return steps
+    if len(axes) != 1:
+        raise ValueError(
+            f"The {kind} '{variable}' is indexed by {len(axes)} ContinuousSets. Pass a whole "
+            "time-indexed Var or Reference, and name its time set with time=."
+        )
+    return axes[0]
 
 
 def held_inputs(model: Any) -> list[tuple[Any, float | None]]:
@@ -95,49 +136,46 @@ def held_inputs(model: Any) -> list[tuple[Any, float | None]]:
     ]
 
 
-def hold_intervals(time: Any, sample_time: float | None) -> list[list[float]]:
-    """The time points of each interval over which an input is constant."""
-    forward = _scheme(time).startswith("FORWARD")
-    edges = time.get_finite_elements()
-    if sample_time is not None:
-        edges = sample_points(time, edges, sample_time)
-    points = list(time)
-    ends = [time.ord(edge) - forward for edge in edges[1:-1]]
-    return [points[start:end] for start, end in pairwise([0, *ends, len(points)])]
+def hold_intervals(
+    time: Any, sample_time: float | None, forward: bool | None = None
+) -> list[list[float]]:
+    """The time points of each interval over which an input is constant.
+
+    A plain set does not tell whether its steps go ``forward``. By default they do.
+    """
+    if forward is None:
+        forward = scheme_of(time).startswith(("FORWARD", DISCRETE))
+    return intervals_between(time, sample_edges(time, sample_time), forward)
 
 
 def sample_points(time: Any, edges: list[float], sample_time: float) -> list[float]:
-    """The edges at which samples start, and the last edge."""
-    if not sample_time > 0:
-        raise ValueError(f"sample_time must be positive, but is {sample_time}.")
-    samples = [edges[0]]
-    for edge in edges[1:]:
-        beyond = edge - edges[0] - len(samples) * sample_time
-        if abs(beyond) <= max(ROUNDING, _RELATIVE_ROUNDING * sample_time):
-            samples.append(edge)
-        elif beyond > 0 or (edge == edges[-1] and len(samples) == 1):
-            raise ValueError(
-                f"No finite element of '{time.name}' ends at {edge - beyond:g}, so inputs cannot "
-                f"be held for sample_time={sample_time:g}. Use a multiple of the element length "
-                f"({edges[1] - edges[0]:g}) within the horizon, or discretise with another nfe."
-            )
-    return samples if samples[-1] == edges[-1] else [*samples, edges[-1]]
+    """As ``sample_edges``, but every sample before the last must be ``sample_time`` long."""
+    samples = sample_edges(time, sample_time)
+    for start, end in pairwise(samples):
+        if end - start > sample_time + length_tolerance(sample_time):
+            raise no_edge_error(time, start + sample_time, sample_time)
+    return samples
+
+
+def element_shares(time: Any) -> list[float]:
+    """The quadrature weights of an element of length one, from its first point on."""
+    scheme = scheme_of(time)
+    if not scheme.startswith("LAGRANGE"):
+        return _ELEMENT_WEIGHTS[scheme.split()[0]]
+    from numpy import arange, linalg, vander
+
+    nodes = time.get_discretization_info()["tau_points"][1:]
+    # The weights integrate the powers of time exactly.
+    moments = 1 / arange(1, len(nodes) + 1)
+    return [0.0, *linalg.solve(vander(nodes, increasing=True).T, moments).tolist()]
 
 
 def quadrature_weights(time: Any) -> dict[float, float]:
-    scheme = _scheme(time)
-    if scheme.startswith("LAGRANGE"):
-        from numpy import arange, linalg, vander
-
-        nodes = time.get_discretization_info()["tau_points"][1:]
-        # The weights integrate the powers of time exactly, over an element of length one.
-        moments = 1 / arange(1, len(nodes) + 1)
-        shares = [0.0, *linalg.solve(vander(nodes, increasing=True).T, moments).tolist()]
-    else:
-        shares = _ELEMENT_WEIGHTS[scheme.split()[0]]
-    points = list(time)
+    if scheme_of(time) == DISCRETE:
+        return dict.fromkeys(time, 1.0)
+    shares, points = element_shares(time), list(time)
     weights: dict[float, float] = {}
-    for start, end in pairwise(time.get_finite_elements()):
+    for start, end in pairwise(element_edges(time)):
         first = time.ord(start) - 1
         for point, share in zip(points[first : first + len(shares)], shares, strict=True):
             if share:
@@ -149,15 +187,3 @@ def weightless_points(axes: list[Any]) -> set[float]:
     """The points that no integral uses, such as the first one under Radau collocation."""
     discretised = (a for a in axes if isinstance(a, ContinuousSet) and a.get_discretization_info())
     return {point for axis in discretised for point in set(axis) - set(quadrature_weights(axis))}
-
-
-def _scheme(time: Any) -> str:
-    if not isinstance(time, ContinuousSet):
-        raise TypeError(f"'{time}' is not a ContinuousSet. Pass the model's time set.")
-    scheme = time.get_discretization_info().get("scheme")
-    if scheme is None:
-        raise ValueError(
-            f"'{time.name}' is not discretised. Apply TransformationFactory('dae.collocation') "
-            "or 'dae.finite_difference' first."
-        )
-    return str(scheme)

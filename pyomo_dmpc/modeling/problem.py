@@ -15,7 +15,7 @@ from pyomo.network import Arc
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.components import Components, active_components
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.record import Copy, find_decomposition, record_of
+from pyomo_dmpc.modeling.record import Copy, delays_among, find_decomposition, record_of
 from pyomo_dmpc.modeling.value_access import are_same
 
 _DISCRETE = "Fix the discrete choices and keep the chosen equations as plain Constraints."
@@ -44,6 +44,8 @@ class StatedProblem:
     copies: list[Copy]
     #: The active Suffixes.
     suffixes: list[Any]
+    #: If rows have been added that the model lacks, the problem without them.
+    without_additions: "StatedProblem | None" = None
 
     @cached_property
     def relations(self) -> list[Any]:
@@ -53,6 +55,8 @@ class StatedProblem:
         return [before.get(id(row.expr), row.expr) for row in self.constraints]
 
     def same_as(self, other: "StatedProblem") -> bool:
+        if self.without_additions is not None:
+            return self.without_additions.same_as(other)
         return (
             self.model is other.model
             and self.objective is other.objective
@@ -85,6 +89,19 @@ def fixed_as(variables: Sequence[Any], is_fixed: bool) -> Iterator[None]:
     finally:
         for variable in others:
             variable.fixed = not is_fixed
+
+
+@contextmanager
+def deactivated(rows: Sequence[Any]) -> Iterator[None]:
+    """Set these constraints aside for the duration of the block."""
+    active = [row for row in rows if row.active]
+    try:
+        for row in active:
+            row.deactivate()
+        yield
+    finally:
+        for row in active:
+            row.activate()
 
 
 def require_concrete(model: Any) -> None:
@@ -125,6 +142,8 @@ def read_problem(model: Any, components: Components | None = None) -> StatedProb
         )
 
     own = [component for component in components[Constraint] if id(component) not in generated]
+    for delay in delays_among(own):
+        delay.update_past()
     constraints = [row for component in own for row in component._data.values() if row._active]
     if any(component.is_reference() for component in own):
         constraints = list({id(row): row for row in constraints}.values())

@@ -1,5 +1,6 @@
 """What we add to a model, so that it can be told from the user's own and read back."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,8 @@ BLOCK_NAME = "dmpc"
 SCOPE = "pyomo_dmpc"
 #: An attribute of the block of a controller's own rows, which is no plant unit.
 NO_UNIT = "_holds_additions"
+#: An attribute of the Constraint that defines a delayed variable, which holds its ``DeadTime``.
+DELAY = "_dead_time"
 #: The Constraints by which a block is known to hold a ``LearnedUnit``.
 NETWORK_ROWS = ("lstm_memory", "lstm_output", "lstm_average", "lstm_prediction")
 
@@ -81,6 +84,11 @@ def network_rows(model: Any) -> list[list[Any]]:
         for block in model.block_data_objects(active=True)
     )
     return [rows for rows in found if all(row is not None for row in rows)]
+
+
+def delays_among(constraints: Iterable[Any]) -> list[Any]:
+    """The dead times that ``delay`` has made these Constraints for."""
+    return [own[DELAY] for own in map(vars, constraints) if DELAY in own]
 
 
 def find_decomposition(model: Any) -> Any:

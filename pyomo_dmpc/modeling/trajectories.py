@@ -9,7 +9,7 @@ from pyomo.core import Set
 from pyomo.dae import ContinuousSet
 
 #: A plain ordered set with one of these names is taken for time.
-_TIME_NAMES = {"t", "time", "times", "horizon"}
+TIME_NAMES = {"t", "time", "times", "horizon"}
 #: A set with fewer points is more likely to number units or species than times.
 _FEWEST_TIMES = 3
 
@@ -112,8 +112,8 @@ def find_axes(variables: Iterable[Any]) -> list[Any]:
     if continuous:
         return continuous
 
-    sequences = {key: factor for key, factor in factors.items() if _is_sequence(factor)}
-    times = [s for s in sequences.values() if s.local_name.lower() in _TIME_NAMES] or [
+    sequences = {key: factor for key, factor in factors.items() if is_sequence(factor)}
+    times = [s for s in sequences.values() if s.local_name.lower() in TIME_NAMES] or [
         factor
         for component in components.values()
         for position, factor in index_factors(component)
@@ -126,7 +126,7 @@ def find_axes(variables: Iterable[Any]) -> list[Any]:
     return [s for s in sequences.values() if len(s) >= len(points) - 1 and points.issuperset(s)]
 
 
-def _is_sequence(factor: Set) -> bool:
+def is_sequence(factor: Set) -> bool:
     return (
         factor.dimen == 1
         and factor.isfinite()

@@ -10,9 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from pyomo_dmpc.core.arrays import Array, Indices
+from pyomo_dmpc.core.arrays import Array, Indices, Mask
+from pyomo_dmpc.dynamics.discretized.delayed import DelayedSignals
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import Sample
+from pyomo_dmpc.modeling.expressions.structure import square_system
+from pyomo_dmpc.modeling.time.grid import ROUNDING
 from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 
@@ -33,6 +36,11 @@ _METHODS: dict[str, dict[str, Any]] = {
         "rootfinder_options": {"abstol": 1e-11, "max_iter": 50, "error_on_fail": True, **_QUIET},
     },
 }
+#: With a lag shorter than an element, the element's solution is its own data, and is integrated
+#: again until it changes by less than this share. The limit ends a run that does not settle.
+_SETTLED, _MOST_SWEEPS = 1e-9, 50
+#: Elements whose points agree to so many digits share one integrator.
+_GRID_DIGITS = 12
 
 
 class NotDifferential(Exception):
@@ -45,14 +53,20 @@ class Integrator:
     ``F`` is the rows of one time point. Data that differs between an element's points is
     interpolated through them. SUNDIALS IDAS integrates an index-1 system. Otherwise, or if
     that fails, each element is cut into 24 or more Radau elements of three points.
+
+    A delayed variable is data too, and the integration restarts wherever it may jump or kink: the
+    method of steps (Bellen and Zennaro, Numerical Methods for Delay Differential Equations, 2003).
     """
 
     def __init__(self, sample: Sample, solved: Array) -> None:
         self._sample, horizon = sample, sample.horizon
+        if horizon.is_discrete:
+            raise NotDifferential("it is in discrete time")
         edges = [t for t in horizon.time.get_finite_elements() if t <= horizon.next]
         self._elements = list(pairwise(edges))
+        self._delayed = DelayedSignals(sample)
         self._instances = self._point_equations()
-        first = self._instances[horizon.points[0]]
+        first = next(iter(self._instances.values()))
         origin = sample.origin[first.program.variables]
         self._unknowns = horizon.trajectory[origin]
         self._rates = np.flatnonzero(horizon.state_of[origin] >= 0)
@@ -60,13 +74,16 @@ class Integrator:
         self._algebraic = np.flatnonzero(~np.isin(self._unknowns, self._states))
         if (horizon.state_of[origin] == -2).any():
             raise NotDifferential("it has a higher or mixed derivative in time")
+        if len(self._rates) == 0 and horizon.layout.delays:
+            raise NotDifferential("it has no derivative in time")
         if len(self._algebraic) != first.functions.m:
             raise NotDifferential("its equations at one time point do not determine the rates")
 
         start, end = self._elements[0]
-        self._grid = [(t - start) / (end - start) for t in horizon.time if start < t <= end]
-        nodes = [(t - start) / (end - start) for t in self._points(start, end)]
-        self._to_coefficients = np.linalg.inv(np.vander(nodes, increasing=True))
+        # A delayed state's polynomial has one more coefficient than an element has points.
+        count = len(self._points(start, end)) + bool(horizon.layout.delays)
+        self._nodes = (np.arange(count) + 0.5) / count
+        self._to_coefficients = np.linalg.inv(np.vander(self._nodes, increasing=True))
         self._scales = np.nan_to_num(sample.scales(solved), nan=1.0)
         self._dae = self._scaled_dae(first, solved)
         pattern = first.functions.jacobian_pattern
@@ -74,40 +91,71 @@ class Integrator:
         rank = structural_rank(sparse.csr_array(incidence[:, self._algebraic]))
         is_index_one = rank == len(self._algebraic)
         self.methods = list(_METHODS) if is_index_one else ["collocation"]
-        self._built: dict[str, ca.Function] = {}
+        self._built: dict[tuple[Any, ...], ca.Function] = {}
 
     def integrate(self, values: Array) -> Array:
         """``values`` holds the start, the data, and guesses. The result is the true solution."""
-        sample, values = self._sample, values.copy()
-        scales, algebraic = self._scales, self._unknowns[self._algebraic]
+        values, count = values.copy(), len(self._sample.trajectory)
+        sizes = self._scales[self._sample.trajectory]
         for start, end in self._elements:
-            points = self._points(start, end)
-            snapshot = sample.snapshot(values, start, *points)
-            data = np.array([values[self._instances[t].program.parameters] for t in points])
+            for _ in range(_MOST_SWEEPS):
+                before = values[:count].copy()
+                self._integrate_element(values, start, end)
+                self._delayed.update(values)
+                is_settled = np.abs(values[:count] - before) <= _SETTLED * (sizes + np.abs(before))
+                if self._delayed.shortest_lag + ROUNDING >= end - start or is_settled.all():
+                    break
+            else:
+                raise Unsolvable("a dead time within one element does not settle")
+        return values
+
+    def _integrate_element(self, values: Array, start: float, end: float) -> None:
+        sample, horizon = self._sample, self._sample.horizon
+        scales, algebraic = self._scales, self._unknowns[self._algebraic]
+        points = self._points(start, end)
+        snapshot = sample.snapshot(values, start, *points)
+        x = snapshot[self._states] / scales[self._states]
+        z = sample.snapshot(values, points[0])[algebraic] / scales[algebraic]
+        # The grid may be rounded, but a sample lasts exactly the sample time.
+        stretch = horizon.sample_time / (horizon.next - horizon.start)
+        snapshot[:] = np.nan
+        for low, high in pairwise([start, *self._delayed.jumps(start, end), end]):
+            data = self._data(values, (start, end), low + (high - low) * self._nodes)
             # Interpolating the differences from the first point keeps constant data exact.
             coefficients = self._to_coefficients @ (data - data[0])
             coefficients[0] += data[0]
-            x, z = self._run(
-                x0=snapshot[self._states] / scales[self._states],
-                z0=sample.snapshot(values, points[0])[algebraic] / scales[algebraic],
-                p=np.append(coefficients.ravel(), end - start),
+            within = [t for t in horizon.time if low < t <= high]
+            grid = tuple(
+                sorted({round((t - low) / (high - low), _GRID_DIGITS) for t in within} | {1.0})
             )
-            snapshot[:] = np.nan
-            for k, t in enumerate(t for t in sample.horizon.time if start < t <= end):
-                snapshot[self._states] = x[:, k] * scales[self._states]
-                snapshot[algebraic] = z[:, k] * scales[algebraic]
+            p = np.append(coefficients.ravel(), (high - low) * stretch)
+            xs, zs = self._run(grid, x0=x, z0=z, p=p)
+            for k, t in enumerate(within):
+                snapshot[self._states] = xs[:, k] * scales[self._states]
+                snapshot[algebraic] = zs[:, k] * scales[algebraic]
                 sample.spread(values, snapshot, sample.unknown & (sample.times == t))
-        return values
+            x, z = xs[:, -1], zs[:, -1]
 
-    def _run(self, **arguments: Array) -> tuple[Array, Array]:
+    def _data(self, values: Array, element: tuple[float, float], moments: Array) -> Array:
+        """The parameters of the equations, with a row for each of these times in one element."""
+        (start, end), points = element, self._points(*element)
+        positions = np.array([self._instances[t].program.parameters for t in points])
+        known = values[positions]
+        nodes, wanted = ((np.array(t) - start) / (end - start) for t in (points, moments))
+        coefficients = np.linalg.solve(np.vander(nodes), known - known[0])
+        data = known[0] + np.vander(wanted, len(points)) @ coefficients
+        self._delayed.fill(data, positions[0], values, moments)
+        return np.asarray(data)
+
+    def _run(self, grid: tuple[float, ...], **arguments: Array) -> tuple[Array, Array]:
         for method in self.methods:
-            if method not in self._built:
+            if (method, grid) not in self._built:
                 options = _QUIET | _METHODS[method]
-                self._built[method] = ca.integrator(
-                    "plant", method, self._dae, 0, self._grid, options
+                self._built[method, grid] = ca.integrator(
+                    "plant", method, self._dae, 0, list(grid), options
                 )
             with suppress(RuntimeError), redirect_stderr(StringIO()):
-                result = self._built[method](**arguments)
+                result = self._built[method, grid](**arguments)
                 x, z = result["xf"].full(), result["zf"].full()
                 if np.isfinite(x).all() and np.isfinite(z).all():
                     return x, z
@@ -122,24 +170,45 @@ class Integrator:
         """The equations at each point. They must have one form, to be a DAE."""
         sample, horizon = self._sample, self._sample.horizon
         earliest, latest = (times[sample.rows] for times in horizon.row_times)
-        for row in np.flatnonzero(earliest < latest):
-            component = sample.expressions.problem.constraints[row].parent_component()
-            if not component.local_name.endswith(("_disc_eq", "_cont_eq")):
-                raise NotDifferential(f"'{component.name}' links different times")
+        is_stepped, stepped = self._stepped_part()
+        is_apart = is_stepped | horizon.layout.is_delay[sample.rows]
         points = [t for t in horizon.points if t > horizon.start or horizon.forward]
         unknown = sample.unknown | np.isin(sample.origin, horizon.initial)
+        unknown &= ~np.isin(sample.trajectory, stepped) & ~self._delayed.is_delayed
         instances = {}
         for t in points:
             rows = ((earliest == t) & (latest == t)) | np.isnan(latest)
-            instances[t] = sample.compile(rows, cost=False, unknown=unknown)
+            instances[t] = sample.compile(rows & ~is_apart, cost=False, unknown=unknown)
         first, *others = instances.values()
         for other in others:
             ours, theirs = (sample.trajectory[i.program.variables] for i in (first, other))
             if other.functions is not first.functions or not np.array_equal(ours, theirs):
                 raise NotDifferential("its equations differ between time points")
-        if points[0] != horizon.points[0]:
-            raise NotDifferential("it uses central differences")
         return instances
+
+    def _stepped_part(self) -> tuple[Mask, Indices]:
+        """The rows and trajectories of difference equations, such as a chain that delays an input.
+
+        If they depend on no differential variable, the discretised solution is exact for them.
+        """
+        sample, horizon = self._sample, self._sample.horizon
+        layout, rows = horizon.layout, sample.rows
+        links = ((layout.earliest < layout.latest) & ~layout.is_scheme & ~layout.is_delay)[rows]
+        if not links.any():
+            return links, np.zeros(0, np.intp)
+        rates = np.flatnonzero(horizon.state_of >= 0)
+        flowing = horizon.trajectory[np.append(rates, horizon.state_of[rates])]
+        is_flowing = np.isin(horizon.trajectory, flowing)
+        is_flowing[sample.origin[self._delayed.is_delayed]] = True
+        candidates = np.isin(np.arange(len(is_flowing)), sample.origin[sample.unknown])
+        apart = rows[(layout.count(is_flowing) == 0)[rows]]
+        used, stepped = square_system(horizon.expressions, apart, candidates & ~is_flowing)
+        is_stepped = np.isin(rows, used)
+        is_coupled = links & (~is_stepped | layout.is_network[rows] | (len(rates) == 0))
+        for row in np.flatnonzero(is_coupled)[:1]:
+            component = sample.expressions.problem.constraints[row].parent_component()
+            raise NotDifferential(f"'{component.name}' links different times")
+        return is_stepped, horizon.trajectory[stepped]
 
     def _scaled_dae(self, instance: CompiledNlp, solved: Array) -> dict[str, Any]:
         functions, scales, count = instance.functions, self._scales, len(self._to_coefficients)

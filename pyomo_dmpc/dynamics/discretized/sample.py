@@ -6,7 +6,7 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.value_access import read_values
+from pyomo_dmpc.modeling.value_access import overridden, read_values
 
 
 class DrivenEquations(Equations):
@@ -22,7 +22,9 @@ class DrivenEquations(Equations):
     ) -> None:
         states = horizon.trajectory[horizon.initial]
         given = horizon.is_input | (np.isin(horizon.trajectory, states) & (horizon.times == point))
-        super().__init__(horizon, rows, horizon.free() & within & ~given, cost_terms)
+        free = horizon.free()
+        free[horizon.terminal] = True
+        super().__init__(horizon, rows & ~horizon.is_condition, free & within & ~given, cost_terms)
         #: For each state, its position here if it has one.
         self.states = [self.where([series.at[point]]) for series in horizon.states]
         self.inputs = [self.where(series.at.values()) for series in horizon.inputs]
@@ -64,22 +66,21 @@ def starting_point(horizon: Horizon) -> Array:
 
     A model that fixes its derivatives starts from a steady state. Its own rows and inputs
     determine that state, so ``Equations`` solves for it, and not the optimisers of ``steady.py``.
-    The result then has the algebraic variables too.
+    The result then has the algebraic variables too. Initial conditions that are constraints are
+    solved likewise, and with them the past of each delayed variable.
     """
     variables, at_start = horizon.expressions.variables, horizon.times == horizon.start
     snapshot = np.full(horizon.trajectory.max() + 1, np.nan)
     inputs = np.array([horizon.number(series) for series in horizon.inputs])
     snapshot[inputs] = resting_inputs(horizon)
-    if len(horizon.released):
+    if len(horizon.released) or len(horizon.initial_rows):
         unknown = horizon.expressions.free() & at_start & ~horizon.is_input
-        steady = Equations(horizon, horizon.rows_at(horizon.start), unknown)
-        values = steady.read()
-        steady.spread(values, snapshot, horizon.is_input[steady.origin])
         try:
-            solved = steady.snapshot(steady.solve(values), horizon.start)
+            solved = _solve_start(horizon, unknown, snapshot)
         except Unsolvable as error:
+            kind = "a steady state" if len(horizon.released) else "the solution of its conditions"
             raise ValueError(
-                f"Model '{horizon.model.name}' starts from a steady state, but none was found: "
+                f"Model '{horizon.model.name}' starts from {kind}, but none was found: "
                 f"{error}. Initialise the model, and give its inputs their starting values."
             ) from None
         snapshot = np.where(np.isnan(snapshot), solved, snapshot)
@@ -87,6 +88,41 @@ def starting_point(horizon: Horizon) -> Array:
     given = np.nan_to_num(read_values([variables[i] for i in horizon.initial]))
     snapshot[states] = np.where(np.isnan(snapshot[states]), given, snapshot[states])
     return snapshot
+
+
+def with_resting_past(horizon: Horizon, states: Array, inputs: Array) -> Array:
+    """``states``, with the memories that the model's ``past`` gives for these states and inputs.
+
+    It is for a loop that starts elsewhere than the model does. It may raise ``Unsolvable``.
+    """
+    count = len(horizon.states) - len(horizon.memories)
+    if count == len(states):
+        return states
+    numbers = horizon.trajectory[horizon.initial]
+    snapshot = np.full(horizon.trajectory.max() + 1, np.nan)
+    snapshot[numbers[:count]] = states[:count]
+    snapshot[[horizon.number(series) for series in horizon.inputs]] = inputs
+    unknown = horizon.free() & (horizon.times == horizon.start) & ~horizon.is_input
+    unknown[horizon.initial[count:]] = True
+    solved = _solve_start(horizon, unknown, snapshot)[numbers]
+    return np.where(np.isnan(solved), states, solved)
+
+
+def _solve_start(horizon: Horizon, unknown: Mask, given: Array) -> Array:
+    """A snapshot of the ``unknown`` variables that the initial conditions determine."""
+    layout = horizon.layout
+    rows = np.isin(np.arange(len(horizon.is_equation)), horizon.initial_rows)
+    others = unknown & layout.used_by(rows)
+    others[horizon.initial] = False
+    if len(horizon.released) or others.any():
+        rows |= horizon.rows_at(horizon.start)
+    with overridden([pair for delay in layout.delays for pair in delay.at_rest()]):
+        equations = Equations(horizon, rows, unknown)
+        values = equations.read()
+    equations.spread(values, given, ~equations.unknown)
+    values = equations.solve(values)
+    values[np.flatnonzero(equations.undetermined[equations.origin])] = np.nan
+    return equations.snapshot(values, horizon.start)
 
 
 def resting_inputs(horizon: Horizon) -> Array:

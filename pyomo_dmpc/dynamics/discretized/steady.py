@@ -55,7 +55,7 @@ class SteadyTarget(HorizonExcerpt):
     """
 
     def __init__(self, horizon: Horizon, outputs: Sequence[Series]) -> None:
-        self._point = point = horizon.points[-1]
+        self._point = point = _typical_point(horizon)
         super().__init__(horizon, *_steady_system(horizon, point))
         #: For each variable, the one that stands for its whole trajectory.
         self._same = self._merge_times()
@@ -222,6 +222,14 @@ def _null_space_step(hessian: Array, gradient: Array, jacobian: Array, residual:
     return normal - basis @ np.linalg.lstsq(basis.T @ hessian @ basis, reduced_gradient)[0]
 
 
+def _typical_point(horizon: Horizon) -> float:
+    """A point of the first sample, unless the rules in discrete time skip some rows there."""
+    point = horizon.points[-1]
+    if horizon.is_discrete and point == horizon.start and len(horizon.edges) > 2:
+        return max(point, horizon.next, key=lambda t: int(horizon.rows_at(t).sum()))
+    return point
+
+
 def _steady_system(horizon: Horizon, point: float) -> tuple[Indices, Mask]:
     """The rows and the unknowns of a steady state at ``point``."""
     is_state = np.isin(horizon.trajectory, horizon.trajectory[horizon.initial])
@@ -234,8 +242,12 @@ def _steady_system(horizon: Horizon, point: float) -> tuple[Indices, Mask]:
     # A difference equation or a neural network links several times. One step of each is taken,
     # and its variables at the other times are unknown too, until ``_merge_times`` unites them.
     neural, first_neural_step = _neural_network_rows(horizon)
-    instant = at_point & rows_using(horizon, unknown) & ~neural
-    steps = (_difference_rows(horizon, point) & ~neural) | first_neural_step
+    layout = horizon.layout
+    is_apart = neural | layout.is_delay | horizon.is_condition
+    instant = at_point & rows_using(horizon, unknown) & ~is_apart
+    steps = (_difference_rows(horizon, point) & ~is_apart) | first_neural_step
+    steps |= layout.is_late & (layout.latest == point)
+    steps |= layout.is_memory & (layout.latest == horizon.next)
     unknown[horizon.expressions.incidence(can_move)[np.flatnonzero(steps)].indices] = True
     return np.flatnonzero(instant | steps), unknown
 

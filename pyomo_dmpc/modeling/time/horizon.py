@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+from pyomo.common.modeling import unique_component_name
 from pyomo.core import Var
 from pyomo.dae import ContinuousSet
 from scipy import sparse
@@ -14,21 +14,29 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.arcs import arcs_expanded
-from pyomo_dmpc.modeling.collocation import (
-    held_inputs,
-    hold_intervals,
-    quadrature_weights,
-    sample_points,
-)
+from pyomo_dmpc.modeling.collocation import held_inputs, quadrature_weights
 from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.problem import fixed_as, read_problem, require_concrete
-from pyomo_dmpc.modeling.time.initial_conditions import exchange_derivatives, time_derivatives
+from pyomo_dmpc.modeling.problem import deactivated, fixed_as, read_problem, require_concrete
+from pyomo_dmpc.modeling.time.boundary import BoundaryConditions
+from pyomo_dmpc.modeling.time.central import closing_block, open_rates, with_rows_of
+from pyomo_dmpc.modeling.time.clock import ClockDependence, ProfileWatch
+from pyomo_dmpc.modeling.time.discrete import likeliest_time, sets_around, step_sets
+from pyomo_dmpc.modeling.time.grid import (
+    DISCRETE,
+    element_edges,
+    intervals_between,
+    sample_edges,
+    scheme_of,
+    unrounded_length,
+)
+from pyomo_dmpc.modeling.time.initial_conditions import time_derivatives
+from pyomo_dmpc.modeling.time.lags import HandWrittenLags, steps_forward
+from pyomo_dmpc.modeling.time.rows import RowLayout
 from pyomo_dmpc.modeling.time.series import Catalogue, Series, members_of
 from pyomo_dmpc.modeling.time.shift import successors, timeline
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes
-from pyomo_dmpc.modeling.values.bounds import row_bounds
 
 logger = logging.getLogger("pyomo.dmpc")
 
@@ -50,38 +58,48 @@ class Horizon:
         declared = held_inputs(self.model)
         if inputs is None:
             inputs = [variable for variable, _ in declared]
+            lengths = [length or 0 for _, length in declared]
             if sample_time is None:
-                sample_time = next((length for _, length in declared), None)
+                sample_time = min(lengths, default=0) or None
         members = [member for item in as_list(inputs) for member in members_of(self.model, item)]
         if not members:
             raise ValueError(
                 f"Model '{self.model.name}' has no inputs to move. List them in inputs=, "
                 "or declare them with hold_input."
             )
-        self.time = time_set(self.model, members, "input")
-        self.catalogue = catalogue or Catalogue(self.model, self.time)
-        self.intervals = hold_intervals(self.time, sample_time)
-        edges = self.time.get_finite_elements()
-        self.edges = sample_points(self.time, edges, sample_time or edges[1] - edges[0])
+        self.catalogue = catalogue or Catalogue(self.model, *_time_axes(expressions, members))
+        self.time = self.catalogue.time
+        scheme, elements = scheme_of(self.time), element_edges(self.time)
+        self.is_discrete = scheme == DISCRETE
+        length = unrounded_length(elements) if sample_time is None else sample_time
+        #: Where the inputs may move, and the end. Later intervals may be longer than a sample.
+        self.edges = sample_edges(self.time, length)
         self.start, self.next = self.edges[:2]
-        self.sample_time = self.next - self.start
-        #: With forward differences a sample owns its first time point, and otherwise its last.
-        self.forward = self.next not in self.intervals[0]
-        #: The first sample's points at which the differential equations are enforced.
-        self.points = [t for t in quadrature_weights(self.time) if t in self.intervals[0]]
-        self.trajectory, self.times = timeline(expressions.variables, self.catalogue.trajectories)
+        self.sample_time = unrounded_length(self.edges, length)
+        self.inputs = self.catalogue.distinct(members)
+        self._lay_out()
+        self._closing = None
+        if scheme.startswith("CENTRAL"):
+            self._close_central_differences()
         #: For each variable, the one whose planned value it takes over at the next step.
         self.successor = successors(self.trajectory, self.times, self.sample_time)
-        self.inputs = self.catalogue.distinct(members)
+        self._find_states(scheme)
+        self.intervals = self.intervals_of(length)
+        #: The first sample's points at which the differential equations are enforced.
+        self.points = [t for t in quadrature_weights(self.time) if t in self._own_points(0)]
         self._require_free_inputs()
-        self.is_input = np.isin(self.trajectory, [self.number(series) for series in self.inputs])
-        self._find_states()
-        #: The states that hold the past of a delayed variable. No sensor measures them.
-        self.memories: list[Series] = []
-        #: The variables that are fixed at the last time point, and the equations that hold only
-        #: there, as terminal conditions.
-        self.terminal = self.terminal_rows = np.zeros(0, np.intp)
         self._warn_of_forgotten_states()
+        self._check_that_samples_repeat()
+        for delay in self.layout.delays if catalogue is None else ():
+            delay.guess_past()
+
+    def intervals_of(self, sample_time: float | None) -> list[list[float]]:
+        """The time points of each interval of an input that is held for so long."""
+        return intervals_between(self.time, sample_edges(self.time, sample_time), self.forward)
+
+    def profile_watch(self) -> ProfileWatch:
+        """For a loop that wants to hear of data which should move on with the clock."""
+        return ProfileWatch(self._clock, self._warn_once)
 
     def number(self, series: Series) -> int:
         """The number of a variable's trajectory, or -1 if no row uses it."""
@@ -112,7 +130,14 @@ class Horizon:
         variables = self.expressions.variables
         states = [variables[i] for i in self.initial.tolist()]
         derivatives = [variables[i] for i in self.released.tolist()]
-        with fixed_as(states, True), fixed_as(derivatives, False):
+        rows = [self.expressions.problem.constraints[i] for i in self.initial_rows.tolist()]
+        with fixed_as(states, True), fixed_as(derivatives, False), ExitStack() as stack:
+            stack.enter_context(deactivated(rows))
+            if self._closing is not None and self._closing.parent_block() is None:
+                self.model.add_component(
+                    unique_component_name(self.model, "dmpc_closing"), self._closing
+                )
+                stack.callback(self.model.del_component, self._closing)
             yield
 
     @contextmanager
@@ -137,27 +162,12 @@ class Horizon:
             )
         return lower, upper
 
-    @cached_property
-    def state_of(self) -> Indices:
-        return time_derivatives(self.expressions, self.time)
-
-    @cached_property
-    def row_times(self) -> tuple[Array, Array]:
-        """The times of each row's earliest and latest variable; NaN if none has a time."""
-        rows, columns = self.expressions.incidence(np.ones(len(self.times), bool)).nonzero()
-        earliest, latest = np.full((2, self.expressions.n_rows), np.nan)
-        np.fmin.at(earliest, rows, self.times[columns])
-        np.fmax.at(latest, rows, self.times[columns])
-        return earliest, latest
-
-    @cached_property
-    def is_equation(self) -> Mask:
-        lower, upper = row_bounds(self.expressions)
-        return np.append(lower == upper, np.zeros(len(self.expressions.cost_terms), bool))
-
     def rows_at(self, point: float) -> Mask:
+        """The rows of one instant, without initial and terminal conditions."""
         earliest, latest = self.row_times
-        return np.asarray((earliest == point) & (latest == point))
+        # A row that stores a value for later says nothing about the instant itself.
+        is_apart = self.is_condition | (self.layout.is_memory & (point > self.start))
+        return np.asarray((earliest == point) & (latest == point) & ~is_apart)
 
     def first_terms(self) -> Indices:
         """The rows of the objective's terms that count towards the first sample."""
@@ -177,45 +187,78 @@ class Horizon:
         _, group = connected_components(sparse.csr_array(links, shape=(len(self.times),) * 2))
         ties = []
         for series in self.inputs:
-            for interval in self.intervals:
+            for interval in map(self._own_points, range(len(self.intervals))):
                 used = [series.at[t] for t in interval if id(series.at[t]) in expressions.position]
                 free = {group[expressions.position[id(v)]]: v for v in used if not v.fixed}
                 ties += [(variable, [*free.values()][-1]) for variable in [*free.values()][:-1]]
         return ties
 
+    def _own_points(self, sample: int) -> list[float]:
+        """In discrete time the point left over belongs to no step, so nothing ties its inputs."""
+        left_over = self.edges[-1 if self.forward else 0] if self.is_discrete else None
+        return [t for t in self.intervals[sample] if t != left_over]
+
+    def _lay_out(self) -> None:
+        expressions = self.expressions
+        self.trajectory, self.times = timeline(expressions.variables, self.catalogue.trajectories)
+        numbers = [self.number(series) for series in self.inputs]
+        if -1 in numbers:
+            raise ValueError(
+                f"The input '{self.inputs[numbers.index(-1)].name}' is in no active constraint, so "
+                "it moves nothing. Leave it out of inputs=."
+            )
+        self.is_input = np.isin(self.trajectory, numbers)
+        self.state_of = time_derivatives(expressions, self.time)
+        self.layout = layout = RowLayout(expressions, self.trajectory, self.times, self.is_input)
+        #: The times of each row's earliest and latest variable; NaN if none has a time.
+        self.row_times = layout.earliest, layout.latest
+        self.is_equation: Mask = layout.is_equation
+
+    def _close_central_differences(self) -> None:
+        """A plan is closed at its end. ``expressions`` get the rows that close the first sample."""
+        layout, arguments = self.layout, (self.layout, self.catalogue, self.state_of)
+        if rates := open_rates(*arguments, self.next, layout.is_link):
+            self._closing = closing_block(rates, self.time, self.edges[-1])
+        within = layout.is_link & (layout.latest <= self.next)
+        if rates := open_rates(*arguments, self.next, within):
+            self._first_closing = closing_block(rates, self.time, self.next)
+            self.expressions = with_rows_of(self.expressions, self._first_closing)
+            self._lay_out()
+
     def _require_free_inputs(self) -> None:
         for series in self.inputs:
-            if all(series.at[t].is_fixed() for t in self.intervals[0]):
+            # In discrete time an input may lack the point left over. Its neighbour stands in.
+            for end, neighbour in (
+                (self.start, self.time.at(2)),
+                (self.edges[-1], self.time.at(-2)),
+            ):
+                if self.is_discrete and end not in series.at:
+                    series.at = dict(sorted({**series.at, end: series.at[neighbour]}.items()))
+            if all(series.at[t].is_fixed() for t in self._own_points(0)):
                 raise ValueError(f"The input '{series.name}' is fixed. Unfix it, so it can move.")
-            if self.number(series) < 0:
-                raise ValueError(
-                    f"The input '{series.name}' is in no active constraint, so it moves nothing. "
-                    "Leave it out of inputs=."
-                )
 
-    def _find_states(self) -> None:
-        """The variables that are fixed at the first time point only, and no derivatives."""
-        free, variables, trajectory = (
-            self.expressions.free(),
-            self.expressions.variables,
-            self.trajectory,
+    def _find_states(self, scheme: str) -> None:
+        """The variables that have a condition at the first time point, and no derivatives."""
+        layout, variables = self.layout, self.expressions.variables
+        ends = BoundaryConditions(
+            layout, self.trajectory, self.times, self.is_input, self.state_of, self.edges
         )
-        alone = ~free & (np.bincount(trajectory, ~free)[trajectory] == 1)
-        at_start = (self.times == self.start) & ~self.is_input
-        found = np.flatnonzero(alone & (np.bincount(trajectory)[trajectory] > 1) & at_start)
-        state_of = self.state_of
-        # If the state is fixed too, the equation is of second order and both are its states.
-        steady = found[(state_of[found] >= 0) & free[state_of[found]]]
         #: The derivatives that the model fixes and a controller frees.
-        self.released = steady
-        if len(steady):
-            rows = np.flatnonzero(self.is_equation & self.rows_at(self.start))
-            able = exchange_derivatives(
-                self.expressions, rows, free & at_start, steady, state_of[steady]
-            )
-            self.released = steady[able]
-        initial = [*np.setdiff1d(found, steady), *state_of[self.released]]
-        if not initial:
+        found, self.released = ends.states()
+        remembering = {id(delay.memory) for delay in layout.delays}
+        initial = [
+            i for i in found.tolist() if id(variables[i].parent_component()) not in remembering
+        ]
+        is_state = np.isin(self.trajectory, self.trajectory[initial])
+        #: With forward differences a sample owns its first time point, and otherwise its last.
+        self.forward = self._steps_forward(is_state) if self.is_discrete else "FORWARD" in scheme
+        position, memories, rows = self.expressions.position, [], set()
+        for delay in layout.delays:
+            for memory, row, source, is_copy in delay.first_memories():
+                if not (is_copy and (self.forward or is_state[position[id(source)]])):
+                    memories.append(position[id(memory)])
+                    rows.add(id(row))
+        if not initial and not memories:
             raise ValueError(
                 f"A controller sets the initial states of model '{self.model.name}', but it has "
                 f"none. Fix each state, or its derivative, at time {self.start:g} only."
@@ -223,8 +266,57 @@ class Horizon:
         order = {id(c): i for i, c in enumerate(self.model.component_objects(Var))}
         initial.sort(key=lambda i: order.get(id(variables[i].parent_component()), 0))
         #: The states at the first time point.
-        self.initial = np.array(initial, np.intp)
-        self.states = self.catalogue.distinct(variables[i] for i in initial)
+        self.initial = np.array(initial + memories, np.intp)
+        self.states = self.catalogue.distinct(variables[i] for i in initial + memories)
+        #: The states that hold the past of a delayed variable. No sensor measures them.
+        self.memories: list[Series] = self.states[len(initial) :]
+        is_initial, constraints = ends.initial_rows, self.expressions.problem.constraints
+        for row in np.flatnonzero(layout.is_memory).tolist():
+            is_initial[row] = id(constraints[row]) in rows
+        #: The equations that give states their first values. A controller sets them aside.
+        self.initial_rows = np.flatnonzero(is_initial)
+        #: The variables that are fixed at the last time point, and the equations that hold only
+        #: there, as terminal conditions.
+        self.terminal, self.terminal_rows = ends.terminal, np.flatnonzero(ends.terminal_rows)
+        self.is_condition: Mask = is_initial | ends.terminal_rows
+
+    def _steps_forward(self, is_state: Mask) -> bool:
+        late = {id(delay.late) for delay in self.layout.delays}
+        families = self.expressions.variable_families
+        is_late = np.array([id(v.parent_component()) in late for v in families.firsts])
+        is_driver = self.is_input | is_late[families.numbers]
+        # An input's own set says which point it lacks, unless an earlier horizon has filled it in.
+        lacks_start = any(
+            s.at.get(self.start, own := s.at[self.time.at(2)]) is own for s in self.inputs
+        )
+        forward = not lacks_start and steps_forward(self.layout, self.times, is_state, is_driver)
+        for row in self.expressions.constraint_families.firsts:
+            if getattr(row.parent_component(), "_held_forward", forward) != forward:
+                raise ValueError(
+                    f"'{row.parent_component().name}' holds its input one step out of line with "
+                    "the equations. Call hold_input after writing them, or give the input a set "
+                    "without the step in which it has no effect."
+                )
+        return forward
+
+    def _check_that_samples_repeat(self) -> None:
+        """Every step solves the same rows, so each sample must look like the first."""
+        layout, place = self.layout, (self.trajectory, self.times)
+        is_state = np.isin(self.trajectory, self.trajectory[self.initial])
+        lags = HandWrittenLags(layout, *place, self.is_input, is_state, self.edges, self.forward)
+        self._clock = clock = ClockDependence(
+            layout, self.catalogue, *place, self.edges, self.forward
+        )
+        messages = lags.check(self.is_equation & ~self.is_condition, self.free())
+        for message in (
+            messages + clock.lagged_parameters() + clock.changing_rows(self.is_condition)
+        ):
+            self._warn_once(message)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self.catalogue.warnings:
+            self.catalogue.warnings.add(message)
+            logger.warning("%s", message)
 
     def _warn_of_forgotten_states(self) -> None:
         """A differentiated variable should be a state, or follow from the states and inputs."""
@@ -263,6 +355,21 @@ def as_list(items: Any) -> list[Any]:
 def _is_tie(expressions: ExpressionTable, row: int) -> bool:
     lower, upper = (side[row] for side in expressions.bounds)
     return lower is not None and lower is upper
+
+
+def _time_axes(expressions: ExpressionTable, inputs: list[Any]) -> tuple[Any, list[Any]]:
+    """The model's time, and in discrete time the other sets that stand for it."""
+    model = expressions.problem.model
+    if not any(
+        isinstance(a, ContinuousSet) for a in find_axes(expressions.variable_families.firsts)
+    ):
+        firsts = {id(member.parent_component()): member for member in inputs}.values()
+        own = [likeliest_time(sets_around(member)) for member in firsts]
+        if all(axis is not None for axis in own):
+            time, *others = step_sets(model, max(own, key=len))
+            if all(Trajectories([time, *others]).locate(member)[1] for member in firsts):
+                return time, others
+    return time_set(model, inputs, "input"), []
 
 
 def time_set(model: Any, members: list[Any], kind: str) -> Any:

@@ -25,7 +25,7 @@ class Series:
         self.member, self.key = member, catalogue.trajectories.locate(member)[0]
         points = catalogue.trajectories.series(member)
         self.at: dict[Any, Any] = {p[0] if p else None: data for p, data in points.items()}
-        whole = member if None in self.at else slice_component_along_sets(member, (catalogue.time,))
+        whole = member if None in self.at else slice_component_along_sets(member, catalogue.axes)
         self.name = spreadsheet_safe(str(ComponentUID(whole, context=catalogue.model)))
 
     @property
@@ -34,10 +34,16 @@ class Series:
 
 
 class Catalogue:
-    """Finds a model's quantities, and keeps one ``Series`` for each."""
+    """Finds a model's quantities, and keeps one ``Series`` for each.
 
-    def __init__(self, model: Any, time: Any) -> None:
-        self.model, self.time, self.trajectories = model, time, Trajectories([time])
+    In discrete time, ``other_axes`` are further sets that stand for ``time``.
+    """
+
+    def __init__(self, model: Any, time: Any, other_axes: Iterable[Any] = ()) -> None:
+        self.model, self.time, self.axes = model, time, (time, *other_axes)
+        self.trajectories = Trajectories(self.axes)
+        #: The warnings given about the model, which outlive an edit so that none is repeated.
+        self.warnings: set[str] = set()
         self._series: dict[Any, Series] = {}
         self._named: dict[str, Series] = {}
 
