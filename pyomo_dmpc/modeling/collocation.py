@@ -7,7 +7,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Constraint, quicksum
 from pyomo.dae import ContinuousSet
 
-from pyomo_dmpc.modeling.record import SCOPE
+from pyomo_dmpc.modeling.record import HOLD, SCOPE
 from pyomo_dmpc.modeling.time.discrete import acts_forward, likeliest_time, step_sets
 from pyomo_dmpc.modeling.time.grid import (
     DISCRETE,
@@ -106,9 +106,7 @@ def hold_input(variable: Any, sample_time: float | None = None, time: Any = None
     name = variable.local_name if variable.parent_block() is block else "input"
     block.add_component(unique_component_name(block, f"{name}_held"), constraint)
     block.private_data(SCOPE).setdefault("inputs", []).append((variable, sample_time))
-    if forward is not None:
-        # A controller checks this guess against the finished model.
-        constraint._held_forward = forward
+    setattr(constraint, HOLD, forward)
     return constraint
 
 

@@ -16,6 +16,9 @@ SCOPE = "pyomo_dmpc"
 NO_UNIT = "_holds_additions"
 #: An attribute of the Constraint that defines a delayed variable, which holds its ``DeadTime``.
 DELAY = "_dead_time"
+#: An attribute of the Constraint that holds an input. In discrete time it says whether the steps
+#: were taken to go forward, for a controller to check against the finished model. Else it is None.
+HOLD = "_holds_forward"
 #: The Constraints by which a block is known to hold a ``LearnedUnit``.
 NETWORK_ROWS = ("lstm_memory", "lstm_output", "lstm_average", "lstm_prediction")
 

@@ -19,6 +19,7 @@ from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.problem import deactivated, fixed_as, read_problem, require_concrete
+from pyomo_dmpc.modeling.record import HOLD
 from pyomo_dmpc.modeling.time.boundary import BoundaryConditions
 from pyomo_dmpc.modeling.time.central import closing_block, open_rates, with_rows_of
 from pyomo_dmpc.modeling.time.clock import ClockDependence, ProfileWatch
@@ -291,7 +292,7 @@ class Horizon:
         )
         forward = not lacks_start and steps_forward(self.layout, self.times, is_state, is_driver)
         for row in self.expressions.constraint_families.firsts:
-            if getattr(row.parent_component(), "_held_forward", forward) != forward:
+            if getattr(row.parent_component(), HOLD, None) not in (None, forward):
                 raise ValueError(
                     f"'{row.parent_component().name}' holds its input one step out of line with "
                     "the equations. Call hold_input after writing them, or give the input a set "

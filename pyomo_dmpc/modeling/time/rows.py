@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
-from pyomo_dmpc.modeling.record import NETWORK_ROWS, delays_among
+from pyomo_dmpc.modeling.record import HOLD, NETWORK_ROWS, delays_among
 from pyomo_dmpc.modeling.values.bounds import row_bounds
 
 #: Signatures are sums of random whole numbers below this, which stay exact in floating point.
@@ -41,6 +41,7 @@ class RowLayout:
             [c.local_name.endswith(("_disc_eq", "_cont_eq")) for c in families]
         )
         self.is_network = self._of_families([c.local_name in NETWORK_ROWS for c in families])
+        self._is_hold = self._of_families([HOLD in vars(c) for c in families])
         self.is_own = ~(self.is_delay | self.is_scheme | self.is_network)
 
     def count(self, variables: Mask) -> Array:
@@ -55,7 +56,7 @@ class RowLayout:
     def is_tie(self) -> Mask:
         """The rows that link inputs alone, such as those that hold them."""
         others = self.count(~self._is_input & ~np.isnan(self._times))
-        return np.asarray((others == 0) & (self.earliest < self.latest))
+        return np.asarray(self._is_hold | ((others == 0) & (self.earliest < self.latest)))
 
     @cached_property
     def has_move(self) -> Mask:
