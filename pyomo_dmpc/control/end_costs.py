@@ -22,6 +22,8 @@ class EndTerms:
     final: list[int] = field(default_factory=list)
     #: Those at the first time point that go with them, as in ``J[T] - J[0]``.
     initial: list[int] = field(default_factory=list)
+    #: With forward differences, the first terms of a sum that leaves out the first time point.
+    delayed: list[int] = field(default_factory=list)
     #: Where the last sample's terms are heavier than all others: those, and their usual form.
     heavier: list[tuple[list[int], list[int]]] = field(default_factory=list)
 
@@ -47,12 +49,18 @@ def end_terms(horizon: Horizon) -> EndTerms:
     def are_alike(first: list[int], second: list[int]) -> bool:
         return Counter(forms[row] for row in first) == Counter(forms[row] for row in second)
 
+    delayed = set()
+    if horizon.forward and before > start:
+        for key, own in at[horizon.next].items():
+            if not at[start][key] and at[before][key] and all(earliest[own] == horizon.next):
+                delayed.add(key)
+                found.delayed += own
     if horizon.forward and all(are_alike(own, at[before][key]) for key, own in at[end].items()):
         # This is a stage cost that is summed over all points.
         return found
     is_even = np.isclose(end - before, horizon.sample_time, rtol=1e-3)
     for key, own in at[end].items():
-        usual = [] if horizon.forward else at[before][key]
+        usual = [] if horizon.forward and key not in delayed else at[before][key]
         if len(own) > len(usual):
             extra = _unmatched(own, usual, forms)
             found.final += [row for row in extra if earliest[row] == end]

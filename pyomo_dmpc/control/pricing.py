@@ -45,9 +45,10 @@ class Pricing:
         linear = [row for row in ends.final if terms[row - first].polynomial_degree() == 1]
         self._accumulated, self._initial = self._terms(linear), self._terms(ends.initial)
         self._terminal = self._terms([row for row in ends.final if row not in linear])
+        self._delayed = self._terms(ends.delayed)
         self._heavier = [(self._terms(own), self._terms(usual)) for own, usual in ends.heavier]
         #: Whether the objective cannot be split into samples at all.
-        self._is_opaque = not (ends.final or len(horizon.first_terms())) and bool(
+        self._is_opaque = not (ends.final or ends.delayed or len(horizon.first_terms())) and bool(
             rows_using(horizon, moving(horizon))[first:].any()
         )
         self._paid: float | None = None
@@ -75,7 +76,7 @@ class Pricing:
             if self._stage is None or self._stage.excerpt is not sample:
                 self._stage = _Terms(sample)
             # A linear objective has no minimum to move, and would be centred to nothing.
-            if self._stage.is_curved or (self._terminal is not None and self._terminal.is_curved):
+            if any(own and own.is_curved for own in (self._stage, self._delayed, self._terminal)):
                 written = self._stage.cost(values, target)
             else:
                 target = None
@@ -86,6 +87,7 @@ class Pricing:
             snapshot = sample.snapshot(values, point, *horizon.points[::-1])
             return terms.cost(terms.moved_to(point, snapshot, scheduled), target)
 
+        written += at_point(self._delayed, horizon.next)
         self.at_the_end = at_point(self._terminal, horizon.next)
         for own, usual in self._heavier:
             last, others = at_point(own, horizon.next), at_point(usual, horizon.next)

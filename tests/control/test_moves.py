@@ -204,3 +204,24 @@ def test_a_wrong_setting_is_named(options, message):
 def test_sample_times_that_do_not_nest_are_refused():
     with pytest.raises(ValueError, match=r"'slow\[\*\]' is held for 3"):
         dmpc.Controller(two_speeds(), sample_time=2)
+
+
+def test_on_a_growing_grid_a_move_stands_for_a_ramp():
+    m = pyo.ConcreteModel()
+    m.time = ContinuousSet(initialize=[0, 1, 2, 4, 8, 16])
+    m.x, m.u = (pyo.Var(m.time, initialize=0) for _ in range(2))
+    m.dx = DerivativeVar(m.x)
+    m.ode = pyo.Constraint(m.time, rule=lambda m, t: m.dx[t] == m.u[t] - m.x[t])
+    discretise(m, "BACKWARD", 5)
+    m.x[0].fix(0)
+    dmpc.hold_input(m.u)
+    m.objective = pyo.Objective(expr=-m.u[16])
+
+    def plan(**options):
+        dmpc.Controller(m, solver="dmpc.ipopt", **options).step({m.x: 0, m.u: 0})
+        return [m.u[t].value for t in (1, 2, 4, 8, 16)]
+
+    ramp = np.array([1, 2, 3, 5, 9])
+    assert plan(rate_limit=0.1) == pytest.approx(0.1 * ramp, abs=1e-6)
+    assert plan(move_penalty=2) == pytest.approx(ramp / 4, abs=1e-6)
+    assert plan(rate_limit=1, move_blocking=[1, 2, 1]) == pytest.approx([1, 2, 2, 4, 4], abs=1e-6)

@@ -139,3 +139,28 @@ def test_the_cost_of_the_time_after_the_horizon_is_no_cost_of_the_run(scheme):
 
 def test_an_objective_that_has_no_share_in_a_sample_is_not_called_zero():
     assert np.isnan(loop(integrator("BACKWARD", lambda m: pyo.log(1 + stages(m))), 2).cost)
+
+
+def in_discrete_time(objective):
+    """x+ = 0.9 x + u, over six steps."""
+    m = pyo.ConcreteModel()
+    m.time, m.steps = pyo.RangeSet(0, 6), pyo.RangeSet(0, 5)
+    m.x, m.u = pyo.Var(m.time, initialize=1), pyo.Var(m.steps, initialize=0)
+    m.next = pyo.Constraint(m.steps, rule=lambda m, k: m.x[k + 1] == 0.9 * m.x[k] + m.u[k])
+    m.x[0].fix()
+    m.objective = pyo.Objective(expr=objective(m) + sum(9 * m.u[k] ** 2 for k in m.steps))
+    return m
+
+
+@pytest.mark.parametrize("ahead", [0, 1])
+@pytest.mark.parametrize("terminal", [0, 5])
+def test_a_sum_over_steps_may_start_at_either_end_of_the_first(ahead, terminal):
+    def objective(m):
+        return sum(m.x[k + ahead] ** 2 for k in m.steps) + (terminal and terminal * m.x[6] ** 2)
+
+    m = in_discrete_time(objective)
+    run = loop(m, 3, inputs=[m.u], move_penalty=2, move_blocking=[1, 2], rate_limit=0.1)
+    x, u = run["x"].to_numpy(), run["u"].to_numpy()
+    after = 0.9 * x + u
+    stages = (after if ahead else x) ** 2 + 9 * u**2 + 2 * np.diff(u, prepend=0) ** 2
+    assert run.cost == pytest.approx(stages.sum() + terminal * after[-1] ** 2)
