@@ -32,7 +32,7 @@ class WatchedExpression:
             *identify_variables(self._member),
             *identify_mutable_parameters(self._member),
         ]:
-            if symbol.parent_component() is None or symbol.model() is not horizon.model.model():
+            if not hasattr(symbol, "parent_component"):
                 # Pyomo lists units among the Params.
                 continue
             (own,) = horizon.catalogue.distinct([symbol])

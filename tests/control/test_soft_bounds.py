@@ -88,6 +88,8 @@ def test_limits_and_weights_with_units():
     ]:
         dmpc.Controller(m, solver="dmpc.ipopt", soft_bounds={m.T: limits}).step({m.x: 0})
         assert m.x[4].value == pytest.approx(level, abs=1e-4)
+    run = loop(m, 2, soft_bounds={m.T: (None, celsius)})
+    assert np.allclose(run[m.T], 273.15 + run[m.x])
     with pytest.raises(ValueError, match=r"upper soft bound of 'T\[\*\]' is in meter"):
         dmpc.Controller(m, soft_bounds={m.T: (None, 3 * units.m)})
     with pytest.raises(ValueError, match=r"weight of 'T\[\*\]' is in meter"):
