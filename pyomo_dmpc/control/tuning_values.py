@@ -145,6 +145,7 @@ def _is_indexed(given: Any) -> bool:
 
 
 def _over_time(horizon: Horizon, given: Any, times: Sequence[float], what: str) -> list[Any]:
+    at: dict[Any, Any]
     if _is_indexed(given) and given.ctype is Param and not given.mutable:
         name, at = given.name, {t: given[t] for t in times if t in given}
     else:
