@@ -2,14 +2,19 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_dmpc.control.scenario_tree import ScenarioTree
-from pyomo_dmpc.control.solving import Solving
+from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.uncertainty import Uncertainty
+from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.problem import stated_problem
@@ -68,9 +73,11 @@ class ScenarioSolving(Solving):
         return np.where(np.isnan(found), read_values(variables), found)
 
     def move_on(self) -> None:
-        super().move_on()
-        if self._tree is not None:
-            self._tree.move_on()
+        """Neither plans nor multipliers are shifted.
+
+        The tree branches at the present in every sample, so the last solution is nearer to the
+        next where it is. On a plant that rides a limit, a shift doubles the iterations.
+        """
 
     def restart(self) -> None:
         super().restart()
@@ -96,21 +103,32 @@ class ScenarioSolving(Solving):
             logger.warning("The scenarios cannot be solved. %s", error)
             self._results = self._results if ahead else None
             return StepResults(False, start, False, lambda: None)
-        seconds = None if seconds is None else deadline - time.perf_counter()
-        self._loop = tree.loop
-        solved = super().solve(tree.loop.horizon, tree_start, seconds, first, ahead, **keywords)
+        solve = partial(super().solve, tree.horizon, first=first, ahead=ahead, **keywords)
+        solved = solve(start=tree_start, seconds=_seconds_until(deadline))
+        if self._realtime and _is_unsettled(solved):
+            # Such steps have met other active limits, and keeping those is what the tree is for.
+            with self._in_full():
+                solved = solve(start=solved.plan, seconds=_seconds_until(deadline))
         # The next solve goes on from one that is late, but not from one that has failed.
         if solved.is_usable or time.perf_counter() >= deadline:
             tree.start_next_from(solved.plan)
         if not ahead:
+            self._warn_of_unlisted_values()
             tree.note_largest(solved.plan)
         plan = tree.nominal(solved.plan, start)
         return StepResults(solved.is_usable, plan, False, lambda: solved.results)
 
+    @contextmanager
+    def _in_full(self) -> Iterator[None]:
+        options, self._options = self._options, self._options | {"realtime": False}
+        try:
+            yield
+        finally:
+            self._options = options
+
     def _pose(self, horizon: Horizon, start: Array, first: bool) -> tuple[ScenarioTree, Array]:
         if horizon is not self._read_for:
             self.set_up(horizon)
-        self._warn_of_unlisted_values()
         uncertainty = self._uncertainty
         with overridden(uncertainty.settings(0)), stated_problem(horizon.model) as problem:
             if self._tree is None or not self._tree.describes(problem):
@@ -138,3 +156,15 @@ class ScenarioSolving(Solving):
                         "to %g. Add values that cover it.",
                         *(series.name, beyond[0], values.min(), values.max()),
                     )
+
+
+def _seconds_until(deadline: float) -> float | None:
+    return None if deadline == np.inf else deadline - time.perf_counter()
+
+
+def _is_unsettled(solved: StepResults) -> bool:
+    """Whether real-time steps have ended far from the optimum."""
+    if not solved.is_usable or pyo.check_optimal_termination(solved.results):
+        return False
+    report = report_of(solved.results)
+    return bool(max(report.primal_residual, report.dual_residual) > settings.TRACKED)

@@ -1,6 +1,7 @@
 """A scenario tree from step to step: the numbers that go in, and the plans that come out."""
 
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,8 @@ from pyomo.core import Suffix
 
 from pyomo_dmpc.control.branching import Branching
 from pyomo_dmpc.control.initial_limits import InitialPointLimits
-from pyomo_dmpc.control.tree_loop import TreeLoop
 from pyomo_dmpc.control.tree_model import TreeModel
 from pyomo_dmpc.control.uncertainty import Uncertainty
-from pyomo_dmpc.coordination.control_loop import HorizonShift
 from pyomo_dmpc.core.arrays import Array, Indices, joined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.problem import StatedProblem
@@ -20,6 +19,20 @@ from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.value_access import overridden, write_values
 from pyomo_dmpc.modeling.values.bounds import variable_bounds
 from pyomo_dmpc.modeling.values.model_values import ModelValues, ValueReader
+
+
+class TreeHorizon:
+    """What a solver sees: the tree's model and variables, and the grid of the original horizon."""
+
+    def __init__(self, horizon: Horizon, tree: TreeModel) -> None:
+        self._horizon, self.model = horizon, tree.model
+        position = {id(variable): i for i, variable in enumerate(tree.variables)}
+        self.expressions = SimpleNamespace(variables=tree.variables, position=position)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._horizon, name)
 
 
 class ScenarioTree:
@@ -31,7 +44,7 @@ class ScenarioTree:
         self._reader = ValueReader(expressions)
         self._branching = Branching(expressions, horizon, uncertainty)
         self._tree = tree = TreeModel(expressions, uncertainty, self._branching)
-        self.loop = TreeLoop(horizon, tree)
+        self.horizon: Any = TreeHorizon(horizon, tree)
         position = horizon.expressions.position
         #: Each variable's position in the horizon, or -1.
         self._positions = np.array(
@@ -44,8 +57,8 @@ class ScenarioTree:
         self._factors = np.zeros(0)
         #: id(bound) -> the bound, and the uncertain members in it.
         self._in_bounds: dict[int, tuple[Any, list[Any]]] = {}
-        #: Scenarios by variables: how far each plan lies from the nominal one.
-        self._spread = np.zeros(tree.copy_of.shape)
+        #: The solution that the next solve starts from.
+        self._earlier: Array | None = None
         self._largest = np.full(len(expressions.variables), np.nan)
 
     def describes(self, problem: StatedProblem) -> bool:
@@ -63,7 +76,9 @@ class ScenarioTree:
         """Give the tree the model's present numbers, and return the start of its variables."""
         tree = self._tree
         numbers = self._reader.read(suffixes, np.append(start, np.nan)[self._positions])
-        values = numbers.values[tree.origin] + self._spread[tree.owner, tree.origin]
+        values = numbers.values[tree.origin]
+        if self._earlier is not None:
+            values = self._warm_start(values, start, self._earlier)
         levels = values[self._fixed]
         changed = self._fixed[levels != self._levels]
         write_values([tree.variables[i] for i in changed.tolist()], values[changed])
@@ -79,8 +94,7 @@ class ScenarioTree:
         return plan[:-1]
 
     def start_next_from(self, solution: Array) -> None:
-        plans = solution[self._tree.copy_of]
-        self._spread = np.where(self._branching.free, np.nan_to_num(plans - plans[0]), 0.0)
+        self._earlier = solution if np.isfinite(solution).all() else None
 
     def note_largest(self, solution: Array) -> None:
         self._largest = solution[self._tree.copy_of].max(axis=0)
@@ -90,16 +104,23 @@ class ScenarioTree:
         count, position = len(self._largest), self._expressions.position
         return np.append(self._largest, np.nan)[[position.get(id(v), count) for v in variables]]
 
-    def move_on(self) -> None:
-        self._spread = np.where(self._branching.free, self._spread[:, self._successor], 0.0)
-
     def restart(self) -> None:
-        self._spread = np.zeros(self._spread.shape)
+        self._earlier = None
         self._initial_limits.forget()
 
-    @cached_property
-    def _successor(self) -> Indices:
-        return HorizonShift(self._expressions, self._horizon).of_whole[: len(self._positions)]
+    def _warm_start(self, values: Array, start: Array, earlier: Array) -> Array:
+        """``values`` has the controller's plan ``start`` in every scenario.
+
+        If that plan is the last one from here, each scenario takes up its own. Otherwise another
+        solver has planned since, and the scenarios only keep their distances from the nominal one.
+        """
+        tree, horizon = self._tree, self._horizon
+        nominal = self.nominal(earlier, start)
+        is_ours = (start == nominal) | (start == nominal[horizon.successor])
+        # The controller replaces a few values, such as those that follow from the measurements.
+        if np.mean(is_ours[self._positions[self._branching.free & (self._positions >= 0)]]) < 0.5:
+            earlier = values + earlier - earlier[tree.copy_of[0, tree.origin]]
+        return np.where(self._branching.free[tree.origin], earlier, values)
 
     @cached_property
     def _initial_limits(self) -> InitialPointLimits:

@@ -56,9 +56,6 @@ class TreeModel:
         self._copied: dict[tuple[int, int], dict[int, list[Any]]] = {}
         self._add_rows()
         self._copied.clear()
-        #: id(variable or constraint) -> the depth of its node.
-        self.depths = dict(zip(map(id, self.variables), branching.depths[self.origin], strict=True))
-        self.depths |= {id(own): branching.row_depths[row] for own, row in self.constraints}
 
     def set_scaling(self, factors: Array, row_factors: Array, direction: Any) -> None:
         """The factors of the original's variables, and of its constraints and objective."""

@@ -12,7 +12,10 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from support import snapshot
 
 import pyomo_dmpc as dmpc
-from dmpc_flowsheets import quadruple_tank
+from dmpc_flowsheets import cstr_train, quadruple_tank
+from pyomo_dmpc.control.multistage import ScenarioSolving
+from pyomo_dmpc.modeling.time.horizon import horizon_of
+from pyomo_dmpc.modeling.value_access import read_values
 
 SAMPLES, STEP, START, HOTTEST, TARGET = 5, 0.5, 0.6, 1.0, 1.3
 GAINS, INFLOWS = [1.0, 0.7, 1.4], [0.1, 0.3]
@@ -183,6 +186,39 @@ def test_a_prepared_step_gives_the_same_move(options):
     assert move_of(controller, 0.85) == pytest.approx(by_hand(start=0.85)[0], abs=error)
 
 
+def test_real_time_steps_suffice_on_a_plant_that_rides_its_limit():
+    iterations = []
+    controller = controller_of(heater("FORWARD"), realtime=True)
+    run = dmpc.simulate(
+        controller, 10, callback=lambda _: iterations.append(controller.results.dmpc.iterations)
+    )
+    assert max(iterations[5:]) <= 2
+    assert run["u"].iloc[-1] == close(by_hand(implicit=False, start=run["x"].iloc[9])[0])
+
+
+def test_real_time_steps_that_meet_another_limit_are_finished():
+    m = pyo.ConcreteModel()
+    m.time = ContinuousSet(bounds=(0, 0.75))
+    m.C = pyo.Var(m.time, bounds=(0, 1), initialize=0.5)
+    m.T = pyo.Var(m.time, bounds=(300, 355), initialize=350)
+    m.u = pyo.Var(m.time, bounds=(280, 312), initialize=300)
+    m.feed = pyo.Param(initialize=350, mutable=True)
+    m.dC, m.dT = DerivativeVar(m.C), DerivativeVar(m.T)
+    m.rate = pyo.Expression(m.time, rule=lambda m, t: 7.2e10 * pyo.exp(-8750 / m.T[t]) * m.C[t])
+    m.mass = pyo.Constraint(m.time, rule=lambda m, t: m.dC[t] == 1 - m.C[t] - m.rate[t])
+
+    @m.Constraint(m.time)
+    def energy(m, t):
+        return m.dT[t] == m.feed - m.T[t] + 209.2 * m.rate[t] + 2.092 * (m.u[t] - m.T[t])
+
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=15, ncp=2)
+    m.C[0].fix(), m.T[0].fix()
+    stage = dmpc.quadrature(m.time, lambda t: (m.C[t] - 0.38) ** 2 + 1e-6 * (m.u[t] - 300) ** 2)
+    m.cost = pyo.Objective(expr=1e3 * stage)
+    controller = controller_of(m, uncertain={"feed": [350, 347, 353]}, realtime=True)
+    assert 354.9 < dmpc.simulate(controller, 8, mismatch={"feed": 352.5})["T"].max() < 355
+
+
 def test_soft_bounds_give_way_in_each_scenario_by_itself():
     m = heater()
     m.x.setub(None)
@@ -190,7 +226,15 @@ def test_soft_bounds_give_way_in_each_scenario_by_itself():
     move, _, highest = by_hand(price=0.2)
     assert move_of(controller) == close(move)
     assert max(highest) > HOTTEST + 0.05
-    assert controller._solving.largest(list(m.x.values())[1:]) == close(highest)
+
+
+def test_the_largest_values_are_those_of_any_scenario():
+    m, solving = heater(), ScenarioSolving("dmpc.newton", False, {}, {"gain": GAINS}, 2)
+    with horizon_of(m, [m.u]) as horizon:
+        start = read_values(horizon.expressions.variables)
+        assert solving.solve(horizon, start, None, True, False).is_usable
+    m.x[STEP] = 0.0
+    assert solving.largest(list(m.x.values())) == close([START, *by_hand(branchings=2)[2]])
 
 
 def test_the_first_value_is_nominal_whatever_the_model_holds():
@@ -222,13 +266,15 @@ def test_edits_count_from_the_next_step():
     )
 
 
-def test_numbers_that_change_compile_nothing():
+def test_numbers_that_change_build_no_new_tree(monkeypatch):
     m = heater()
     controller = controller_of(m, rate_limit=1)
     move_of(controller)
-    m.loss, m.x[STEP].bounds = 0.9, (0, 0.95)
-    move_of(controller, 0.7)
-    assert not controller._solving.has_recompiled
+    monkeypatch.delattr("pyomo_dmpc.control.multistage.ScenarioTree")
+    m.loss = 0.9
+    m.x.setub(0.95)
+    expected = by_hand(start=0.7, loss=0.9, hottest=lambda _: 0.95)
+    assert move_of(controller, 0.7) == close(expected[0])
 
 
 def test_the_model_is_left_as_it_was():
@@ -306,6 +352,18 @@ def test_a_decomposed_plant_with_collocation_set_points_and_an_estimator():
         return list(moves.values())
 
     assert first_moves(True, "dmpc.ellada") == pytest.approx(first_moves(False, "pounce"), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_an_idaes_plant_whose_scenarios_agree_gets_the_nominal_moves(caplog):
+    m = cstr_train(2)
+    feed = m.fs.cstr[0].inlet.temperature
+    nominal, robust = (
+        dmpc.simulate(dmpc.Controller(m, solver="dmpc.newton", **options), 2).cost
+        for options in ({}, {"uncertain": [(feed, [feed[0].value] * 2)], "robust_horizon": 2})
+    )
+    assert robust == pytest.approx(nominal, rel=1e-6)
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
 def test_values_may_have_units():
