@@ -252,3 +252,8 @@ def test_bad_arguments_are_named_and_leave_the_model_alone():
         with pytest.raises((TypeError, ValueError), match=message):
             dmpc.delay(*arguments)
     assert list(m.component_objects()) == before
+
+
+def test_a_lag_beyond_the_horizon_gets_a_warning(caplog):
+    dmpc.Controller(first_order(12, "BACKWARD"))
+    assert "'u[*]' acts 12 late, which is beyond the horizon" in caplog.text

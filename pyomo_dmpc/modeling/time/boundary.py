@@ -86,7 +86,8 @@ class BoundaryConditions:
     def _initial_rows(self) -> Mask:
         layout, start = self._layout, self._edges[0]
         rows = layout.is_equation & layout.is_own & (layout.latest == start)
-        rows &= ~layout.recurs(self._is_inner & (layout.earliest == layout.latest))
+        in_first_sample = self._is_inner & (layout.latest <= self._edges[1])
+        rows &= ~layout.recurs(in_first_sample & (layout.earliest == layout.latest))
         rows &= layout.count(~self._is_data) > 0
         if not rows.any():
             return rows

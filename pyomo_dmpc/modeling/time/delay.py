@@ -260,11 +260,10 @@ class DeadTime:
 
 def _settle(model: Any) -> None:
     """Once the model is finished, find which initial values its equations determine."""
-    waiting = [
-        d for d in delays_among(active_components(model)[Constraint]) if d._determined is None
-    ]
+    delays = delays_among(active_components(model)[Constraint])
+    waiting = [own for own in delays if own._determined is None and own._history is not None]
     for own in waiting:
-        own._determined = set(own._resting) if own._history and own._is_differential else set()
+        own._determined = set(own._resting) if own._is_differential else set()
     held = {id(member) for variable, _ in held_inputs(model) for member in variable.values()}
     expressions = None
     for own in waiting:

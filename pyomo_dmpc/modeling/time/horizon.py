@@ -91,6 +91,7 @@ class Horizon:
         self._require_free_inputs()
         self._warn_of_forgotten_states()
         self._check_that_samples_repeat()
+        self._warn_of_late_inputs()
         for delay in self.layout.delays if catalogue is None else ():
             delay.guess_past()
 
@@ -313,6 +314,15 @@ class Horizon:
             messages + clock.lagged_parameters() + clock.changing_rows(self.is_condition)
         ):
             self._warn_once(message)
+
+    def _warn_of_late_inputs(self) -> None:
+        for delay in self.layout.delays:
+            if delay.lag >= self.edges[-1] - self.start:
+                for series in set(self.inputs) & set(self.catalogue.all(delay.variable)):
+                    self._warn_once(
+                        f"'{series.name}' acts {delay.lag:g} late, which is beyond the horizon, so "
+                        "no plan sees that effect of its moves. Make the horizon longer."
+                    )
 
     def _warn_once(self, message: str) -> None:
         if message not in self.catalogue.warnings:
