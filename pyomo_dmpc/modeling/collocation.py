@@ -7,9 +7,8 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Constraint, quicksum
 from pyomo.dae import ContinuousSet
 
-from pyomo_dmpc.modeling.record import HOLD, SCOPE
-from pyomo_dmpc.modeling.time.discrete import acts_forward, likeliest_time, step_sets
-from pyomo_dmpc.modeling.time.grid import (
+from pyomo_dmpc.modeling.discrete_time import acts_forward, likeliest_time, step_sets
+from pyomo_dmpc.modeling.grid import (
     DISCRETE,
     element_edges,
     intervals_between,
@@ -18,7 +17,8 @@ from pyomo_dmpc.modeling.time.grid import (
     sample_edges,
     scheme_of,
 )
-from pyomo_dmpc.modeling.time.grid import ROUNDING as ROUNDING
+from pyomo_dmpc.modeling.grid import ROUNDING as ROUNDING
+from pyomo_dmpc.modeling.record import HOLD, SCOPE
 from pyomo_dmpc.modeling.trajectories import Trajectories, index_factors
 
 #: For each scheme of finite differences, the weights of an element's start and end.

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.dynamics.discretized.sample import Sample
 from pyomo_dmpc.modeling.expressions.structure import square_system
-from pyomo_dmpc.modeling.time.grid import ROUNDING
+from pyomo_dmpc.modeling.grid import ROUNDING
 from pyomo_dmpc.modeling.time.horizon import Horizon
 
 

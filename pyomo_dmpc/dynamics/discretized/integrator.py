@@ -15,7 +15,7 @@ from pyomo_dmpc.dynamics.discretized.delayed import DelayedSignals
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import Sample
 from pyomo_dmpc.modeling.expressions.structure import square_system
-from pyomo_dmpc.modeling.time.grid import ROUNDING
+from pyomo_dmpc.modeling.grid import ROUNDING
 from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.interrupt import raise_pending_interrupt
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.expressions.shapes import CONSTANT, Shape, slot_counts
-from pyomo_dmpc.modeling.time.grid import ROUNDING, equal_intervals
+from pyomo_dmpc.modeling.grid import ROUNDING, equal_intervals
 from pyomo_dmpc.modeling.time.rows import RowLayout
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
 from pyomo_dmpc.modeling.time.shift import timeline

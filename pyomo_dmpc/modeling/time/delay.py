@@ -13,12 +13,12 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_dmpc.modeling.collocation import held_inputs, time_of
 from pyomo_dmpc.modeling.components import active_components, enclosing_blocks
+from pyomo_dmpc.modeling.discrete_time import sets_around, step_sets
 from pyomo_dmpc.modeling.expressions.structure import square_system
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
+from pyomo_dmpc.modeling.grid import element_edges, scheme_of
 from pyomo_dmpc.modeling.problem import read_problem
 from pyomo_dmpc.modeling.record import DELAY, delays_among
-from pyomo_dmpc.modeling.time.discrete import sets_around, step_sets
-from pyomo_dmpc.modeling.time.grid import element_edges, scheme_of
 from pyomo_dmpc.modeling.time.history import History, Stencil
 from pyomo_dmpc.modeling.time.shift import timeline
 from pyomo_dmpc.modeling.trajectories import Trajectories, index_factors

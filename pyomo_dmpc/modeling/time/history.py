@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 from pyomo_dmpc.modeling.collocation import element_shares
-from pyomo_dmpc.modeling.time.grid import (
+from pyomo_dmpc.modeling.grid import (
     DISCRETE,
     ROUNDING,
     element_edges,

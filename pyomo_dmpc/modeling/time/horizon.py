@@ -15,16 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.collocation import held_inputs, quadrature_weights
+from pyomo_dmpc.modeling.discrete_time import likeliest_time, sets_around, step_sets
 from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
-from pyomo_dmpc.modeling.names import listed
-from pyomo_dmpc.modeling.problem import deactivated, fixed_as, read_problem, require_concrete
-from pyomo_dmpc.modeling.record import HOLD
-from pyomo_dmpc.modeling.time.boundary import BoundaryConditions
-from pyomo_dmpc.modeling.time.central import closing_block, open_rates, with_rows_of
-from pyomo_dmpc.modeling.time.clock import ClockDependence, ProfileWatch
-from pyomo_dmpc.modeling.time.discrete import likeliest_time, sets_around, step_sets
-from pyomo_dmpc.modeling.time.grid import (
+from pyomo_dmpc.modeling.grid import (
     DISCRETE,
     element_edges,
     intervals_between,
@@ -32,6 +26,12 @@ from pyomo_dmpc.modeling.time.grid import (
     scheme_of,
     unrounded_length,
 )
+from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.problem import deactivated, fixed_as, read_problem, require_concrete
+from pyomo_dmpc.modeling.record import HOLD
+from pyomo_dmpc.modeling.time.boundary import BoundaryConditions
+from pyomo_dmpc.modeling.time.central import closing_block, open_rates, with_rows_of
+from pyomo_dmpc.modeling.time.clock import ClockDependence, ProfileWatch
 from pyomo_dmpc.modeling.time.initial_conditions import time_derivatives
 from pyomo_dmpc.modeling.time.lags import HandWrittenLags, steps_forward
 from pyomo_dmpc.modeling.time.rows import RowLayout
