@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_dmpc.coordination.diagnosis import explain_error, explain_model_failure, explain_optimum
 from pyomo_dmpc.coordination.options import IpoptOptions
-from pyomo_dmpc.coordination.session import Outcome, Session, SolveCall
+from pyomo_dmpc.coordination.session import Outcome, Session, SolveCall, gave_up
 from pyomo_dmpc.coordination.whole_problem import WholeProblem
 from pyomo_dmpc.core.attempt import Goal
 from pyomo_dmpc.core.driver import Termination
@@ -41,11 +41,13 @@ class CentralSession(Session[IpoptOptions]):
         instance = self._compiled.load(program.data(call.numbers)).instance
         executable, goal = (
             self._executable(call, instance.data),
-            Goal(options.tol, self.problem.priced),
+            Goal(options.tol, self.problem.priced, call.gives_up_early),
         )
         ipopt = UndividedIpopt(instance, executable, goal, options.max_iter, call.log.deadline)
         with redirect_stdout(_Streams(options.tee)) if options.tee else nullcontext():
             ended = ipopt.solve(earlier and earlier.shifted(call.successors(program)))
+        if ended.status is Status.GAVE_UP:
+            return gave_up()
         if ended.status is Status.SOLVED:
             self._solution = ended.report.point
         report = ended.report = self.problem.merged_report([program], [ended.report])

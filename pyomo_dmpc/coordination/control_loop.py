@@ -53,6 +53,8 @@ class ControlLoop:
         self.has_moved = False
         #: Whether the next solve only prepares a step, and so leaves the model's values alone.
         self.is_preparing = False
+        #: Whether the next solve may end at the first sign that its limits cannot be met.
+        self.gives_up_early = False
         self._latest: _SolvedProblem | None = None
 
     def start_of(self, expressions: ExpressionTable) -> Array:

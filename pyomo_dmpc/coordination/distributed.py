@@ -135,8 +135,10 @@ class DistributedSession(Session[Options]):
             holdings = self.split.holdings(self.problem.incidence)
             shared = np.count_nonzero((holdings > 0).sum(axis=0) > 1)
             print(f"{len(self.programs)} subsystems share {shared} variables", file=stream)
+        # A controller goes on meanwhile, so a late or new worker catches up in the background.
+        is_urgent = call.loop is not None and self.placement.transport.can_replace
         try:
-            self.placement.begin_solve(call.log.deadline)
+            self.placement.begin_solve(call.log.deadline, is_urgent)
             return self.coordinate(call)
         except TimeoutError:
             status, message = Status.TIME_LIMIT, "A worker did not answer within time_limit."
@@ -144,7 +146,8 @@ class DistributedSession(Session[Options]):
             status = Status.FAILED
             message = f"Workers keep dying ({error}). Use executor='serial' to see why."
         outcome = self.outcome(Termination(status), message, call.log)
-        self.close()
+        if not (is_urgent and status is Status.TIME_LIMIT):
+            self.close()
         return outcome
 
 

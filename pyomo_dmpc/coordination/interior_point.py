@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_dmpc.agents.cuts import cut_width, narrowest_groups
 from pyomo_dmpc.coordination.consensus.coupled_session import CoupledSession
 from pyomo_dmpc.coordination.options import NewtonOptions
-from pyomo_dmpc.coordination.session import Outcome, SolveCall
+from pyomo_dmpc.coordination.session import Outcome, SolveCall, gave_up
 from pyomo_dmpc.coordination.whole_problem import WholeProblem
 from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.core.driver import Termination
@@ -63,6 +63,8 @@ class NewtonSession(CoupledSession[NewtonOptions]):
             if ended.status in usable or (call.loop is None and ended.status not in LIMITS):
                 return self._real_time_outcome(ended, call.log)
         ended = self.interior_point(call, earlier)
+        if ended.status is Status.GAVE_UP:
+            return gave_up()
         if ended.status in (Status.SOLVED, *LIMITS):
             self._solution = ended.report.point
         return self.outcome(ended, self.explain_interior_point(ended, call), call.log)

@@ -32,6 +32,10 @@ class SolveCall(Generic[Options]):
     #: If the horizon has moved on since the last solve, how its multipliers move with it.
     shift: HorizonShift | None
 
+    @property
+    def gives_up_early(self) -> bool:
+        return self.loop is not None and self.loop.gives_up_early
+
     def successors(self, program: Program) -> Indices | None:
         return None if self.shift is None else self.shift.of_program(program)
 
@@ -57,6 +61,10 @@ class Outcome:
     def steps(self) -> dict[str, int]:
         kinds = Counter(record.get("step", "interior") for record in self.history)
         return dict(kinds + Counter(correction=self.report.corrections))
+
+
+def gave_up() -> Outcome:
+    return Outcome(Status.UNSETTLED, "Gave up early, because the limits seem not to be feasible.")
 
 
 class Session(ABC, Generic[Options]):

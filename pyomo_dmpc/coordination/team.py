@@ -89,7 +89,7 @@ class Members:
         return self._run([RealTimeTask(*start, goal, steps) for start in starts], call.log)
 
     def _goal(self, call: Call) -> Goal:
-        return Goal(call.options.tol, self._problem.priced)
+        return Goal(call.options.tol, self._problem.priced, call.gives_up_early)
 
     def _starts(
         self, numbers: ModelValues, earlier: Point | None, simulated: Array | None
@@ -118,6 +118,8 @@ class Members:
             endings = self._run_here(tasks[0], log)
         else:
             endings = self._run_elsewhere(tasks, log)
+        if endings[0].status is Status.GAVE_UP:
+            return endings[0]
         report = self._problem.merged_report(self._programs, [ended.report for ended in endings])
         # Only the member that holds an external function knows what that raised.
         reason = max((ended.reason for ended in endings), key=len)

@@ -26,6 +26,9 @@ class Goal:
     tolerance: float
     #: Whether the cost depends on any variable. If not, every feasible point is optimal.
     priced: bool
+    #: Whether to end at the first sign of infeasibility, and with no evidence for it. A controller
+    #: asks for that when it has an elastic problem to turn to.
+    gives_up_early: bool = False
 
 
 class Attempt:
@@ -52,6 +55,7 @@ class Attempt:
         #: Of the present turn.
         self._steps_left, self._has_stepped = 0, False
         self._halt: Halt | None = None
+        self._short_steps = 0
 
     def expect_infeasibility(self) -> None:
         self._method.expect_infeasibility()
@@ -66,6 +70,8 @@ class Attempt:
     def step(self) -> IterationSummary | Termination:
         if self._method.is_hemmed_in:
             return Termination(Status.PAUSED)
+        if self._goal.gives_up_early and self._seems_infeasible():
+            return Termination(Status.GAVE_UP)
         if self._steps_left == 0:
             return self._after_turn()
         self._halt = self._method.step()
@@ -79,6 +85,14 @@ class Attempt:
 
     def stop(self, limit: Status) -> Termination:
         return self.ended(limit)
+
+    def _seems_infeasible(self) -> bool:
+        """The signs of Ipopt's ``expect_infeasible_problem``: restoration, or short steps."""
+        regular = self._method.regular
+        is_violated = regular.iterate.point.violation > settings.ALMOST_FEASIBLE
+        is_short = is_violated and 0 < regular.length < settings.BLOCKED_STEP
+        self._short_steps = (self._short_steps + 1) * is_short
+        return self._method.restoration is not None or self._short_steps >= settings.BLOCKED_STEPS
 
     def _after_turn(self) -> Termination:
         """A whole turn that leaves the violation as it was calls for restoration, or ends that."""

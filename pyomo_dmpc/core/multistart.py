@@ -77,8 +77,12 @@ def solve(model: Model, start: StartingPoint, goal: Goal) -> Termination:
         return _take_turns(entries, given, goal)
     for opening in (Opening.WARM, Opening.RECENTRED) if start.warm else ():
         ended = given.warm(opening).run(settings.WARM_ITERATIONS)
-        if ended.status in CONCLUSIVE:
+        if ended.status in (*CONCLUSIVE, Status.GAVE_UP):
             return ended
+    if goal.gives_up_early:
+        ended = Termination(Status.PAUSED)
+        ended = ended if start.warm else given.as_given().run(settings.WARM_ITERATIONS)
+        return ended if ended.status in CONCLUSIVE else Termination(Status.GAVE_UP)
     if is_guessed(model, given.x):
         attempt = given.as_given()
         ended = attempt.run(settings.TURN_FROM_GUESSES)

@@ -63,6 +63,10 @@ WARM_CENTRALITY = 100.0
 SHORTEST_WARM_STEP, RECENTRED_BARRIER = 0.5, 1e-3
 #: A warm start that needs more iterations has lost its advantage, and crawls along the bounds.
 WARM_ITERATIONS = 50
+#: Before an infeasible limit, the bounds cut step after step to almost nothing. So many in a row,
+#: each below this share of its length, end a solve that may give up early. A false alarm only
+#: costs time, since the elastic problem then finds the same optimum.
+BLOCKED_STEP, BLOCKED_STEPS = 0.05, 3
 
 # --- Predictor-corrector steps
 

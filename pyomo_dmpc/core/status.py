@@ -13,6 +13,7 @@ class Status(Enum):
     BASELINE = "finished a method that seeks no optimum"
     UNSETTLED = "took all the iterations of such a method"
     PAUSED = "made way for another attempt from the same start"
+    GAVE_UP = "gave up early, as it was asked to"
     NEEDS_SIMULATION = "got nowhere from mere guesses"
     ITERATION_LIMIT = "iteration limit"
     TIME_LIMIT = "time limit"

@@ -48,10 +48,10 @@ class Dask(Transport):
         def wait(deadline: float) -> Any:
             import distributed
 
-            while time.monotonic() < deadline:
+            while (left := deadline - time.monotonic()) > 0:
                 try:
                     # A timeout within the fetch would cancel the client's next one too.
-                    distributed.wait(future, timeout=_POLL)
+                    distributed.wait(future, timeout=min(_POLL, left))
                     return future.result(timeout=_FETCH)
                 except distributed.KilledWorker as error:
                     raise WorkerLost(f"Dask worker {address} died") from error
@@ -59,7 +59,6 @@ class Dask(Transport):
                     if address not in self._client.nthreads():
                         future.cancel()
                         raise WorkerLost(f"Dask worker {address} left") from None
-            future.cancel()
             raise TimeoutError
 
         return wait

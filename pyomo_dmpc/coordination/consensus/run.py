@@ -35,8 +35,10 @@ class ConsensusRun:
         make_start: Callable[[], ConsensusIterate],
         check: Callable[[], KktReport],
         is_warm: bool,
+        gives_up_early: bool,
     ) -> None:
         self._coordinator, self._method, self._is_warm = coordinator, method, is_warm
+        self._most_recoveries = 0 if gives_up_early else _MOST_RECOVERIES
         self._iterations = self._all_iterations(make_start)
         self._optimum_test = OptimumTest(coordinator, check)
         self._latest: tuple[Iteration, Residuals] | None = None
@@ -105,7 +107,7 @@ class ConsensusRun:
                 iterate = yield from method.iterate(coordinator, iterate, last)
             except SubproblemError:
                 recoveries += 1
-                if recoveries > _MOST_RECOVERIES:
+                if recoveries > self._most_recoveries:
                     raise
                 if coordinator.iterations:
                     iterate = coordinator.iterate_at(coordinator.latest)

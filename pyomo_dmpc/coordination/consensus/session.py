@@ -13,7 +13,7 @@ from pyomo_dmpc.coordination.consensus.method import ConsensusMethod
 from pyomo_dmpc.coordination.consensus.run import ConsensusRun
 from pyomo_dmpc.coordination.consensus.start_up import start_up
 from pyomo_dmpc.coordination.options import ConsensusOptions
-from pyomo_dmpc.coordination.session import Outcome, SolveCall
+from pyomo_dmpc.coordination.session import Outcome, SolveCall, gave_up
 from pyomo_dmpc.coordination.subproblems import FailedSubproblem
 from pyomo_dmpc.coordination.whole_problem import WholeProblem
 from pyomo_dmpc.core.arrays import Array
@@ -70,7 +70,7 @@ class ConsensusSession(CoupledSession[Options]):
         def check(correct: bool = True) -> KktReport:
             return self.members.check(call, coordinator.agreed_copies(), correct)
 
-        run = ConsensusRun(coordinator, method, start, check, is_warm=warm is not None)
+        run = ConsensusRun(coordinator, method, start, check, warm is not None, call.gives_up_early)
         ended = drive(run, call.log.proceed)
         if not isinstance(ended, FailedSubproblem) and ended.status not in _HOPELESS:
             ended.report = ended.report if ended.report.has_point else check(correct=False)
@@ -83,6 +83,8 @@ class ConsensusSession(CoupledSession[Options]):
         # If the user's subsolver has raised an exception, they need to hear of that.
         has_raised = isinstance(ended, FailedSubproblem) and ended.answer.raised
         if ended.status in _HANDED_OVER and not has_raised:
+            if call.gives_up_early:
+                return gave_up()
             final = self._hand_over(ended.status, coordinator, call, is_guessed, run.mismatch)
             message = self._explain_hand_over(ended, final, coordinator, call, run.mismatch)
         else:

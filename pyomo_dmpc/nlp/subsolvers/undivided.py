@@ -42,6 +42,7 @@ _SHARPER = 1e-5
 #: By default MUMPS keeps the scaling of its first matrix. On a train of reactors it then takes
 #: five times as long, and miscounts the inertia. With 8 it scales each matrix anew.
 _IN_OUR_SCALES = {"nlp_scaling_method": "none", "mumps_scaling": 8}
+_WITHOUT_RESTORATION = {"expect_infeasible_problem": "yes", "max_resto_iter": 0}
 _TRAPPED = ("Infeasible_Problem_Detected", "Restoration_Failed")
 
 
@@ -108,6 +109,8 @@ class UndividedIpopt:
             if way.is_scaled and self._is_nearly_optimal(ended):
                 sharper = self._run(self._sharpened(way))
                 ended = sharper if sharper.status in CONCLUSIVE else ended
+            if self._goal.gives_up_early and ended.status not in CONCLUSIVE:
+                return Termination(Status.GAVE_UP)
             is_trapped = ended.status is Status.FAILED and ended.reason in _TRAPPED
             if ended.status in (Status.INACCURATE, Status.INFEASIBLE) or is_trapped:
                 failures.note(ended)
@@ -199,11 +202,15 @@ class UndividedIpopt:
             left = self._max_iter
         options = {**self._executable.options, **way.options, **wall_time(self._deadline)}
         options["max_iter"] = int(min(way.iterations, left))
+        if self._goal.gives_up_early:
+            options |= _WITHOUT_RESTORATION
         problem = replace(IpoptProblem.of(self._instance), may_be_square=way.may_be_square)
         if way.is_scaled:
             problem.lower = without_guards(problem.lower, problem.upper)
         run = run_ipopt(problem, way.start, way.scaling, None, options)
         self.runs.append(run)
+        if self._goal.gives_up_early and run.status is not Status.SOLVED and not self._is_late():
+            return Termination(Status.GAVE_UP)
         ended = self._judged(run, way.start)
         if ended.status not in CONCLUSIVE and self._is_late():
             ended.status = Status.TIME_LIMIT
