@@ -106,7 +106,7 @@ class SolverComparison:
         horizon = self._built._horizon
         inputs = [series.name for series in horizon.inputs]
         twin = Controller(self._model, inputs, horizon.sample_time, solver, **options)
-        twin._schedule = self._built._schedule
+        twin._known.schedule = self._built._schedule
         return twin
 
     def _summary(self, solver: str, run: Run) -> dict[str, Any]:

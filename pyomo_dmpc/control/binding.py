@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.laws import FeedbackLoop, Law
+from pyomo_dmpc.control.laws import FeedbackLoop, Law, RunningPid
 from pyomo_dmpc.control.objective_setpoints import ObjectiveSetpoints
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.sample import resting_inputs
@@ -41,6 +41,8 @@ class BoundLaw:
         self._law, self._horizon, self.measured = law, horizon, reads
         self._resting, self._bounds = resting_inputs(horizon), horizon.input_bounds()
         self.label = "open loop" if law is None else getattr(law, "__name__", type(law).__name__)
+        #: The inputs that a ``Law`` moves. A function says in each answer which it does.
+        self.moved: list[Series] = []
         if not isinstance(law, Law):
             if law is not None and not callable(law):
                 raise TypeError(
@@ -64,6 +66,7 @@ class BoundLaw:
             law._label,
             horizon.states if law._reads_states else self._outputs,
         )
+        self.moved = self._inputs
         self._moved = [horizon.inputs.index(series) for series in self._inputs]
         lower, upper = (side[self._moved] for side in self._bounds)
         self._loop = FeedbackLoop(step, lower, upper, horizon, self._outputs)
@@ -105,6 +108,24 @@ class BoundLaw:
         if isinstance(self._law, Law) and not self._law._reads_states:
             self._moves = self._law._start(self._loop)
 
+    @property
+    def pid(self) -> RunningPid | None:
+        """The law's state, if it has one."""
+        moves = getattr(self, "_moves", None)
+        return moves if isinstance(moves, RunningPid) else None
+
+    def stated_setpoints(self) -> dict[Series, float]:
+        """Those of the objective, and those that the law was learned at."""
+        return self._references.read() | self._center if isinstance(self._law, Law) else {}
+
+    def track(
+        self, now: float, values: Array, setpoints: Mapping[Series, Any], applied: Array
+    ) -> None:
+        """Give a PID the integral with which it would have made the ``applied`` moves."""
+        if self.pid is not None:
+            missed = applied - self(now, values, setpoints)
+            self.pid.integral = self.pid.integral + missed[:, self._moved]
+
     def __call__(self, now: float, values: Array, setpoints: Mapping[Series, Any]) -> Array:
         """All inputs, with a row for each run; NaN where the law has no move. Not yet clipped."""
         horizon, count = self._horizon, len(values)
@@ -121,7 +142,7 @@ class BoundLaw:
                 if self._law is not None and np.isfinite(own).all():
                     self._ask(now, own, row)
             return moves
-        levels = {**resting, **self._references.read(), **self._center, **setpoints}
+        levels = {**resting, **self.stated_setpoints(), **setpoints}
         moves = table(levels, horizon.inputs)
         with np.errstate(invalid="ignore", over="ignore"):
             targets = table(levels, self._outputs)

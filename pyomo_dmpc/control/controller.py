@@ -2,21 +2,27 @@
 
 import copy
 import logging
-import time
+import math
+from collections.abc import Callable
 from difflib import get_close_matches
+from functools import partial
 from inspect import signature
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_dmpc.control.additions import Additions, ControlTerms
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.initial_limits import InitialPointLimits
+from pyomo_dmpc.control.fallback import FallbackLaw
 from pyomo_dmpc.control.multistage import ScenarioSolving
+from pyomo_dmpc.control.planner import Planned, Planner, PlanRequest
+from pyomo_dmpc.control.prediction import StatePredictor
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.sample import starting_point
+from pyomo_dmpc.modeling.data.documents import saved_array
 from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import terminal_laws
@@ -29,7 +35,6 @@ from pyomo_dmpc.modeling.value_access import (
     write_free_values,
     write_values,
 )
-from pyomo_dmpc.plugins.results import StepResults
 
 if TYPE_CHECKING:
     from pyomo_dmpc.control.decay import Decay
@@ -104,6 +109,9 @@ class Controller(BaseController):
     #: The estimator's latest.
     _parameters: Assignments
     _biases: dict[Series, float]
+    #: Whether no step has been taken in this run, and whether the last made a plan in time.
+    _is_first: bool
+    _is_fresh: bool
 
     def __init__(
         self,
@@ -127,6 +135,9 @@ class Controller(BaseController):
         move_blocking: Any = None,
         uncertain: Any = None,
         robust_horizon: int = 1,
+        priorities: Any = None,
+        fallback: Any = None,
+        validate: bool = True,
         **options: Any,
     ) -> None:
         require_concrete(model)
@@ -134,26 +145,31 @@ class Controller(BaseController):
         for name in options:
             if get_close_matches(name, own, cutoff=_MISSPELT):
                 raise unknown_option(name, own, "Controller")
-        if setpoints is not None and terminal_laws(model):
-            raise ValueError(
-                "setpoints= moves the steady state, but the cost in 'terminal' steers to its own. "
-                "Give one of them."
-            )
         self._uncertain, self._robust_horizon = uncertain, robust_horizon
-        self._solving = self._new_solving(solver, realtime, options)
-        self._label = self._solving.name
-        self._deadline = None if deadline is None else positive(deadline, "deadline")
+        self._use_solver(solver, realtime, options)
+        self.deadline = deadline
         self._terms = ControlTerms(
             move_penalty, rate_limit, soft_bounds, control_horizon, move_blocking
         )
-        self._given_setpoints, self._tracks_setpoints = setpoints, setpoints is not None
+        self._priorities, self._fallback_law = priorities, fallback
         self._lyapunov, self._decay_rate = lyapunov, decay
-        super().__init__(model, inputs, sample_time, schedule, preview, estimator)
+        super().__init__(
+            model, inputs, sample_time, schedule, preview, estimator, setpoints, validate
+        )
 
     @property
     def results(self) -> Any:
         """The solver's results of the latest step; None if it raised an exception."""
-        return self._solving.results
+        return self._planner.latest.results
+
+    @property
+    def deadline(self) -> float | None:
+        """The seconds for a step. It may be changed between steps."""
+        return self._deadline
+
+    @deadline.setter
+    def deadline(self, seconds: float | None) -> None:
+        self._deadline = None if seconds is None else positive(seconds, "deadline")
 
     def prepare(self) -> None:
         """Between samples, do all the work of the next step that needs no measurement.
@@ -165,31 +181,50 @@ class Controller(BaseController):
 
         Source: V. M. Zavala and L. T. Biegler, Automatica 45, 2009.
         """
-        if self._prepared is not None or not self._solving.can_prepare:
+        if self._prepared is not None or not self._planner.hard.can_prepare:
             return
-        self._started = time.perf_counter()
+        self._start_step()
         self._follow_edits()
         plan, start = self._coming()
+        previous = self._latest_moves()
         states = list(zip(self._states, plan[self._horizon.initial].tolist(), strict=True))
-        with overridden(self._data() + self._parameters + states):
+        with self._situation(previous), overridden(self._parameters + states):
             self._aim([])
-            solved = self._solve(start, self._latest_moves(), ahead=True)
+            solved = self._planner.plan(self._request(start, previous, is_ahead=True)).solved
         self._prepared = solved.plan if solved.is_usable else plan, solved.plan
 
-    def _new_solving(self, solver: Any, realtime: bool | int, options: dict[str, Any]) -> Solving:
-        if self._uncertain is None:
-            return Solving(solver, realtime, options)
-        return ScenarioSolving(solver, realtime, options, self._uncertain, self._robust_horizon)
+    def _use_solver(self, solver: Any, realtime: bool | int, options: dict[str, Any]) -> None:
+        new_solving: Callable[..., Solving] = Solving
+        if self._uncertain is not None:
+            new_solving = partial(
+                ScenarioSolving, uncertain=self._uncertain, robust_horizon=self._robust_horizon
+            )
+        self._planner = Planner(new_solving(solver, realtime, options), new_solving)
+        self._label = self._planner.hard.name
+
+    def _with_solver(self, solver: str, options: dict[str, Any]) -> "Controller":
+        """A twin for comparisons. It shares everything else, so they must run one at a time."""
+        twin = copy.copy(self)
+        twin._use_solver(solver, False, options)
+        twin._planner.set_up(self._horizon, self._additions, self._priorities)
+        return twin
 
     def _set_up(self, horizon: Horizon) -> None:
-        self._solving.set_up(horizon)
-        tracking = self._tracks_setpoints
-        self._initial_limits = InitialPointLimits(horizon)
-        self._targets = Targets(horizon, self._given_setpoints, self._preview) if tracking else None
-        self._setpoints = {} if self._targets is None else self._targets.signals
+        tracking = bool(self._setpoints)
+        if tracking and terminal_laws(horizon.model):
+            raise ValueError(
+                "setpoints= moves the steady state, but the cost in 'terminal' steers to its own. "
+                "Give one of them."
+            )
+        self._targets = Targets(horizon, self._setpoints, self._preview) if tracking else None
         self._decay = _decay_of(horizon, self._lyapunov, self._decay_rate, tracking)
         self._additions = Additions(horizon, self._terms, tracking, self._decay)
-        self._soft = self._additions.soft
+        self._planner.set_up(horizon, self._additions, self._priorities)
+        self._soft, self._predictor = self._additions.soft, StatePredictor(horizon)
+        self._fallback = None
+        if self._fallback_law is not None:
+            outputs = [] if self._filter is None else self._filter.model.outputs
+            self._fallback = FallbackLaw(self._fallback_law, horizon, outputs)
         if horizon.expressions.problem.objective is None and self._additions.is_empty:
             logger.warning(
                 "Model '%s' has no active objective, so any feasible move counts as optimal. "
@@ -200,48 +235,74 @@ class Controller(BaseController):
         #: Our solvers look for edits themselves. Without other parts, once in a step is enough.
         self._leaves_edits_to_solver = self._additions.is_empty and self._filter is None
 
+    def _needs_bias(self) -> bool:
+        return bool(self._setpoints)
+
+    def _start_step(self) -> None:
+        super()._start_step()
+        #: When the step is late, even if it is not cut short.
+        self._due_at = self._ends_at
+        if self._is_first:
+            self._ends_at = math.inf
+
     def _before_step(self) -> None:
-        if not (self._leaves_edits_to_solver and self._solving.is_ours):
+        if not (self._leaves_edits_to_solver and self._planner.looks_for_edits):
             self._follow_edits()
 
     def _read_again(self) -> None:
         plan, position = self._plan, self._horizon.expressions.position
         known_states = set(self._horizon.states)
-        self._plan = self._draft = self._prepared = None
+        self._draft = self._prepared = None
         self._leaves_edits_to_solver = False
-        super()._read_again()
-        if plan is not None:
-            variables = self._horizon.expressions.variables
-            was_at = np.array([position.get(id(variable), -1) for variable in variables])
-            self._plan = np.where(was_at >= 0, plan[was_at], read_values(variables))
-            # The coming shift must leave a new state at the initial value that the user gave it.
-            new = self._horizon.initial[[s not in known_states for s in self._horizon.states]]
-            self._plan[self._horizon.successor[new]] = read_values([variables[i] for i in new])
+        try:
+            super()._read_again()
+        finally:
+            self._plan = None if plan is None else self._carried_over(plan, position, known_states)
+
+    def _carried_over(self, plan: Array, position: dict[int, int], known: set[Series]) -> Array:
+        horizon, variables = self._horizon, self._horizon.expressions.variables
+        was_at = np.array([position.get(id(variable), -1) for variable in variables])
+        plan = np.where(was_at >= 0, plan[was_at], read_values(variables))
+        # The coming shift must leave a new state at the initial value that the user gave it.
+        new = horizon.initial[[series not in known for series in horizon.states]]
+        plan[horizon.successor[new]] = read_values([variables[i] for i in new])
+        return plan
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
-        before, own_flags, states = self._plan, list[str](), self._horizon.states
-        moves = self._planned_moves(measured, previous, own_flags)
-        may_be_edited = "failed" in own_flags or self._solving.has_recompiled
-        if may_be_edited and self._leaves_edits_to_solver and self._is_edited():
-            # There may be a new state, or a new limit to waive at the first time point.
-            self._plan, own_flags, by_state = before, [], dict(zip(states, measured, strict=True))
-            self._read_again()
-            own_flags += [f"missing {s.name}" for s in self._horizon.states if s not in by_state]
-            measured = np.array([by_state.get(state, np.nan) for state in self._horizon.states])
-            moves = self._planned_moves(measured, previous, own_flags)
-        flags += own_flags
-        return moves
-
-    def _planned_moves(self, measured: Array, previous: Array, flags: list[str]) -> Array:
-        horizon = self._horizon
-        is_guess_stale = self._prepared is not None and self._plan is None
-        (plan, start), self._prepared = self._prepared or self._coming(), None
-        if is_guess_stale:
-            # Before the first step, the model's own values stand in for missing measurements.
-            plan = self._first_guess()
+        before, own_flags, horizon = self._plan, list[str](), self._horizon
+        plan, start = self._expected_plan(previous)
         plan[horizon.initial], self._parameters, self._biases = self._estimate(
             plan[horizon.initial], measured, previous, flags
         )
+        states = dict(zip(horizon.states, plan[horizon.initial].tolist(), strict=True))
+        moves = self._planned_moves(plan, start, previous, own_flags)
+        if self._leaves_edits_to_solver and self._planner.suspects_edits and self._is_edited():
+            # There may be a new state, or a new limit to waive at the first time point.
+            self._plan = before
+            self._read_again()
+            horizon, (plan, start) = self._horizon, self._coming()
+            own_flags = [f"missing {series.name}" for series in self._due() if series not in states]
+            expected = zip(horizon.states, plan[horizon.initial].tolist(), strict=True)
+            states = {series: states.get(series, level) for series, level in expected}
+            plan[horizon.initial] = list(states.values())
+            moves = self._planned_moves(plan, start, previous, own_flags)
+            measured = plan[horizon.initial]
+        flags += own_flags
+        return self._settled(moves, states, measured, previous, flags)
+
+    def _expected_plan(self, previous: Array) -> tuple[Array, Array]:
+        """As ``_coming``, with the best prediction of the states in the first of the two."""
+        is_guess_stale = self._prepared is not None and self._plan is None
+        (plan, start), self._prepared = self._prepared or self._coming(), None
+        # Before the first step, the model's own values stand in for missing measurements.
+        plan = self._first_guess() if is_guess_stale else plan.copy()
+        if self._filter is None and (predicted := self._predictor.predict(previous)) is not None:
+            plan[self._horizon.initial] = predicted
+        return plan, start
+
+    def _planned_moves(self, plan: Array, start: Array, previous: Array, flags: list[str]) -> Array:
+        """Those of a fresh plan, or else of the old one. ``plan`` has the states."""
+        horizon = self._horizon
         with overridden(self._parameters):
             self._aim(flags)
             if self._decay is not None:
@@ -253,29 +314,91 @@ class Controller(BaseController):
                 write_free_values(horizon.expressions.variables, self._plan)
                 write_values(self._states, self._plan[horizon.initial])
             planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
-            planned = np.where(np.isfinite(planned), planned, previous)
-            return np.asarray(np.clip(planned, *self._additions.limits(previous, self._steps)))
+            return np.where(np.isfinite(planned), planned, previous)
+
+    def _settled(
+        self,
+        moves: Array,
+        states: dict[Series, float],
+        measured: Array,
+        previous: Array,
+        flags: list[str],
+    ) -> Array:
+        """The moves that go out: the plan's or the fallback's, within their limits."""
+        is_first, self._is_first, is_fresh = self._is_first, False, self._is_fresh
+        with overridden(self._parameters):
+            if self._fallback is not None:
+                moves = self._with_fallback(
+                    self._fallback, moves, states, measured, previous, flags
+                )
+            moves = np.asarray(np.clip(moves, *self._move_limits(previous)))
+        if self._filter is None:
+            is_planned = is_fresh and "sontag" not in flags
+            levels = np.array(list(states.values()))
+            self._predictor.note(levels, self._present_data, moves if is_planned else None)
+            if is_first and self._deadline is not None:
+                self._predictor.compile(moves)
+        return moves
+
+    def _with_fallback(
+        self,
+        fallback: FallbackLaw,
+        moves: Array,
+        states: dict[Series, float],
+        measured: Array,
+        previous: Array,
+        flags: list[str],
+    ) -> Array:
+        readings = zip(self._measured, measured.tolist(), strict=True)
+        known = {series: level + self._biases.get(series, 0.0) for series, level in states.items()}
+        known |= {series: reading for series, reading in readings if reading == reading}
+        if self._is_fresh or "sontag" in flags:
+            fallback.stand_by(known, previous)
+            return moves
+        own = fallback.moves(self._now, known, self._present_setpoints(), previous, moves)
+        flags += [] if own is None else ["fallback"]
+        return moves if own is None else own
+
+    def _move_limits(self, previous: Array) -> tuple[Array, Array]:
+        return self._additions.limits(previous, self._steps)
 
     def _outcome(self) -> tuple[bool, Any]:
-        return self._solving.optimal, report_of(self.results)
+        return self._planner.is_optimal, report_of(self.results)
 
     def _restart(self) -> None:
         super()._restart()
         self._plan = self._draft = self._prepared = None
         self._parameters, self._biases = [], {}
-        self._solving.restart()
-        self._initial_limits.forget()
-        if self._decay is not None:
-            self._decay.restart()
+        self._is_first, self._is_fresh = True, False
+        self._planner.restart()
+        self._predictor.forget()
+        for part in (self._decay, self._fallback):
+            if part is not None:
+                part.restart()
         if self._targets is not None:
             self._targets.reset()
 
-    def _with_solver(self, solver: str, options: dict[str, Any]) -> "Controller":
-        """A twin for comparisons. It shares everything else, so they must run one at a time."""
-        twin = copy.copy(self)
-        twin._solving = self._new_solving(solver, False, options)
-        twin._label = twin._solving.name
-        return twin
+    def _pass_samples(self, count: int) -> None:
+        self._draft = self._prepared = None
+        self._predictor.samples += count
+        self._planner.restart()
+        for _ in range(0 if self._plan is None else min(count, len(self._horizon.intervals))):
+            self._plan = self._plan[self._horizon.successor]  # type: ignore[index]
+
+    def _saved_parts(self) -> dict[str, Any]:
+        if self._plan is None:
+            return {}
+        names = (variable.name for variable in self._horizon.expressions.variables)
+        return {"plan": dict(zip(names, self._plan.tolist(), strict=True))}
+
+    def _restore_parts(self, parts: dict[str, Any]) -> None:
+        if "plan" not in parts:
+            return
+        variables, saved = self._horizon.expressions.variables, parts["plan"]
+        values = [saved.get(variable.name, variable.value) for variable in variables]
+        self._plan = saved_array(values, len(variables), has_gaps=True)
+        data = self._known.settings(self._now - self._horizon.sample_time)
+        self._predictor.note(self._plan[self._horizon.initial], data, None)
 
     def _first_guess(self) -> Array:
         horizon = self._horizon
@@ -292,55 +415,56 @@ class Controller(BaseController):
         if self._plan is None:
             plan = self._first_guess()
             return plan, plan
-        self._solving.move_on()
+        self._planner.move_on()
         plan, draft = self._plan[self._horizon.successor], self._draft
         return plan, plan if draft is None else draft[self._horizon.successor]
 
     def _aim(self, flags: list[str]) -> None:
         if self._targets is not None:
-            targets, reached = self._targets.compute(self._now, self._biases)
+            deadline = (monotonic() + self._ends_at) / 2
+            targets, reached = self._targets.compute(self._now, self._biases, deadline)
             if targets is not None:
                 self._additions.tilt(targets)
             if not reached:
-                flags.append("unreachable")
+                flags.append("late target" if monotonic() > deadline else "unreachable")
 
-    def _seconds_left(self) -> float:
-        return (self._deadline or np.inf) - (time.perf_counter() - self._started)
-
-    def _solve(self, start: Array, previous: Array, ahead: bool = False) -> StepResults:
-        """The model holds the states."""
-        first = self._steps == 0
-        added = self._additions.attached(previous, start, self._steps)
-        with added, self._initial_limits.waived(start):
-            seconds = None if first or self._deadline is None else self._seconds_left()
-            return self._solving.solve(self._horizon, start, seconds, first, ahead)
+    def _request(self, start: Array, previous: Array, is_ahead: bool = False) -> PlanRequest:
+        if self._manual.levels:
+            # The move of an input in manual is settled, so the plan takes it as made.
+            is_manual = self._manual.among(self._horizon.inputs)
+            previous = np.where(is_manual, self._horizon.input_bounds()[0], previous)
+        return PlanRequest(start, previous, self._steps, self._ends_at, self._is_first, is_ahead)
 
     def _improve(
         self, plan: Array, start: Array, previous: Array, flags: list[str]
     ) -> tuple[Array, bool]:
         """The solver's plan if it comes in time, or else ``plan``; and whether the model has it."""
-        horizon, first, states = self._horizon, self._steps == 0, plan[self._horizon.initial]
+        horizon, states = self._horizon, plan[self._horizon.initial]
 
-        def solve_from(states: Array) -> StepResults:
+        def solve_from(states: Array) -> Planned:
             start[horizon.initial] = states
             write_values(self._states, states)
-            return self._solve(start, previous)
+            return self._planner.plan(self._request(start, previous))
 
-        solved = solve_from(states)
-        if not solved.is_usable and self._seconds_left() > 0:
+        planned = solve_from(states)
+        if not planned.solved.is_usable and monotonic() < self._ends_at:
             # Noise can put a state beyond a bound, where the equations may be undefined.
             lower, upper = np.array([state.bounds for state in self._states], float).T
             clipped = np.fmin(np.fmax(states, lower), upper)
             if not np.array_equal(clipped, states, equal_nan=True):
                 flags.append("clipped")
-                solved = solve_from(clipped)
-        late, self._draft = self._seconds_left() <= 0, None
-        if late or not solved.is_usable:
-            flags.append("late" if late else "failed")
-        if solved.is_usable and (first or not late):
+                planned = solve_from(clipped)
+        solved, is_late = planned.solved, monotonic() >= self._due_at
+        if is_late or not solved.is_usable:
+            flags.append("late" if is_late else "failed")
+        # Ours stop within an iteration of the deadline. Another's answer may be of long ago.
+        is_in_time = not is_late or self._is_first or self._planner.hard.is_ours
+        self._is_fresh, self._draft = solved.is_usable and is_in_time, None
+        if self._is_fresh:
+            flags += [f"relaxed {name}" for name in planned.relaxed]
             return solved.plan, solved.is_loaded
-        self._draft = solved.plan if late else None
-        if first:
+        self._draft = solved.plan if is_late else None
+        if self._plan is None:
             # There is no earlier plan, so the inputs stay where they are.
             for series, level in zip(horizon.inputs, previous, strict=True):
                 plan[(horizon.trajectory == horizon.number(series)) & horizon.free()] = level

@@ -13,6 +13,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.sample import resting_inputs, starting_point
 from pyomo_dmpc.lyapunov.function import Lyapunov, function_of
 from pyomo_dmpc.modeling.collocation import held_inputs
+from pyomo_dmpc.modeling.data.documents import saved_array
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
@@ -37,7 +38,7 @@ class DecentralizedLyapunovMPC(BaseController):
 
     Parameters
     ----------
-    model, sample_time, schedule, estimator
+    model, sample_time, schedule, estimator, validate
         As for ``Controller``.
     level : float, or list with one for each function
     lyapunov : list of quadratic Lyapunov functions, optional
@@ -61,6 +62,7 @@ class DecentralizedLyapunovMPC(BaseController):
         schedule: Any = None,
         estimator: Any = None,
         solver: str = "dmpc.ipopt",
+        validate: bool = True,
         **options: Any,
     ) -> None:
         require_concrete(model)
@@ -86,9 +88,14 @@ class DecentralizedLyapunovMPC(BaseController):
             sample_time = next((length for _, length in held_inputs(model)), None)
         self._functions, self._levels = functions, levels
         self._solver, self._options = solver, options
-        super().__init__(model, inputs, sample_time, schedule, True, estimator)
+        super().__init__(model, inputs, sample_time, schedule, True, estimator, None, validate)
 
     def _set_up(self, horizon: Horizon) -> None:
+        if self._setpoints:
+            raise ValueError(
+                "DecentralizedLyapunovMPC steers to the centres of its functions, so it takes no "
+                "set points. Use a Controller."
+            )
         for variable, _ in held_inputs(horizon.model):
             for series in horizon.catalogue.all(variable):
                 if series not in horizon.inputs and not series.at[horizon.next].fixed:
@@ -121,6 +128,12 @@ class DecentralizedLyapunovMPC(BaseController):
         self._expected_states = self._first
         for part in self._parts:
             part.restart()
+
+    def _saved_parts(self) -> dict[str, Any]:
+        return {"expected": self._expected_states}
+
+    def _restore_parts(self, parts: dict[str, Any]) -> None:
+        self._expected_states = saved_array(parts.get("expected", self._first), len(self._first))
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         states, parameters, _ = self._estimate(self._expected_states, measured, previous, flags)

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from pyomo.core import Reals
 
+from pyomo_dmpc.control.overrides import bounds_replaced, deactivated
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
 from pyomo_dmpc.modeling.expressions.structure import square_system
@@ -30,8 +30,8 @@ class InitialPointLimits:
         self._candidates = horizon.free() & ~(horizon.times > horizon.start)
         equations = np.flatnonzero(self._rows & horizon.is_equation)
         settled = square_system(expressions, equations, self._candidates)[1] & ~horizon.is_input
-        self._positions = np.flatnonzero(settled)
-        self._variables = [expressions.variables[i] for i in self._positions]
+        self.positions = np.flatnonzero(settled)
+        self._variables = [expressions.variables[i] for i in self.positions]
         self._bounds = VariableBounds(self._variables)
         movable = np.diff(expressions.incidence(horizon.free() & ~settled).indptr) > 0
         idle = (self._rows & ~horizon.is_equation & ~movable)[: expressions.n_constraints]
@@ -48,19 +48,9 @@ class InitialPointLimits:
 
         The variables that lose their bounds get their true values in the plan ``start``.
         """
-        rows = [row for row in self._inequalities if row.active]
-        bounds = [(v, v._lb, v._ub, v._domain) for v in self._at_or_beyond_a_bound(start)]
-        try:
-            for row in rows:
-                row.deactivate()
-            for variable, *_ in bounds:
-                variable._lb, variable._ub, variable._domain = None, None, Reals
+        lifted = bounds_replaced(self._at_or_beyond_a_bound(start), -np.inf, np.inf)
+        with deactivated(self._inequalities), lifted:
             yield
-        finally:
-            for row in rows:
-                row.activate()
-            for variable, *limits in bounds:
-                variable._lb, variable._ub, variable._domain = limits
 
     def _at_or_beyond_a_bound(self, start: Array) -> list[Any]:
         variables = self._variables
@@ -76,5 +66,5 @@ class InitialPointLimits:
         values = values[self._equations.where(variables)]
         margin = _TOUCHING * np.abs(values)
         beyond = np.flatnonzero((values - margin <= lower) | (values + margin >= upper))
-        start[self._positions[beyond]] = values[beyond]
+        start[self.positions[beyond]] = values[beyond]
         return [variables[i] for i in beyond]

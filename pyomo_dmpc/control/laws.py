@@ -83,33 +83,33 @@ class PID(Law):
         )
 
     def _start(self, loop: FeedbackLoop) -> MoveFunction:
-        return pid(np.array([self.P, self.I, self.D]), loop)
+        return RunningPid(np.array([self.P, self.I, self.D]), loop)
 
 
-def pid(gains: Array, loop: FeedbackLoop) -> MoveFunction:
-    """``gains`` stacks P, I and D. Each is one matrix, or one for each run."""
-    last: Any = None
-    integral: Any = 0.0
+class RunningPid:
+    """A ``MoveFunction``. ``gains`` stacks P, I and D. Each is one matrix, or one for each run."""
 
-    P, I, D = gains  # noqa: E741
+    def __init__(self, gains: Array, loop: FeedbackLoop) -> None:
+        self._gains, self._loop = gains, loop
+        self.last_error: Array | None = None
+        self.integral: Any = 0.0
 
-    def times(gain: Array, errors: Array) -> Any:
-        return (gain @ errors[..., None])[..., 0]
-
-    def moves(values: Array, targets: Array, base: Array) -> Array:
-        nonlocal last, integral
-        error = values - targets
-        rest = base + times(P, error)
+    def __call__(self, values: Array, targets: Array, base: Array) -> Array:
+        P, I, D = self._gains  # noqa: E741
+        loop, last, error = self._loop, self.last_error, values - targets
+        rest = base + _times(P, error)
         if last is not None:
-            rest += times(D, error - last) / loop.step
-            now = rest + integral
+            rest += _times(D, error - last) / loop.step
+            now = rest + self.integral
             # Anti-windup: the integral stops where the input reaches its bound.
             room = np.minimum(loop.lower - now, 0), np.maximum(loop.upper - now, 0)
-            integral = integral + np.clip(times(I, error + last) * loop.step / 2, *room)
-        last = error
-        return np.asarray(rest + integral)
+            self.integral = self.integral + np.clip(_times(I, error + last) * loop.step / 2, *room)
+        self.last_error = error
+        return np.asarray(rest + self.integral)
 
-    return moves
+
+def _times(gain: Array, errors: Array) -> Any:
+    return (gain @ errors[..., None])[..., 0]
 
 
 class LinearizingLaw(Law):

@@ -1,12 +1,16 @@
 """One solve of a controller, by any Pyomo solver, and whether its plan can be used."""
 
+import copy
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
 
 from pyomo_dmpc.coordination.control_loop import ControlLoop
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.status import Shortcut
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.value_access import read_values, write_free_values
 from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver
@@ -14,6 +18,9 @@ from pyomo_dmpc.plugins.base import Plugin
 from pyomo_dmpc.plugins.results import StepResults
 
 logger = logging.getLogger("pyomo.dmpc")
+
+#: The options of a solver that still hold when dmpc.newton stands in for it.
+_INHERITED = ("executor", "workers", "tol", "max_iter", "time_limit", "threads", "tee")
 
 
 def report_of(results: Any) -> Any:
@@ -49,6 +56,19 @@ class Solving:
         found = self._results
         return found.results if isinstance(found, StepResults) else found
 
+    def stand_in(self) -> tuple[Any, dict[str, Any]]:
+        """A solver for the elastic problem, and its options.
+
+        The interior point is by far the fastest at leaving an infeasible point. So it stands in for
+        the methods that seek the same optimum, and whose subproblems have no solution there.
+        """
+        if not self.is_ours:
+            return self.solver, self._options
+        if not self.can_prepare:
+            return copy.copy(self.solver), self._options
+        config = self.solver._checked(dict(getattr(self.solver, "options", {})) | self._options)[0]
+        return "dmpc.newton", {name: config[name] for name in _INHERITED if name in config}
+
     def set_up(self, horizon: Horizon) -> None:
         """Check the options against the model, at first and after each edit."""
 
@@ -56,19 +76,38 @@ class Solving:
         """The values of these variables in the latest solution; of several plans, the largest."""
         return read_values(variables)
 
+    @contextmanager
+    def results_kept(self) -> Iterator[None]:
+        """For solves that only answer a side question."""
+        results = self._results
+        try:
+            yield
+        finally:
+            self._results = results
+
     def move_on(self) -> None:
         """A sample has passed, so the multipliers that the next solve starts from are shifted."""
         if self._loop is not None:
             self._loop.has_moved = True
 
     def restart(self) -> None:
+        self.forget_multipliers()
+
+    def forget_multipliers(self) -> None:
         if self._loop is not None:
             self._loop.has_moved = False
         if self.is_ours:
             self.solver._restart()
 
     def solve(
-        self, horizon: Horizon, start: Array, seconds: float | None, first: bool, ahead: bool
+        self,
+        horizon: Horizon,
+        start: Array,
+        seconds: float | None,
+        first: bool,
+        ahead: bool,
+        *,
+        shortcut: Shortcut = Shortcut.NONE,
     ) -> StepResults:
         """From ``start``, which is over the horizon's variables. The model holds the states.
 
@@ -89,7 +128,7 @@ class Solving:
         if self._realtime and first:
             options["realtime"] = False
         self._loop.start, self._loop.is_preparing, self.solver._loop = start, ahead, self._loop
-        session = self.solver._session
+        self._loop.shortcut, session = shortcut, self.solver._session
         try:
             self._call(horizon.model, first, options)
             return self._results or StepResults(False, start, False, lambda: None)

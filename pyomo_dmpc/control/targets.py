@@ -1,11 +1,11 @@
 """From set points to the steady states on which the objective is centred."""
 
 import logging
-from typing import Any
+from time import monotonic
 
 import numpy as np
 
-from pyomo_dmpc.control.schedule import read_setpoints
+from pyomo_dmpc.control.schedule import Signal
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.steady import SteadyTarget
@@ -16,10 +16,10 @@ logger = logging.getLogger("pyomo.dmpc")
 
 
 class Targets:
-    def __init__(self, horizon: Horizon, setpoints: Any, preview: bool) -> None:
-        self._horizon = horizon
-        self.signals = read_setpoints(horizon, setpoints)
-        self._steady = SteadyTarget(horizon, list(self.signals))
+    def __init__(self, horizon: Horizon, signals: dict[Series, Signal], preview: bool) -> None:
+        """The controller may replace a signal in ``signals`` at any time."""
+        self._horizon, self.signals = horizon, signals
+        self._steady = SteadyTarget(horizon, list(signals))
         self._ahead = np.array(horizon.edges[:-1] if preview else [horizon.start]) - horizon.start
         sample_of = {t: k for k, interval in enumerate(horizon.intervals) for t in interval}
         samples = np.array([sample_of.get(t, 0) for t in horizon.times.tolist()])
@@ -31,7 +31,9 @@ class Targets:
         self._known = {}
         self._steady.forget()
 
-    def compute(self, now: float, biases: dict[Series, float]) -> tuple[Array | None, bool]:
+    def compute(
+        self, now: float, biases: dict[Series, float], deadline: float
+    ) -> tuple[Array | None, bool]:
         """Each variable's target or NaN, and whether the present set points can be met."""
         wanted = np.column_stack(
             [
@@ -44,11 +46,15 @@ class Targets:
         try:
             for setpoints in wanted:
                 key = setpoints.tobytes() + situation
-                known[key] = self._known[key] = known.get(key) or self._steady.solve(setpoints)
+                known[key] = known.get(key) or self._steady.solve(setpoints, deadline)
+                self._known[key] = known[key]
                 found.append(known[key])
         except Unsolvable as error:
-            logger.warning("The last target stays, because %s.", error)
-            return None, False
+            if not found or monotonic() < deadline:
+                logger.warning("The last target stays, because %s.", error)
+                return None, False
+            # The rest of the preview has to wait for the next step.
+            found += found[-1:] * (len(wanted) - len(found))
         states = np.array([state for state, _ in found])
         targets = states[self._sample, self._horizon.trajectory]
         return np.where(self._centred, targets, np.nan), found[0][1]

@@ -41,7 +41,7 @@ class CentralSession(Session[IpoptOptions]):
         instance = self._compiled.load(program.data(call.numbers)).instance
         executable, goal = (
             self._executable(call, instance.data),
-            Goal(options.tol, self.problem.priced, call.gives_up_early),
+            Goal(options.tol, self.problem.priced, call.shortcut),
         )
         ipopt = UndividedIpopt(instance, executable, goal, options.max_iter, call.log.deadline)
         with redirect_stdout(_Streams(options.tee)) if options.tee else nullcontext():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyomo_dmpc.core.arrays import Array, Indices, joined
+from pyomo_dmpc.core.status import Shortcut
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.shift import successors, successors_within, timeline
@@ -53,8 +54,7 @@ class ControlLoop:
         self.has_moved = False
         #: Whether the next solve only prepares a step, and so leaves the model's values alone.
         self.is_preparing = False
-        #: Whether the next solve may end at the first sign that its limits cannot be met.
-        self.gives_up_early = False
+        self.shortcut = Shortcut.NONE
         self._latest: _SolvedProblem | None = None
 
     def start_of(self, expressions: ExpressionTable) -> Array:

@@ -13,7 +13,7 @@ from pyomo_dmpc.coordination.whole_problem import WholeProblem
 from pyomo_dmpc.core.arrays import Indices
 from pyomo_dmpc.core.iteration_log import IterationLog
 from pyomo_dmpc.core.optimality.residuals import KktReport
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import Shortcut, Status
 from pyomo_dmpc.modeling.values.model_values import ModelValues
 from pyomo_dmpc.nlp.program import Program
 
@@ -33,8 +33,8 @@ class SolveCall(Generic[Options]):
     shift: HorizonShift | None
 
     @property
-    def gives_up_early(self) -> bool:
-        return self.loop is not None and self.loop.gives_up_early
+    def shortcut(self) -> Shortcut:
+        return Shortcut.NONE if self.loop is None else self.loop.shortcut
 
     def successors(self, program: Program) -> Indices | None:
         return None if self.shift is None else self.shift.of_program(program)

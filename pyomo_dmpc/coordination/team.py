@@ -89,7 +89,7 @@ class Members:
         return self._run([RealTimeTask(*start, goal, steps) for start in starts], call.log)
 
     def _goal(self, call: Call) -> Goal:
-        return Goal(call.options.tol, self._problem.priced, call.gives_up_early)
+        return Goal(call.options.tol, self._problem.priced, call.shortcut)
 
     def _starts(
         self, numbers: ModelValues, earlier: Point | None, simulated: Array | None

@@ -18,7 +18,7 @@ from pyomo_dmpc.core.presolve.reduction import Presolved, as_written
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.core.standard_form import StandardForm
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import Shortcut, Status
 
 
 @dataclass
@@ -26,9 +26,11 @@ class Goal:
     tolerance: float
     #: Whether the cost depends on any variable. If not, every feasible point is optimal.
     priced: bool
-    #: Whether to end at the first sign of infeasibility, and with no evidence for it. A controller
-    #: asks for that when it has an elastic problem to turn to.
-    gives_up_early: bool = False
+    shortcut: Shortcut = Shortcut.NONE
+
+    @property
+    def gives_up_early(self) -> bool:
+        return self.shortcut is Shortcut.GIVE_UP_EARLY
 
 
 class Attempt:
@@ -165,6 +167,9 @@ class Attempt:
         if is_huge and has_feasible_ray(self._model, self.point().x, tolerance):
             return self.ended(Status.UNBOUNDED)
         error = iterate.error(0) if self._goal.priced else iterate.primal_error
+        if self._goal.shortcut is Shortcut.SKIP_CHECK:
+            regular.goal = settings.SETTLED
+            return self.ended(Status.APPROXIMATE) if error <= regular.goal else None
         is_near = error <= max(regular.goal / settings.GOAL_FACTOR, settings.FIRST_GOAL)
         self._acceptable = (self._acceptable + 1) * is_near
         if error > regular.goal and self._acceptable < settings.ACCEPTABLE_ITERATIONS:

@@ -24,7 +24,7 @@ from pyomo_dmpc.core.status import LIMITS, Status
 from pyomo_dmpc.core.team import team_property
 
 #: The endings after which no other way is tried.
-CONCLUSIVE = (Status.SOLVED, Status.UNBOUNDED, *LIMITS)
+CONCLUSIVE = (Status.SOLVED, Status.APPROXIMATE, Status.UNBOUNDED, *LIMITS)
 
 
 @dataclass

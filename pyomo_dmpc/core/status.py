@@ -25,6 +25,14 @@ class Status(Enum):
     FAILED = "failed"
 
 
+class Shortcut(Enum):
+    """What a controller may spare its solver."""
+
+    NONE = "an optimum that passes the check, or evidence that there is none"
+    GIVE_UP_EARLY = "end at the first sign of infeasibility, since an elastic problem is at hand"
+    SKIP_CHECK = "end when the interior point has converged, since no optimum will be claimed"
+
+
 #: The endings that the user's own limits cause. Nothing more is tried after one.
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED)
 

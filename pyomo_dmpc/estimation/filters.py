@@ -1,8 +1,11 @@
 """The extended Kalman filter and moving-horizon estimation, on arrays."""
 
+import math
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -10,8 +13,11 @@ from scipy import linalg, sparse
 from scipy.optimize import least_squares
 
 from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.iteration_log import DeadlinePassed
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.estimation.limits import EstimateLimits
 from pyomo_dmpc.estimation.model import EstimationModel, KnownValues
+from pyomo_dmpc.modeling.data.documents import saved_array
 
 #: The least standard deviation, over the quantity's scale. Zero would give an infinite weight.
 _LEAST_NOISE = 1e-7
@@ -26,13 +32,17 @@ _FIT_TOLERANCE = 1e-10
 #: The evaluations in one fit, which bound the time of a step. The next fit goes on from there.
 _MOST_EVALUATIONS = 30
 
+#: Gets the predicted outputs and the standard deviations of their innovations. It then puts NaN in
+#: the place of each bad output, in the very array that ``update`` was given.
+Screen = Callable[[Any, Any], None]
+
 
 class KalmanFilter:
     """Each step calls ``update``, and then ``note`` with the inputs that it applies."""
 
     def __init__(self, model: EstimationModel, period: float) -> None:
         self.model, self.period = model, period
-        self.differentiator = model.differentiator
+        self.differentiator, self.limits = model.differentiator, EstimateLimits(model)
         self.reset()
 
     def reset(self) -> None:
@@ -40,15 +50,39 @@ class KalmanFilter:
         self.covariance = np.diag(self.model.initial_error**2)
         #: What ``note`` copied for the sample that is under way.
         self._sample: KnownValues | None = None
+        self.limits.reset()
         if self.differentiator is not None:
             self.differentiator.restart(self.period)
 
     def continue_from(self, earlier: Any) -> None:
-        """Take over the estimate of a filter for the same quantities, on other equations."""
-        self.mean, self.covariance = earlier.mean, earlier.covariance
+        """Take over the estimate of a filter for the same quantities, on other equations.
+
+        Only one of the two may have biases, if set points have come or gone.
+        """
+        both = slice(min(len(self.mean), len(earlier.mean)))
+        self.mean[both], self.covariance[both, both] = (
+            earlier.mean[both],
+            earlier.covariance[both, both],
+        )
+        self.limits.pushes[both] = earlier.limits.pushes[both]
         self.model.keep_tuning_of(earlier.model)
         if self.differentiator is not None:
             self.differentiator.continue_from(earlier.differentiator)
+
+    def allow_for(self, samples: int) -> None:
+        """So many samples have passed without a prediction."""
+        self.covariance = self.covariance + samples * np.diag(self.model.process_noise**2)
+
+    def saved(self) -> dict[str, Any]:
+        return {"mean": self.mean, "covariance": self.covariance, "pushes": self.limits.pushes}
+
+    def restore(self, saved: dict[str, Any], inputs: Array) -> None:
+        """``inputs`` are those of the sample that is under way, whose data the model has."""
+        count = len(self.mean)
+        self.mean = saved_array(saved["mean"], count)
+        self.covariance = saved_array(saved["covariance"], (count, count))
+        self.limits.pushes = saved_array(saved["pushes"], count).astype(int)
+        self.note(inputs)
 
     def note(self, inputs: Array) -> None:
         """Copy the model's Params for the sample that starts now. They may change before it ends.
@@ -63,6 +97,8 @@ class KalmanFilter:
         inputs: Array,
         derivatives: Array | None = None,
         latest_inputs: Array | None = None,
+        screen: Screen | None = None,
+        deadline: float = math.inf,
     ) -> None:
         """NaN marks a missing output, and ``inputs`` are those of the sample that has ended.
 
@@ -70,21 +106,45 @@ class KalmanFilter:
         ``derivatives``, the mean as ``inputs``, and the last row as ``latest_inputs``.
         """
         model = self.model
-        if self.differentiator is not None:
-            measured = self.differentiator.measure(outputs) if derivatives is None else derivatives
-            outputs = np.append(outputs, measured)
         if self._sample is not None:
             self._sample.inputs = inputs
             self.mean, A = model.advance(self.mean, self._sample)
             self.covariance = A @ self.covariance @ A.T + np.diag(model.process_noise**2)
-        self.mean = np.clip(self.mean, *model.bounds())
-        self._correct(outputs, model.now(inputs if latest_inputs is None else latest_inputs))
+        self.mean = np.clip(self.mean, *self.limits.physical())
+        conditions = model.now(inputs if latest_inputs is None else latest_inputs)
+        observed = None if np.isnan(outputs).all() else model.observe(self.mean, conditions)
+        if screen is not None:
+            screen(*self._innovation_statistics(observed))
+        if self.differentiator is not None:
+            measured = self.differentiator.measure(outputs) if derivatives is None else derivatives
+            outputs = np.append(outputs, measured)
+        self._correct(outputs, conditions, observed, deadline)
 
-    def _correct(self, outputs: Array, conditions: KnownValues) -> None:
+    def _innovation_statistics(self, observed: tuple[Array, Array] | None) -> tuple[Any, Any]:
+        if observed is None:
+            return math.nan, 0.0
+        count = len(self.model.outputs)
+        expected, C = observed[0][:count], observed[1][:count]
+        variances = (
+            np.sum(C @ self.covariance * C, axis=1) + self.model.measurement_noise[:count] ** 2
+        )
+        # The first prediction is the model's own start, which says little about the plant.
+        return (math.nan, 0.0) if self._sample is None else (expected, np.sqrt(variances))
+
+    def _correct(
+        self,
+        outputs: Array,
+        conditions: KnownValues,
+        observed: tuple[Array, Array] | None,
+        deadline: float,
+    ) -> None:
+        if not np.isnan(outputs).all():
+            self._apply_gain(outputs, *(observed or self.model.observe(self.mean, conditions)))
+        self.limits.watch(self.mean, np.sqrt(np.abs(np.diag(self.covariance))))
+        self.mean = np.clip(self.mean, *self.limits.in_force())
+
+    def _apply_gain(self, outputs: Array, expected: Array, C: Array) -> None:
         model, is_measured = self.model, ~np.isnan(outputs)
-        if not is_measured.any():
-            return
-        expected, C = model.observe(self.mean, conditions)
         # Each output is divided by its noise, so that unlike units do not spoil the factorisation.
         innovation = ((outputs - expected) / model.measurement_noise)[is_measured]
         C = (C / model.measurement_noise[:, None])[is_measured]
@@ -92,7 +152,7 @@ class KalmanFilter:
         gain = np.linalg.solve(innovation_covariance, C @ self.covariance).T
         if not np.isfinite(gain).all():
             raise Unsolvable("an output has no finite slope at the estimate")
-        self.mean = np.clip(self.mean + gain @ innovation, *model.bounds())
+        self.mean = self.mean + gain @ innovation
         # Joseph's form keeps the covariance positive.
         rest = np.eye(len(self.mean)) - gain @ C
         self.covariance = rest @ self.covariance @ rest.T + gain @ gain.T
@@ -132,37 +192,86 @@ class MovingHorizon(KalmanFilter):
         inputs: Array,
         derivatives: Array | None = None,
         latest_inputs: Array | None = None,
+        screen: Screen | None = None,
+        deadline: float = math.inf,
     ) -> None:
         try:
-            super().update(outputs, inputs, derivatives, latest_inputs)
+            super().update(outputs, inputs, derivatives, latest_inputs, screen, deadline)
         except Unsolvable:
             self._stages.clear()
             raise
 
-    def _correct(self, outputs: Array, conditions: KnownValues) -> None:
-        prior = (self.mean, self.covariance)
-        super()._correct(outputs, conditions)
-        self._stages.append(_Stage(self._sample, conditions, outputs, *prior, self.mean))
-        for stage, estimate in zip(self._stages, self._fit(), strict=True):
-            stage.estimate = self.mean = estimate
+    def allow_for(self, samples: int) -> None:
+        super().allow_for(samples)
+        if samples:
+            self._stages.clear()
 
-    def _fit(self) -> Array:
+    def saved(self) -> dict[str, Any]:
+        window = [
+            {"inputs": stage.conditions.inputs}
+            | {
+                name: getattr(stage, name)
+                for name in ("outputs", "prior", "covariance", "estimate")
+            }
+            for stage in self._stages
+        ]
+        return super().saved() | {"window": window}
+
+    def restore(self, saved: dict[str, Any], inputs: Array) -> None:
+        """The samples in the window get the Params of the latest one."""
+        super().restore(saved, inputs)
+        model, count = self.model, len(self.mean)
+        for stage in saved.get("window", []):
+            applied = saved_array(stage["inputs"], len(inputs))
+            self._stages.append(
+                _Stage(
+                    model.during(applied),
+                    model.now(applied),
+                    saved_array(stage["outputs"], len(model.measurement_noise), has_gaps=True),
+                    saved_array(stage["prior"], count),
+                    saved_array(stage["covariance"], (count, count)),
+                    saved_array(stage["estimate"], count),
+                )
+            )
+
+    def _correct(
+        self,
+        outputs: Array,
+        conditions: KnownValues,
+        observed: tuple[Array, Array] | None,
+        deadline: float,
+    ) -> None:
+        prior = (self.mean, self.covariance)
+        super()._correct(outputs, conditions, observed, deadline)
+        self._stages.append(_Stage(self._sample, conditions, outputs, *prior, self.mean))
+        # When the time runs out, the filter's own estimate stands.
+        with suppress(DeadlinePassed):
+            for stage, estimate in zip(self._stages, self._fit(deadline), strict=True):
+                stage.estimate = self.mean = estimate
+
+    def _fit(self, deadline: float) -> Array:
         stages, scales = self._stages, self.model.scales
-        lower, upper = (np.tile(bound / scales, len(stages)) for bound in self.model.bounds())
+        lower, upper = (np.tile(bound / scales, len(stages)) for bound in self.limits.in_force())
         upper = np.maximum(upper, lower + _LEAST_BOUND_GAP)
         start = np.clip(np.concatenate([stage.estimate / scales for stage in stages]), lower, upper)
         scaled = stages[0].covariance / np.outer(scales, scales)
         variances, axes = linalg.eigh(scaled)
         # The arrival cost is the squared norm of this matrix times the deviation from the prior.
         arrival = axes.T / np.sqrt(np.maximum(variances, _LEAST_NOISE**2))[:, None] / scales
-        residuals, jacobian = self._residuals(start.reshape(-1, len(scales)) * scales, arrival)
+
+        def residuals_at(point: Array) -> tuple[Array, sparse.csr_array]:
+            if monotonic() > deadline:
+                raise DeadlinePassed
+            return self._residuals(point.reshape(-1, len(scales)) * scales, arrival)
+
+        residuals, jacobian = residuals_at(start)
 
         def evaluate(point: Array) -> Array:
             nonlocal jacobian
             if np.array_equal(point, start):
                 return residuals
             with suppress(Unsolvable):
-                found, jacobian = self._residuals(point.reshape(-1, len(scales)) * scales, arrival)
+                found, jacobian = residuals_at(point)
                 return found
             return np.full(len(residuals), np.inf)
 

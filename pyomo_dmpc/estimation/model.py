@@ -76,7 +76,7 @@ class EstimationModel:
 
     def __init__(self, horizon: Horizon, options: ExtendedKalmanFilter, tracking: bool) -> None:
         start = starting_point(horizon)
-        self._horizon, states = horizon, horizon.states
+        self.horizon, states = horizon, horizon.states
         noise = by_series(options.outputs, "outputs", horizon.output)
         given_noise = by_series(options.estimate, "estimate", horizon.catalogue.data)
         self.outputs, self.parameters = list(noise), list(given_noise)
@@ -132,14 +132,24 @@ class EstimationModel:
                 self.measurement_noise, horizon.sample_time
             )
 
+    @property
+    def names(self) -> list[str]:
+        """Of the entries of ``z``."""
+        biases = [f"{series.name} bias" for series in self.outputs] if self.biased else []
+        return [series.name for series in self.quantities] + biases
+
     def keep_tuning_of(self, earlier: "EstimationModel") -> None:
         """The default noise depends on the model's values, which have moved on since the start."""
-        self.scales, self.process_noise = earlier.scales, earlier.process_noise
+        both = slice(min(len(self.scales), len(earlier.scales)))
+        self.scales[both], self.process_noise[both] = (
+            earlier.scales[both],
+            earlier.process_noise[both],
+        )
         if len(self.measurement_noise) == len(earlier.measurement_noise):
             self.measurement_noise = earlier.measurement_noise
 
     def bounds(self) -> tuple[Array, Array]:
-        members = [series.at.get(self._horizon.next, series.member) for series in self.quantities]
+        members = [series.at.get(self.horizon.next, series.member) for series in self.quantities]
         lower, upper = bounds_of(members)
         unbounded = np.full(len(self.initial_mean) - len(members), np.inf)
         return np.append(lower, -unbounded), np.append(upper, unbounded)
@@ -185,7 +195,7 @@ class EstimationModel:
 
     def _typical_scales(self, start: Array) -> tuple[Array, Array]:
         """Of the states and parameters, and of the outputs, from a simulation of one sample."""
-        horizon = self._horizon
+        horizon = self.horizon
         sample = self._sample.equations
         conditions = KnownValues(resting_inputs(horizon), sample.read())
         sample.spread(conditions.values, start, sample.unknown)
@@ -207,7 +217,7 @@ class EstimationModel:
 
         Two points are tried: some models skip their first one, and others are complete only there.
         """
-        horizon, wanted = self._horizon, [self.outputs[i] for i in self._algebraic]
+        horizon, wanted = self.horizon, [self.outputs[i] for i in self._algebraic]
         if not wanted:
             return None, None
         for point in (horizon.start, horizon.next):
@@ -234,7 +244,7 @@ class EstimationModel:
     def _numbers_for(
         self, given: Any, option: str, allowed: list[Series]
     ) -> dict[Series, float | None]:
-        found = by_series(pairs(given, option), option, lambda k, _: self._horizon.catalogue.all(k))
+        found = by_series(pairs(given, option), option, lambda k, _: self.horizon.catalogue.all(k))
         if others := [series.name for series in found if series not in allowed]:
             raise ValueError(f"{option} names '{others[0]}'. Name one of {listed(allowed)}.")
         return found

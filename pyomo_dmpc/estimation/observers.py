@@ -1,5 +1,6 @@
 """Observers in continuous time, driven by outputs that are interpolated between samples."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -16,7 +17,10 @@ from pyomo_dmpc.estimation.estimators import (
     GradientObserver,
     LuenbergerObserver,
 )
+from pyomo_dmpc.estimation.filters import Screen
+from pyomo_dmpc.estimation.limits import EstimateLimits
 from pyomo_dmpc.estimation.model import EstimationModel, by_series
+from pyomo_dmpc.modeling.data.documents import saved_array
 from pyomo_dmpc.modeling.data.matrices import definite
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.horizon import Horizon
@@ -36,6 +40,7 @@ class Observer(ABC):
         )
         self._horizon, self._options, self.period = horizon, options, horizon.sample_time
         self.model = model = EstimationModel(horizon, plain, tracking=False)
+        self.limits = EstimateLimits(model)
         self.differentiator = OutputDifferentiator(
             horizon, model.outputs, model.parameters, options.derivatives, options.lipschitz
         )
@@ -66,6 +71,7 @@ class Observer(ABC):
         self._data = self._flow.present()
         self._last: tuple[Array, Array] | None = None
         self.differentiator.restart(self.period)
+        self.limits.reset()
 
     def continue_from(self, earlier: Any) -> None:
         """As for the Kalman filter."""
@@ -74,6 +80,19 @@ class Observer(ABC):
             self._state, self._last = earlier._state, earlier._last
         else:
             self.mean[:] = earlier.mean
+
+    def allow_for(self, samples: int) -> None:  # noqa: B027
+        """Its gain is constant, so it has no uncertainty to raise."""
+
+    def saved(self) -> dict[str, Any]:
+        return {"state": self._state, "pushes": self.limits.pushes}
+
+    def restore(self, saved: dict[str, Any], inputs: Array) -> None:
+        """The outputs are not kept, so the first sample is predicted without a correction."""
+        self._state = saved_array(saved["state"], self._size)
+        self.limits.pushes = saved_array(saved["pushes"], len(self.mean)).astype(int)
+        self._last = np.full(self._predicted.numel(), np.nan), inputs
+        self.note(inputs)
 
     def note(self, inputs: Array) -> None:
         self._data = self._flow.present()
@@ -84,8 +103,12 @@ class Observer(ABC):
         inputs: Array,
         derivatives: Array | None = None,
         latest_inputs: Array | None = None,
+        screen: Screen | None = None,
+        deadline: float = math.inf,
     ) -> None:
-        """As for the Kalman filter."""
+        """As for the Kalman filter, but it has no prediction apart from its correction."""
+        if screen is not None:
+            screen(math.nan, 0.0)
         measured = self.differentiator.measure(outputs) if derivatives is None else derivatives
         after, last = np.append(outputs, measured), self._last
         self._last = after, inputs
@@ -103,7 +126,8 @@ class Observer(ABC):
         if not np.isfinite(state).all():
             raise Unsolvable("its equations cannot be integrated over the sample")
         self._state = state
-        self.mean[:] = np.clip(self.mean, *self.model.bounds())
+        self.limits.watch(self.mean, self.model.process_noise)
+        self.mean[:] = np.clip(self.mean, *self.limits.in_force())
 
     @abstractmethod
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:

@@ -129,8 +129,7 @@ def test_the_controllers_errors():
     controller = dmpc.Controller(m, [m.lag[1].u])
     with pytest.raises(ValueError, match=r"not a state.*'lag\[1\].x\[\*\]', 'lag\[2\].x\[\*\]'"):
         controller.step({"lag[1].feed[*]": 1})
-    with pytest.raises(ValueError, match=r"measurement of 'lag\[1\].x\[\*\]' is 'high'"):
-        controller.step({"lag[1].x[*]": "high"})
+    assert "missing lag[1].x[*]" in controller.step({"lag[1].x[*]": "high"}).flags
 
 
 def first_move_by_slsqp(x0, previous, weight, rate):

@@ -99,17 +99,18 @@ def test_an_impossible_deadline_plays_out_the_first_plan(solver):
     assert [moves[m.unit[0].v] for moves in later] == pytest.approx(plan + plan[-1:] * 2)
 
 
-def test_a_failed_subsystem_is_flagged_and_recovers():
+def test_an_infeasible_subsystem_is_flagged_and_recovers():
     m = quadruple_tank(100, 10)
     m.unit[1].least = pyo.Param(initialize=0, mutable=True)
     m.unit[1].limit = pyo.Constraint(expr=m.unit[1].up[10] >= m.unit[1].least)
     controller = dmpc.Controller(m, schedule={"unit[1].least": {20: 50, 30: 0}})
-    assert dmpc.simulate(controller, 5)["flags"].tolist() == ["", "", "failed", "", ""]
+    flags = dmpc.simulate(controller, 5)["flags"].tolist()
+    assert flags == ["", "", "relaxed unit[1].limit", "", ""]
 
 
 def test_a_first_step_that_fails_keeps_the_inputs_where_they_are():
     m = lag()
-    m.impossible = pyo.Constraint(expr=m.x[1] >= 99)
+    m.impossible = pyo.Constraint(expr=m.u[1] >= 99)
     moves = dmpc.Controller(m).step({m.x: 0, m.u: 0.7})
     assert (moves[m.u], moves.flags) == (0.7, ("failed",))
 

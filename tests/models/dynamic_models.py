@@ -94,3 +94,51 @@ def lags(discretise="radau", expand="after"):
         expr=sum(b.x[t] ** 2 + b.u[t] ** 2 for b in m.lag.values() for t in m.time)
     )
     return m
+
+
+def hot_reactors(count=2, limit=355.0, wanted=0.38):
+    """Unstable exothermic reactors, the second fed in part by the first. Time is in minutes.
+
+    The ``wanted`` concentration needs more than the ``limit`` of the temperature allows.
+    """
+    m = pyo.ConcreteModel(name="hot reactors")
+    m.time = ContinuousSet(bounds=(0, 0.75))
+    m.Tf = pyo.Param(initialize=350, mutable=True)
+    m.reactor = pyo.Block(range(count))
+    for r in m.reactor.values():
+        r.C = pyo.Var(m.time, bounds=(0, 1), initialize=0.5)
+        r.T = pyo.Var(m.time, bounds=(300, limit), initialize=350)
+        r.Tc = pyo.Var(m.time, bounds=(270, 312), initialize=300)
+        r.dC, r.dT = DerivativeVar(r.C), DerivativeVar(r.T)
+
+    def feed(r, t):
+        if r.index() == 0:
+            return 1, m.Tf
+        before = m.reactor[r.index() - 1]
+        return 0.5 * before.C[t] + 0.75, 0.5 * (before.T[t] + m.Tf)
+
+    def rate(r, t):
+        return 7.2e10 * pyo.exp(-8750 / r.T[t]) * r.C[t]
+
+    def heating(r, t):
+        return feed(r, t)[1] - r.T[t] + 209.2 * rate(r, t) + 2.092 * (r.Tc[t] - r.T[t])
+
+    for r in m.reactor.values():
+        r.mass = pyo.Constraint(
+            m.time, rule=lambda r, t: r.dC[t] == feed(r, t)[0] - r.C[t] - rate(r, t)
+        )
+        r.energy = pyo.Constraint(m.time, rule=lambda r, t: r.dT[t] == heating(r, t))
+    discretise(m, "LAGRANGE-RADAU", 15)
+    for r in m.reactor.values():
+        r.C[0].fix()
+        r.T[0].fix()
+        dmpc.hold_input(r.Tc)
+
+    def stage(t):
+        terms = (
+            1e3 * (r.C[t] - wanted) ** 2 + 1e-3 * (r.Tc[t] - 300) ** 2 for r in m.reactor.values()
+        )
+        return sum(terms)
+
+    m.cost = pyo.Objective(expr=dmpc.quadrature(m.time, stage))
+    return m

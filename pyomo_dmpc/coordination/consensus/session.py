@@ -19,7 +19,7 @@ from pyomo_dmpc.coordination.whole_problem import WholeProblem
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.driver import Termination, drive
 from pyomo_dmpc.core.optimality.residuals import KktReport
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import Shortcut, Status
 from pyomo_dmpc.modeling.time.shift import successors_within
 from pyomo_dmpc.modeling.values.model_values import ModelValues
 
@@ -70,7 +70,8 @@ class ConsensusSession(CoupledSession[Options]):
         def check(correct: bool = True) -> KktReport:
             return self.members.check(call, coordinator.agreed_copies(), correct)
 
-        run = ConsensusRun(coordinator, method, start, check, warm is not None, call.gives_up_early)
+        gives_up_early = call.shortcut is Shortcut.GIVE_UP_EARLY
+        run = ConsensusRun(coordinator, method, start, check, warm is not None, gives_up_early)
         ended = drive(run, call.log.proceed)
         if not isinstance(ended, FailedSubproblem) and ended.status not in _HOPELESS:
             ended.report = ended.report if ended.report.has_point else check(correct=False)
@@ -83,7 +84,7 @@ class ConsensusSession(CoupledSession[Options]):
         # If the user's subsolver has raised an exception, they need to hear of that.
         has_raised = isinstance(ended, FailedSubproblem) and ended.answer.raised
         if ended.status in _HANDED_OVER and not has_raised:
-            if call.gives_up_early:
+            if gives_up_early:
                 return gave_up()
             final = self._hand_over(ended.status, coordinator, call, is_guessed, run.mismatch)
             message = self._explain_hand_over(ended, final, coordinator, call, run.mismatch)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from pyomo_dmpc.control.binding import outputs_of, series_named
-from pyomo_dmpc.control.laws import FeedbackLoop, pid
+from pyomo_dmpc.control.laws import FeedbackLoop, RunningPid
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.learning.dissipativity.experiment import Experiment
 from pyomo_dmpc.learning.experiments import data_of
@@ -79,7 +79,7 @@ class Validator(ABC):
             responses, _ = self._run(calm, lambda k, _: scenarios[:, k, self._d :])
             targets = np.tile(responses, copies)
         gains_by_run = np.repeat(gains, len(scenarios), axis=0).swapaxes(0, 1)
-        law = pid(gains_by_run, self._loop)
+        law = RunningPid(gains_by_run, self._loop)
 
         def moves(k: int, outputs: Array) -> Array:
             is_lost = ~(np.abs(outputs - targets[:, k]) <= self._largest).all(axis=1, keepdims=True)

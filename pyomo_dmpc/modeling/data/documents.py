@@ -1,15 +1,30 @@
 """The JSON files that are saved to be read back. Reading one runs no code."""
 
 import json
+import os
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pyomo_dmpc.core.arrays import Array
+
 
 def write_json(path: str | PathLike[str], content: Mapping[str, Any]) -> Path:
+    """The file is replaced in one go, so a crash leaves either the old one or the new one."""
+    text, target = json.dumps(content, indent=1) + "\n", Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
-        Path(path).write_text(json.dumps(content, indent=1) + "\n", "utf-8")
+        try:
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
         raise ValueError(f"Cannot write '{path}': {error.strerror}. Choose another path.") from None
     return Path(path)
@@ -38,6 +53,16 @@ def require_format(content: Any, what: str, name: str, version: int, writer: str
             f"{what} has the version {content.get('version')!r}, and this release reads version "
             f"{version}. Upgrade pyomo-dmpc, or save it again."
         )
+
+
+def saved_array(saved: Any, shape: int | tuple[int, ...], has_gaps: bool = False) -> Array:
+    """Raises ValueError unless it has that shape, and is finite but for NaN in its gaps."""
+    numbers = np.array(saved, float)
+    if numbers.shape != np.empty(shape).shape:
+        raise ValueError(f"it has {numbers.size} numbers in the place of {np.prod(shape):.0f}")
+    if np.any(np.isinf(numbers) if has_gaps else ~np.isfinite(numbers)):
+        raise ValueError("a number is not finite")
+    return numbers
 
 
 def _without_repeats(items: list[tuple[str, Any]]) -> dict[str, Any]:
