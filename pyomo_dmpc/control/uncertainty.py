@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Set
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -13,7 +14,7 @@ from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.data.quantities import in_units_of
 from pyomo_dmpc.modeling.options import finite, pairs, shown, whole
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.time.series import Series, members_of
 from pyomo_dmpc.modeling.value_access import Assignments
 
 #: The most variables in all scenarios together. Pyomo takes minutes and gigabytes to hold as many.
@@ -40,7 +41,7 @@ class Uncertainty:
         #: id(Param or variable) -> the number of its key, and its time or None.
         self.members: dict[int, tuple[int, float | None]] = {}
         for key, values in pairs(given, "uncertain"):
-            self._add(horizon.catalogue.data(key, "uncertain"), key, values)
+            self._add(_quantities_of(horizon, key), key, values)
         if stages == 0:
             self.values = [values[:1] for values in self.values]
         #: The number of samples in which the tree branches.
@@ -92,6 +93,18 @@ class Uncertainty:
                 f"{variables:,} variables each. At most {_MOST_VARIABLES // variables:,} fit. "
                 "Lower robust_horizon, or give fewer names or values."
             )
+
+
+def _quantities_of(horizon: Horizon, key: Any) -> list[Series]:
+    quantities, members = horizon.catalogue.data(key, "uncertain"), []
+    with suppress(ValueError):
+        members = members_of(horizon.model, key)
+    if len(members) == len(quantities) and len(quantities[0].at) > 1:
+        raise ValueError(
+            f"uncertain names '{members[0].name}', which is one time point of "
+            f"'{quantities[0].name}'. Name the whole: its values hold over the horizon."
+        )
+    return quantities
 
 
 def _read_values(key: Any, given: Any, component: Any) -> Array:

@@ -27,10 +27,10 @@ KINDS = {
 }
 
 
-def heater(scheme="BACKWARD", kind="scalar Param"):
+def heater(scheme="BACKWARD", kind="scalar Param", points=()):
     """It is asked to be hotter than it may be."""
     m = pyo.ConcreteModel()
-    m.time = ContinuousSet(bounds=(0, SAMPLES * STEP))
+    m.time = ContinuousSet(initialize=points or (0, SAMPLES * STEP))
     m.x = pyo.Var(m.time, bounds=(None, HOTTEST), initialize=START)
     m.u = pyo.Var(m.time, bounds=(0, 3), initialize=0.5)
     m.dx = DerivativeVar(m.x)
@@ -67,6 +67,8 @@ def by_hand(
     move_penalty=0.0,
     rate=np.inf,
     previous=0.5,
+    lengths=(STEP,) * SAMPLES,
+    is_late=False,
 ):
     """The first move, the nominal states and the highest states, from a recursion over nodes."""
     problem, cases, states = ca.Opti(), list(product(gains, inflows)), [[] for _ in range(SAMPLES)]
@@ -76,11 +78,12 @@ def by_hand(
         problem.subject_to(problem.bounded(0, u, 3))
         problem.subject_to(problem.bounded(-rate, u - before, rate))
         cost, branches = 0, cases if k < branchings else [case]
+        acting = before if is_late else u
         for gain, inflow in branches:
             after = problem.variable()
             states[k].append(after)
             cooled = loss * (after if implicit else x) ** 2
-            problem.subject_to(after == x + STEP * (gain * u + inflow - cooled))
+            problem.subject_to(after == x + lengths[k] * (gain * acting + inflow - cooled))
             if price is None:
                 problem.subject_to(after <= hottest(inflow))
             else:
@@ -127,6 +130,37 @@ def test_the_move_and_the_nominal_plan_are_those_of_the_tree(kind, scheme, branc
     assert not caplog.records
 
 
+@pytest.mark.parametrize("branchings", [1, 2])
+@pytest.mark.parametrize("lag", [0, 1])
+def test_discrete_time_and_dead_time(lag, branchings):
+    m = pyo.ConcreteModel()
+    m.k, m.moves = pyo.RangeSet(0, SAMPLES), pyo.RangeSet(0, SAMPLES - 1)
+    m.x = pyo.Var(m.k, bounds=(None, HOTTEST), initialize=START)
+    m.u = pyo.Var(m.moves, bounds=(0, 3), initialize=0.5)
+    m.gain = pyo.Param(initialize=GAINS[0], mutable=True)
+    acting = dmpc.delay(m.u, lag, past=0.5) if lag else m.u
+
+    @m.Constraint(m.moves)
+    def balance(m, k):
+        return m.x[k + 1] == m.x[k] + STEP * (m.gain * acting[k] + INFLOWS[0] - m.x[k] ** 2)
+
+    m.x[0].fix()
+    m.cost = pyo.Objective(
+        expr=sum((m.x[k + 1] - TARGET) ** 2 + 0.1 * m.u[k] ** 2 for k in m.moves)
+    )
+    controller, previous = controller_of(m, robust_horizon=branchings), 0.5
+    for x in (START, 0.5):
+        given = {"start": x, "previous": previous, "is_late": bool(lag)}
+        previous = move_of(controller, x)
+        assert previous == close(by_hand(branchings=branchings, implicit=False, **given)[0])
+
+
+def test_a_grid_that_grows_along_the_horizon():
+    points = [0, 0.5, 1, 2, 3, 5]
+    controller = controller_of(heater(points=points), robust_horizon=3)
+    assert move_of(controller) == close(by_hand(branchings=3, lengths=np.diff(points).tolist())[0])
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -135,8 +169,8 @@ def test_the_move_and_the_nominal_plan_are_those_of_the_tree(kind, scheme, branc
         {"solver": "dmpc.admm"},
         {"solver": "dmpc.augmented_lagrangian"},
         {"solver": "pounce", "tol": 1e-10},
-        {"solver": "dmpc.newton", "workers": 2, "executor": "processes"},
-        pytest.param({"solver": "dmpc.ellada", "workers": 2}, marks=pytest.mark.slow),
+        pytest.param({"solver": "dmpc.newton", "workers": 2}, marks=pytest.mark.slow),
+        {"solver": "dmpc.ellada", "workers": 2},
     ],
     ids=str,
 )
@@ -415,6 +449,11 @@ def test_a_number_that_goes_bad_fails_one_step_only():
 def test_bad_options_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         controller_of(heater(), **options)
+
+
+def test_one_time_point_is_refused():
+    with pytest.raises(ValueError, match="one time point"):
+        controller_of(heater(kind="Param over time"), uncertain={"gain[0.5]": GAINS})
 
 
 def test_a_name_that_nothing_uses_is_refused():
