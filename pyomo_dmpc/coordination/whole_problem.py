@@ -9,12 +9,17 @@ from pyomo_dmpc.core.arrays import Array, Indices, Mask, distinct
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
 from pyomo_dmpc.modeling.diagnostics import check_structure
+from pyomo_dmpc.modeling.problem import RowListing
 from pyomo_dmpc.modeling.values.model_values import ModelValues, ValueReader
 from pyomo_dmpc.nlp.program import Program, cut_programs
 
 
 class WholeProblem:
-    def __init__(self, reader: ValueReader, numbers: ModelValues) -> None:
+    def __init__(
+        self, reader: ValueReader, numbers: ModelValues, listing: RowListing | None = None
+    ) -> None:
+        #: For the next solve to list the model's rows with.
+        self.listing = listing or RowListing()
         self.reader, self.free = reader, numbers.free
         self.expressions = expressions = reader.expressions
         self.incidence = expressions.incidence(numbers.free)

@@ -16,6 +16,7 @@ from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.components import Components, active_components
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.record import Copy, delays_among, find_decomposition, record_of
+from pyomo_dmpc.modeling.slot_watch import SlotWatch
 from pyomo_dmpc.modeling.value_access import are_same
 
 _DISCRETE = "Fix the discrete choices and keep the chosen equations as plain Constraints."
@@ -67,12 +68,41 @@ class StatedProblem:
         )
 
 
+class RowListing:
+    """The active rows of some Constraints. Listing them again is fast if none was edited."""
+
+    def __init__(self) -> None:
+        self._members: list[Any] = []
+        self._watch: SlotWatch | None = None
+        self._listed: tuple[list[Any], list[Any]] = ([], [])
+
+    def read(self, components: list[Any]) -> tuple[list[Any], list[Any]]:
+        """The rows, and their relations."""
+        members: list[Any] = []
+        for component in components:
+            members += component._data.values()
+        if self._watch is None or members != self._members or not self._watch.is_unchanged():
+            self._members, self._listed = members, _active_rows(components)
+            self._watch = SlotWatch(members, ("_active", "_expr"))
+        return self._listed
+
+
+def _active_rows(components: list[Any]) -> tuple[list[Any], list[Any]]:
+    rows = [row for component in components for row in component._data.values() if row._active]
+    if any(component.is_reference() for component in components):
+        rows = list({id(row): row for row in rows}.values())
+    return rows, [row._expr for row in rows]
+
+
 @contextmanager
-def stated_problem(model: Any) -> Iterator[StatedProblem]:
-    """The problem, for as long as the model's Arcs are expanded."""
+def stated_problem(model: Any, listing: RowListing | None = None) -> Iterator[StatedProblem]:
+    """The problem, for as long as the model's Arcs are expanded.
+
+    A caller that asks again and again saves time by giving the same ``listing``.
+    """
     components = active_components(model)
     if not components[Arc]:
-        yield read_problem(model, components)
+        yield read_problem(model, components, listing)
         return
     with arcs_expanded(model):
         yield read_problem(model)
@@ -116,7 +146,9 @@ def require_concrete(model: Any) -> None:
         )
 
 
-def read_problem(model: Any, components: Components | None = None) -> StatedProblem:
+def read_problem(
+    model: Any, components: Components | None = None, listing: RowListing | None = None
+) -> StatedProblem:
     """Collect the problem from the model's active ``components``. Arcs must be expanded."""
     decomposition = find_decomposition(model)
     record = record_of(decomposition)
@@ -144,14 +176,12 @@ def read_problem(model: Any, components: Components | None = None) -> StatedProb
     own = [component for component in components[Constraint] if id(component) not in generated]
     for delay in delays_among(own):
         delay.update_past()
-    constraints = [row for component in own for row in component._data.values() if row._active]
-    if any(component.is_reference() for component in own):
-        constraints = list({id(row): row for row in constraints}.values())
+    constraints, stated = _active_rows(own) if listing is None else listing.read(own)
     objective = next(iter(objectives.values()), None)
     return StatedProblem(
         model=model,
         constraints=constraints,
-        stated=[row._expr for row in constraints],
+        stated=stated,
         objective=objective,
         sign=-1 if objective is not None and objective.sense == maximize else 1,
         decomposition=decomposition,

@@ -19,7 +19,7 @@ from pyomo_dmpc.coordination.session import Session, SolveCall
 from pyomo_dmpc.coordination.whole_problem import WholeProblem
 from pyomo_dmpc.core.iteration_log import IterationLog
 from pyomo_dmpc.modeling.expressions.table import expressions_of
-from pyomo_dmpc.modeling.problem import stated_problem
+from pyomo_dmpc.modeling.problem import RowListing, stated_problem
 from pyomo_dmpc.modeling.values.model_values import ModelValues, ValueReader
 from pyomo_dmpc.nlp.interrupt import interrupts_noted
 from pyomo_dmpc.nlp.threads import blas_threads
@@ -41,7 +41,9 @@ def run(
     deadline = start + (math.inf if options.time_limit is None else options.time_limit)
     if isinstance(options, DistributedOptions) and options.executor == "mpi":
         communicator()
-    with stated_problem(model) as stated, ExitStack() as on_error:
+    listing = session.problem.listing if session is not None else RowListing()
+    # Only a controller is sure to come back, and so to repay a listing that is kept.
+    with stated_problem(model, listing if loop or session else None) as stated, ExitStack() as on_error:
         # Workers may be in the middle of a round, so they cannot be used again.
         on_error.callback(lambda: None if session is None else session.close())
         with PauseGC():
@@ -55,7 +57,7 @@ def run(
             if session is None or not _serves(session, reader, numbers, options):
                 if session is not None:
                     session.close()
-                session = new_session(WholeProblem(reader, numbers), numbers, options)
+                session = new_session(WholeProblem(reader, numbers, listing), numbers, options)
         compiled = time.monotonic()
         log = IterationLog(options.max_iter, deadline, _observer(options, stated.sign))
         call = SolveCall(numbers, options, log, loop, loop.shift_of(expressions) if loop else None)

@@ -18,6 +18,7 @@ from pyomo_dmpc.modeling.expressions.shapes import Shape, ShapeReader, Unsupport
 from pyomo_dmpc.modeling.expressions.terms import additive_terms
 from pyomo_dmpc.modeling.problem import StatedProblem
 from pyomo_dmpc.modeling.record import record_of
+from pyomo_dmpc.modeling.slot_watch import SlotWatch
 from pyomo_dmpc.modeling.trajectories import Trajectories, find_axes, numbered
 from pyomo_dmpc.modeling.value_access import are_same
 
@@ -80,26 +81,25 @@ class ExpressionTable:
             raise ValueError(f"Cannot compile '{self.row_name(row)}': {error}.") from None
         self.n_rows = self.n_constraints + len(self.cost_terms)
         named = [expression for expression, _ in self._reader.named.values()]
-        self._named = named, _contents(named)
+        self._named = _NamedContents(named)
         self._reader.named.clear()
         self._number_symbols()
         self._require_discretised()
 
     def describes(self, problem: StatedProblem) -> bool:
         """Whether ``problem`` has exactly the expressions that were read."""
-        named, contents = self._named
-        return self.problem.same_as(problem) and are_same(_contents(named), contents)
+        return self.problem.same_as(problem) and self._named.are_as_read()
 
     def for_decomposed(self, problem: StatedProblem) -> "ExpressionTable | None":
         """The same for ``problem``, if that only differs by a decomposition made since."""
-        own, (named, contents) = self.problem, self._named
+        own = self.problem
         is_same = (
             own.model is problem.model
             and own.objective is problem.objective
             and own.sign == problem.sign
             and own.constraints == problem.constraints
             and are_same(own.relations, problem.relations)
-            and are_same(_contents(named), contents)
+            and self._named.are_as_read()
         )
         if not is_same:
             return None
@@ -274,12 +274,18 @@ def expressions_of(problem: StatedProblem) -> ExpressionTable:
     return known or ExpressionTable(problem)
 
 
-def _contents(named: list[Any]) -> list[Any]:
-    """Of named Expressions. Pyomo's accessors take five times as long as its slot."""
-    try:
-        return [expression._arg for expression in named]
-    except AttributeError:
-        return [expression.arg(0) for expression in named]
+class _NamedContents:
+    """What named Expressions held when they were read."""
+
+    def __init__(self, named: list[Any]) -> None:
+        self._named, self._contents = named, [expression.arg(0) for expression in named]
+        has_slots = all(hasattr(expression, "_arg") for expression in named)
+        self._watch = SlotWatch(named, ["_arg"]) if has_slots else None
+
+    def are_as_read(self) -> bool:
+        if self._watch is not None and self._watch.is_unchanged():
+            return True
+        return are_same([expression.arg(0) for expression in self._named], self._contents)
 
 
 def _is_data(node: Any) -> bool:

@@ -10,6 +10,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.slot_watch import SlotWatch
 from pyomo_dmpc.modeling.value_access import Quantities, number_of
 
 #: As for Ipopt, a bound of this size stands for none.
@@ -21,27 +22,17 @@ class VariableBounds:
 
     def __init__(self, variables: Sequence[Any]) -> None:
         self._variables = variables
-        #: Each variable with its fixed flag, bounds and domain, as they were at the last reading.
-        self._declared: list[tuple[Any, ...]] = []
+        #: On the fixed flags, bounds and domains, as they were at the last reading.
+        self._declared: SlotWatch | None = None
         self._free, self._ranges = np.zeros(0, bool), _Ranges([], ([], []))
 
     def read(self) -> tuple[Mask, Array, Array]:
         """Which variables are free, and the bounds. A fixed variable has none."""
-        if not self._is_as_declared():
-            declared = [(v, v._fixed, v._lb, v._ub, v._domain) for v in self._variables]
-            free = ~np.array([own[1] for own in declared], bool)
+        if self._declared is None or not self._declared.is_unchanged():
+            free = ~np.array([variable._fixed for variable in self._variables], bool)
             self._ranges, self._free = _ranges_of(self._variables, free), free
-            self._declared = declared
+            self._declared = SlotWatch(self._variables, ("_fixed", "_lb", "_ub", "_domain"))
         return self._free, *self._ranges.read()
-
-    def _is_as_declared(self) -> bool:
-        """Fetching a variable from memory is most of the work, so each is visited only once."""
-        for v, fixed, lower, upper, domain in self._declared:
-            if not (
-                v._fixed is fixed and v._lb is lower and v._ub is upper and v._domain is domain
-            ):
-                return False
-        return len(self._declared) == len(self._variables)
 
 
 class RowBounds:
