@@ -71,6 +71,12 @@ def is_guard(lower: Array, upper: Array) -> Mask:
     return (lower > 0) & (lower <= settings.BOUND_RELAXATION) & is_wide
 
 
+def ipopt_relaxation(bound: Array) -> Array:
+    """How far Ipopt moves a bound outwards, in the user's units."""
+    relative = settings.BOUND_RELAXATION * np.maximum(1, np.abs(bound))
+    return np.minimum(relative, settings.LARGEST_RELAXATION)
+
+
 def without_guards(lower: Array, upper: Array) -> Array:
     return lower - settings.BOUND_RELAXATION * is_guard(lower, upper)
 

@@ -9,6 +9,9 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.opt import TerminationCondition as Condition
 from support import close, cost, solve
 
+from dmpc_flowsheets import cstr_train
+from pyomo_dmpc.core.linalg.ldl import PivotingLdl
+
 
 @pytest.fixture(params=["dmpc.ipopt", "dmpc.ellada", "dmpc.newton"])
 def solver(request):
@@ -227,3 +230,25 @@ def test_a_row_whose_only_coefficient_becomes_zero(solver):
         expected = Condition.optimal if x else Condition.infeasible
         assert ended.termination_condition == expected, ended.message
         assert x is None or first.x.value == close(x)
+
+
+def test_the_check_finds_the_bounds_that_ipopt_rides_under_another_name(monkeypatch):
+    """Ipopt relaxes the temperature's limit, which is far more than it would relax the holdup's.
+
+    With two points for each move, only some of the points at the limit can be held on it.
+    """
+    pytest.importorskip("idaes")
+    m = cstr_train(4, True)
+    for reactor in m.fs.cstr.values():
+        reactor.outlet.temperature[:].setub(313)
+    sizes, factorise = [], PivotingLdl.factorise
+
+    def counted(ldl, entries):
+        sizes.append(len(entries))
+        return factorise(ldl, entries)
+
+    monkeypatch.setattr(PivotingLdl, "factorise", counted)
+    assert pyo.check_optimal_termination(solve(m, "dmpc.ipopt"))
+    assert max(t.value for t in m.fs.cstr[3].outlet.temperature.values()) == near(313)
+    # A second size would be that of the rows as written, after all passes on the presolved failed.
+    assert len(set(sizes)) == 1

@@ -84,7 +84,8 @@ class ActiveSetSolver:
 
     The variables that are ``resting`` next to a bound keep that bound's force, as under a barrier.
     Every other active bound holds its variable exactly. Dependent rows may disagree by the share
-    ``disagreement`` of their terms.
+    ``disagreement`` of their terms. The ``relaxations`` are how far the point's solver has moved
+    the lower and the upper bounds, if that was not Ipopt's relaxation of those in ``model``.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class ActiveSetSolver:
         upper: Array,
         resting: Mask,
         disagreement: float,
+        relaxations: tuple[Array, Array] | None = None,
     ) -> None:
         self._model, self._kkt, self._team = model, kkt, model.team
         self._lower, self._upper, self._disagreement = lower, upper, disagreement
@@ -104,13 +106,15 @@ class ActiveSetSolver:
         bound = np.where(side < 0, form.lower, form.upper)
         side[~np.isfinite(bound)] = 0
         self._gap = side * np.where(side == 0, 0.0, bound - model.v)
-        self._distance = np.maximum(
-            self._gap + form.ipopt_relaxation(bound), settings.EPSILON * model.sizes
-        )
+        relaxation = form.ipopt_relaxation(bound)
+        if relaxations is not None:
+            of_x = np.where(side[: form.n] < 0, *relaxations) / form.scaling.variables
+            relaxation = joined(of_x, relaxation[form.n :])
+        self._distance = np.maximum(self._gap + relaxation, settings.EPSILON * model.sizes)
         #: The barrier's curvature ``z / distance``, with the gradient in the place of ``z``.
         self._springs = np.abs(side * gradient) / self._distance
         is_zero = np.abs(bound * form.units) <= settings.BOUND_RELAXATION
-        is_touched = np.abs(self._gap) <= form.ipopt_relaxation(bound)
+        is_touched = np.abs(self._gap) <= relaxation
         self._resting = resting & (side != 0) & (is_zero | is_touched)
         self._gradient = gradient
         self._row_count = int(self._team.sum(model.form.m)[0])

@@ -16,6 +16,7 @@ The KKT error is the largest of these relative measures. No scale of the user's 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def check(
         shared = np.zeros(len(point.x), bool)
         shared[nlp.team.shared] = True
         reduced = presolve(nlp, point.x, shared)
-        report = check_presolved(reduced, reduced.apply(point), tolerance)
+        report = check_presolved(reduced, reduced.apply(point), tolerance, found_as_written=True)
         if report.error <= tolerance or not (is_final and reduced.is_smaller):
             return report
     return check_presolved(as_written(nlp, point.x), point, tolerance, correct)
@@ -54,11 +55,18 @@ def check_if_close(nlp: Model, point: Point, close: float, tolerance: float) -> 
 
 @np.errstate(all="ignore")
 def check_presolved(
-    nlp: Presolved, point: Point, tolerance: float, correct: bool = True, knows_active: bool = False
+    nlp: Presolved,
+    point: Point,
+    tolerance: float,
+    correct: bool = True,
+    knows_active: bool = False,
+    found_as_written: bool = False,
 ) -> KktReport:
     """``point`` is one of ``nlp``, and the report is on the model that this was made from.
 
-    ``knows_active`` says that only the active bounds and rows have multipliers.
+    ``knows_active`` says that only the active bounds and rows have multipliers. A point that was
+    ``found_as_written`` comes from a solver that relaxed the model's bounds, not those of ``nlp``.
+    The two can differ by far: a holdup that stands for a temperature moves by its heat capacity.
 
     Property packages bound flows at 1e-12 to guard logarithms, and count on Ipopt's relaxation
     of bounds. So such a bound may be crossed by that much, and any other bound of a variable if
@@ -68,7 +76,8 @@ def check_presolved(
     is. If corrections find no root, rows that hold to twelve digits count as met.
     """
     guards = is_guard(nlp.lower, nlp.upper)
-    strict = NewtonPolisher(nlp, tolerance, guards, np.zeros(len(guards), bool))
+    polisher = partial(NewtonPolisher, nlp, tolerance, found_as_written=found_as_written)
+    strict = polisher(guards, np.zeros(len(guards), bool))
     first = _on_model(nlp, strict.run(point, correct, knows_active))
     if first.error <= tolerance or knows_active:
         return first
@@ -78,13 +87,13 @@ def check_presolved(
     if not (correct or nlp.team.any(outside | at_zero)):
         return first
     noise = settings.NOISE_IN_DATA if correct else 0.0
-    lenient = NewtonPolisher(nlp, tolerance, guards | outside | at_zero, at_zero, noise)
+    lenient = polisher(guards | outside | at_zero, at_zero, noise)
     second = _on_model(nlp, lenient.run(point, correct))
     if second.error > tolerance and nlp.team.any(outside & ~at_zero):
         # States that ride their limits at more points than there are inputs cannot all be held
         # exactly. They then keep the places and forces that the relaxed bounds gave them.
         at_rest = outside | at_zero
-        resting = NewtonPolisher(nlp, tolerance, guards | at_rest, at_rest, noise)
+        resting = polisher(guards | at_rest, at_rest, noise)
         third = _on_model(nlp, resting.run(point, correct))
         second = third if third.error <= tolerance else second
     return second if second.error < first.error else first

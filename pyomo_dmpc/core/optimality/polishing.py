@@ -17,7 +17,7 @@ from pyomo_dmpc.core.optimality.local_model import LocalModel
 from pyomo_dmpc.core.optimality.multipliers import deflated_multipliers
 from pyomo_dmpc.core.optimality.residuals import KktReport, feasibility_report, worst
 from pyomo_dmpc.core.presolve.reduction import Presolved
-from pyomo_dmpc.core.problem import Point
+from pyomo_dmpc.core.problem import Point, ipopt_relaxation, is_guard
 
 #: In scales. A longer correction shows that the point is not close to a solution, and there is
 #: no line search here that would make it safe.
@@ -64,16 +64,36 @@ class NewtonPolisher:
     """Applies one correction after the other to a solver's point, and judges each result.
 
     The ``lenient`` variables may cross their bounds, and the ``resting`` ones keep their places.
-    A row that holds to the share ``noise`` of its terms counts as met.
+    A row that holds to the share ``noise`` of its terms counts as met. ``found_as_written`` is
+    that of ``check_presolved``.
     """
 
     def __init__(
-        self, nlp: Presolved, tolerance: float, lenient: Mask, resting: Mask, noise: float = 0.0
+        self,
+        nlp: Presolved,
+        tolerance: float,
+        lenient: Mask,
+        resting: Mask,
+        noise: float = 0.0,
+        found_as_written: bool = False,
     ) -> None:
         self._resting, self._noise = resting, noise
         self._nlp, self._team, self._tolerance = nlp, nlp.team, tolerance
         self._lower, self._upper = with_allowance(nlp.lower, nlp.upper, lenient)
         self._kkt = KktSystem(nlp)
+        self._relaxations: tuple[Array, Array] | None = None
+        if found_as_written:
+            self._relax_as_written(lenient & ~is_guard(nlp.lower, nlp.upper))
+
+    def _relax_as_written(self, lenient: Mask) -> None:
+        """Follow the model's bounds, both for Ipopt's relaxation and for our allowance."""
+        nlp, lower, upper = self._nlp, self._nlp.model.lower, self._nlp.model.upper
+        self._relaxations = nlp.relaxations(
+            lower - ipopt_relaxation(lower), upper + ipopt_relaxation(upper)
+        )
+        below, above = nlp.relaxations(*with_allowance(lower, upper, lower < upper))
+        self._lower = np.minimum(self._lower, nlp.lower - lenient * below)
+        self._upper = np.maximum(self._upper, nlp.upper + lenient * above)
 
     def run(self, start: Point, correct: bool, knows_active: bool = False) -> KktReport:
         """The report on the first point that passes, or else on the first that failed.
@@ -162,7 +182,9 @@ class NewtonPolisher:
         upper[: form.n] = self._upper / form.scaling.variables
         resting = joined(self._resting, np.zeros(len(form.slack_rows), bool))
         disagreement = settings.DEPENDENT_ROWS_DISAGREE if self._noise else settings.NOISE_IN_DATA
-        return ActiveSetSolver(model, self._kkt, lower, upper, resting, disagreement)
+        return ActiveSetSolver(
+            model, self._kkt, lower, upper, resting, disagreement, self._relaxations
+        )
 
     def _report(self, model: LocalModel, correction: Correction | None) -> tuple[KktReport, bool]:
         """The report, and whether the estimate of rounding was needed to excuse the move."""

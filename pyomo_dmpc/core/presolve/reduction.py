@@ -127,19 +127,27 @@ class Presolved:
         guards = is_guard(model.lower, model.upper)
         guards[self.kept] = False
         self._own_lower = np.where(guards, 0.0, model.lower)
-        aliases = reduction.aliases
-        ends = [
-            (b[aliases] - self.offset[aliases]) / reduction.multiples
-            for b in (self._own_lower, model.upper)
-        ]
         #: The lower bounds, and the negated upper ones, that the aliases imply for their leaders.
-        #: The tightest bound of a shared variable may be another member's.
-        self._implied_bounds = np.minimum(*ends), -np.maximum(*ends)
-        self._tightest = [
-            self.team.max_shared(self._by_leader(np.maximum, d)) for d in self._implied_bounds
-        ]
+        self._implied_bounds = self._implied_by(self._own_lower, model.upper)
+        self._tightest = self._tightest_of(self._implied_bounds)
         self.lower, self.upper = self._tightest[0], -self._tightest[1]
         self.holds = not self.team.any(not self._is_consistent(right))
+
+    def _implied_by(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        aliases, multiples = self.reduction.aliases, self.reduction.multiples
+        offset = self.offset[aliases]
+        ends = [(bound[aliases] - offset) / multiples for bound in (lower, upper)]
+        return np.minimum(*ends), -np.maximum(*ends)
+
+    def _tightest_of(self, implied: tuple[Array, Array]) -> list[Array]:
+        """The tightest bound of a shared variable may be another member's."""
+        return [self.team.max_shared(self._by_leader(np.maximum, side)) for side in implied]
+
+    def relaxations(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """How far the lower and the upper bounds give way, if the model's are relaxed to these."""
+        relaxed = self._implied_by(np.minimum(lower, self._own_lower), upper)
+        below, above = map(np.subtract, self._tightest, self._tightest_of(relaxed))
+        return finite_or_zero(below), finite_or_zero(above)
 
     def _is_consistent(self, right: Array) -> bool:
         """Whether the offset agrees with the bounds, and with the rows dropped as duplicates."""
