@@ -26,7 +26,7 @@ from pyomo_dmpc.core.status import Status
 from pyomo_dmpc.core.team import HubRequest, Team
 from pyomo_dmpc.nlp.evaluator import NlpEvaluator
 from pyomo_dmpc.nlp.functions import compile_program
-from pyomo_dmpc.nlp.merge import merge, outline, positions_in
+from pyomo_dmpc.nlp.merge import merge, positions_in
 from pyomo_dmpc.nlp.program import Program
 
 
@@ -40,8 +40,9 @@ class Member:
         self, programs: Sequence[Program], solutions: Callable[[list[Array]], list[Point]]
     ) -> None:
         self._programs, self._solutions = programs, solutions
-        self._program = outline(programs)
-        self._functions = compile_program(merge(programs))
+        whole = merge(programs)
+        self._variables, self._constraints = whole.variables, whole.constraints
+        self._functions = compile_program(whole)
         self._derived: dict[Any, Any] = {}
         self._relay = Relay()
 
@@ -58,9 +59,7 @@ class Member:
     def _run(self, task: Task, seat: Seat, ask: Callable[[HubRequest], Any]) -> Termination:
         team = Team(ask, seat.size, seat.shared, seat.owned)
         self._functions.forget_errors()
-        model = NlpEvaluator(
-            self._functions, task.data, self._program.variables, team, self._derived
-        )
+        model = NlpEvaluator(self._functions, task.data, self._variables, team, self._derived)
         if isinstance(task, CheckTask):
             point = self._merged_point(self._solutions(task.consensus))
             point.y *= task.goal.priced
@@ -78,9 +77,8 @@ class Member:
         return ended
 
     def _merged_point(self, points: Sequence[Point]) -> Point:
-        whole = self._program
-        merged = Point.without_multipliers(np.zeros(len(whole.variables)), len(whole.constraints))
+        merged = Point.without_multipliers(np.zeros(len(self._variables)), len(self._constraints))
         for program, point in zip(self._programs, points, strict=True):
-            merged.x[positions_in(whole.variables, program.variables)] = point.x
-            merged.y[positions_in(whole.constraints, program.constraints)] = point.y
+            merged.x[positions_in(self._variables, program.variables)] = point.x
+            merged.y[positions_in(self._constraints, program.constraints)] = point.y
         return merged

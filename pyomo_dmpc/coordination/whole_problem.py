@@ -35,7 +35,7 @@ class WholeProblem:
         self.solved_variables = [expressions.variables[i] for i in self.solved.tolist()]
         copies = expressions.problem.copies
         self.copies = [copy.variable for copy in copies]
-        originals = [expressions.position.get(id(copy.original), -1) for copy in copies]
+        originals = expressions.positions_of([copy.original for copy in copies])
         #: For each copy, its original if a solve sets that, or else -1.
         self.followed = np.where(np.isin(originals, self.solved), originals, -1).astype(np.intp)
 

@@ -18,19 +18,29 @@ TINY = 1e-300
 
 
 class Pattern:
-    """The nonzeros of a sparse matrix in column order, and where given entries fall."""
+    """The nonzeros of a sparse matrix in column order. Entries may be given more than once."""
 
     def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
-        keys = columns * shape[0] + rows
         # Entries come in long ascending runs. A stable sort uses these, and np.unique does not.
-        order = np.argsort(keys, kind="stable")
-        keys, is_first = keys[order], np.ones(len(keys), bool)
+        keys = np.sort(_keys(rows, columns, shape), kind="stable")
+        is_first = np.ones(len(keys), bool)
         is_first[1:] = keys[1:] != keys[:-1]
-        self.position: Indices = np.empty_like(order)
-        self.position[order] = np.cumsum(is_first) - 1
         self.columns, self.rows = np.divmod(keys[is_first], max(shape[0], 1))
         self.starts = np.searchsorted(self.columns, np.arange(shape[1] + 1))
         self.shape = shape
+
+    def positions_of(self, rows: Indices, columns: Indices) -> Indices:
+        """Where these entries are among the nonzeros."""
+        own = _keys(self.rows, self.columns, self.shape)
+        return np.searchsorted(own, _keys(rows, columns, self.shape))
+
+    @classmethod
+    def placing(
+        cls, rows: Indices, columns: Indices, shape: tuple[int, int]
+    ) -> tuple["Pattern", Indices]:
+        """The pattern of these entries, and their positions in it."""
+        pattern = cls(rows, columns, shape)
+        return pattern, pattern.positions_of(rows, columns)
 
     def times(self, entries: Array, vector: Array) -> Array:
         """The product of the matrix that has these nonzeros with a vector."""
@@ -56,6 +66,19 @@ class Pattern:
     @cached_property
     def _transposed(self) -> "sparse.csr_array":
         return self._matrix.T
+
+
+def _keys(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indices:
+    """Numbers that rise in column order."""
+    return np.asarray(columns, np.intp) * shape[0] + rows
+
+
+def compact(matrix: "sparse.csr_array") -> "sparse.csr_array":
+    """The same matrix with indices of four bytes. SciPy keeps the eight that it is given."""
+    if max(matrix.nnz, *matrix.shape) <= np.iinfo(np.int32).max:
+        matrix.indices = matrix.indices.astype(np.int32)
+        matrix.indptr = matrix.indptr.astype(np.int32)
+    return matrix
 
 
 def sum_by(values: Array, groups: Indices, count: int) -> Array:

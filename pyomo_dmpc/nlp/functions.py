@@ -1,5 +1,6 @@
 """Compile a programme: map each shape's kernel over its elements, and add up the results."""
 
+import sys
 import threading
 from collections.abc import Iterable
 from functools import cached_property
@@ -27,12 +28,11 @@ _NONE: Indices = np.zeros(0, np.intp)
 class BufferedFunction:
     """Calls a CasADi function on fixed arrays, which avoids converting its arguments."""
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, inputs: list[Array] | None = None) -> None:
         self._buffered = function
         self.buffer, self._run = function.buffer()
-        self._all_inputs = np.zeros(function.nnz_in())
         self._all_outputs = np.zeros(function.nnz_out())
-        self._inputs = _views(self._all_inputs, map(function.nnz_in, range(function.n_in())))
+        self._inputs = inputs or [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = _views(self._all_outputs, map(function.nnz_out, range(function.n_out())))
         for i, array in enumerate(self._inputs):
             self.buffer.set_arg(i, array.data)
@@ -76,16 +76,15 @@ class CompiledFunctions:
         self.n_parameters = len(program.parameters)
         self._kernels = [kernel(group.shape, group.free) for group in program.groups]
         self.externals = list({call.external: None for k in self._kernels for call in k.callbacks})
-        numbers = np.zeros(n + self.n_parameters + m + 1)
-        sizes = {"x": n, "p": self.n_parameters}
-        values, slopes = _Sum(sizes, numbers), _Sum(sizes, numbers)
-        curvatures = _Sum(sizes | {"y": m + 1}, numbers)
+        inputs = _KernelInputs(n, self.n_parameters, m + 1)
+        values, slopes, curvatures = _Sum(inputs, "xp"), _Sum(inputs, "xp"), _Sum(inputs, "xpy")
         is_linear = np.ones(m + 1, bool)
         #: The variables that enter any term nonlinearly, and those in which a row's slope
         #: depends on themselves.
         self.curved, self.self_curved = np.zeros((2, n), bool)
         for group, unit in zip(program.groups, self._kernels, strict=True):
-            is_long, slots = _is_long(group, unit), [group.slots]
+            is_long = _is_long(group, unit)
+            slots = [inputs.symbols(group.slots, is_long)]
             rows, sign = group.rows[:, None], np.where(group.rows == m, program.sign, 1)[:, None]
             values.apply(unit.value, slots, is_long)
             values.place(rows, 0, sign)
@@ -100,11 +99,12 @@ class CompiledFunctions:
                 first, second = group.slots[:, one], group.slots[:, other]
                 # Two slots may hold one variable; then both off-diagonal entries count.
                 weight = sign * (1 + ((first == second) & (one != other)))
-                multipliers = n + self.n_parameters + rows
+                multipliers = inputs.symbols(n + self.n_parameters + rows, is_long)
                 curvatures.apply(unit.hessian, [*slots, multipliers], is_long)
                 curvatures.place(np.minimum(first, second), np.maximum(first, second), weight)
         self.linear_rows = is_linear[:m]
 
+        inputs.allocate()
         every_row, every_variable = np.arange(m + 1), np.arange(n)
         _, self.values = values.total("values", (m + 1, 1), every_row, 0 * every_row)
         self.jacobian_pattern, self.jacobian = slopes.total("jacobian", (m + 1, n), _NONE, _NONE)
@@ -131,25 +131,75 @@ def _is_long(group: ShapeGroup, unit: Kernel) -> bool:
     return len(group.rows) >= _LONG and not unit.callbacks and is_short_kernel
 
 
+class _KernelInputs:
+    """The numbers that fill the kernels' slots, gathered from ``x``, ``p`` and ``y``.
+
+    All functions of a programme read them from one place. Most slots hold a parameter, and those
+    are only gathered again after a change.
+    """
+
+    def __init__(self, variables: int, parameters: int, multipliers: int) -> None:
+        #: Positions refer to these arguments, one after the other.
+        self.sizes = {"x": variables, "p": parameters, "y": multipliers}
+        self._numbers = np.zeros(sum(self.sizes.values()))
+        self._arguments = _views(self._numbers, self.sizes.values())
+        #: By the first argument that they draw on: the symbols, and the positions that fill each.
+        self._waiting: list[list[tuple[ca.MX, Indices]]] = [[], [], []]
+        self._sections: list[tuple[Indices, Array]] = []
+        #: By the hash of a symbol: its positions, and the room for its numbers.
+        self.of_symbol: dict[int, tuple[Indices, Array]] = {}
+
+    def symbols(self, table: Indices, by_column: bool) -> list[ca.MX]:
+        """For a table of positions with a row for each element: one, or one for each column."""
+        return [self._symbol(part) for part in (table.T if by_column else [table])]
+
+    def _symbol(self, positions: Indices) -> ca.MX:
+        symbol, first = ca.MX.sym("slots", *positions.T.shape), positions.min(initial=sys.maxsize)
+        x, p, _ = self.sizes.values()
+        self._waiting[int(first >= x) + int(first >= x + p)].append((symbol, positions))
+        return symbol
+
+    def allocate(self) -> None:
+        """Once all symbols are made."""
+        for waiting in self._waiting:
+            positions = joined(_NONE, *(table.ravel() for _, table in waiting))
+            gathered, sizes = np.zeros(len(positions)), [table.size for _, table in waiting]
+            self._sections.append((positions, gathered))
+            places = zip(_views(positions, sizes), _views(gathered, sizes), strict=True)
+            self.of_symbol.update(zip([hash(s) for s, _ in waiting], places, strict=True))
+        self._waiting = []
+
+    def load(self, x: Any, p: Any, y: Any = None) -> None:
+        if (self._arguments[1] != p).any():
+            self._gather(1, p)
+        self._gather(0, x)
+        if y is not None:
+            self._gather(2, y)
+
+    def _gather(self, argument: int, given: Any) -> None:
+        self._arguments[argument][:] = given
+        positions, gathered = self._sections[argument]
+        # In its default mode, take would write to a temporary array first.
+        self._numbers.take(positions, out=gathered, mode="clip")
+
+
 class _Sum:
     """Collects the results of kernels, and the entries of a sparse matrix that they add to."""
 
-    def __init__(self, sizes: dict[str, int], numbers: Array) -> None:
-        #: The arguments' sizes, and room for one after the other, which positions refer to.
-        self._sizes, self._numbers = sizes, numbers
-        #: The kernels' inputs, the positions that fill each, and the kernels' results.
+    def __init__(self, inputs: _KernelInputs, arguments: str) -> None:
+        self._inputs, self._arguments = inputs, arguments
         self._symbols: list[ca.MX] = []
-        self._positions: list[Indices] = []
         self._results: list[ca.MX] = []
         self._rows, self._columns, self._weights = [_NONE], [_NONE], [_NONE]
 
-    def apply(self, function: ca.Function, tables: list[Indices], is_long: bool) -> None:
-        """``tables`` has the positions for each input of the kernel, a row for each element."""
+    def apply(self, function: ca.Function, symbols: list[list[ca.MX]], is_long: bool) -> None:
+        """``symbols`` has those of ``_KernelInputs`` for each input of the kernel."""
         if is_long:
-            self._results += self._unrolled(function, tables)
+            self._results += self._unrolled(function, symbols)
         else:
-            inputs = [self._symbol(table) for table in tables]
-            self._results.append(function.map(len(tables[0]))(*inputs).T)
+            inputs = [symbol for (symbol,) in symbols]
+            self._symbols += inputs
+            self._results.append(function.map(inputs[0].size2())(*inputs).T)
 
     def place(self, rows: Any, columns: Any, weights: Any) -> None:
         """Say where the last kernel's results go: each argument has a row for each element."""
@@ -161,25 +211,22 @@ class _Sum:
         self, name: str, shape: tuple[int, int], rows: Indices, columns: Indices
     ) -> tuple[Pattern, BufferedFunction]:
         """The pattern includes ``rows`` and ``columns``, even where nothing adds to them."""
-        pattern = Pattern(joined(*self._rows, rows), joined(*self._columns, columns), shape)
+        rows, columns = joined(*self._rows, rows), joined(*self._columns, columns)
         weights = joined(*self._weights).astype(float)
+        self._rows, self._columns, self._weights = [], [], []
+        pattern, position = Pattern.placing(rows, columns, shape)
         count = len(weights)
-        places = pattern.position[:count].astype(np.int32), np.arange(count + 1, dtype=np.int32)
+        places = position[:count].astype(np.int32), np.arange(count + 1, dtype=np.int32)
         scatter = sparse.csc_array((weights, *places), shape=(len(pattern.rows), count))
-        kernels = ca.Function(name, self._symbols, self._results)
-        positions = joined(_NONE, *(table.ravel() for table in self._positions))
+        symbols = list({hash(symbol): symbol for symbol in self._symbols}.values())
+        kernels = ca.Function(name, symbols, self._results)
         return pattern, _AssembledFunction(
-            self._sizes, self._numbers, positions, kernels, scatter.tocsr()
+            self._inputs, self._arguments, list(map(hash, symbols)), kernels, scatter.tocsr()
         )
 
-    def _symbol(self, positions: Indices) -> ca.MX:
-        self._positions.append(positions)
-        self._symbols.append(ca.MX.sym("slots", *positions.T.shape))
-        return self._symbols[-1]
-
-    def _unrolled(self, function: ca.Function, tables: list[Indices]) -> list[ca.MX]:
+    def _unrolled(self, function: ca.Function, symbols: list[list[ca.MX]]) -> list[ca.MX]:
         """A vector for each result. Each operation runs once, on all the elements."""
-        count, work, outputs = len(tables[0]), dict[int, ca.MX](), {}
+        count, work, outputs = symbols[0][0].numel(), dict[int, ca.MX](), {}
         for k in range(function.n_instructions()):
             operation = function.instruction_id(k)
             sources, targets = function.instruction_input(k), function.instruction_output(k)
@@ -189,7 +236,8 @@ class _Sum:
                     result if result.numel() == count else ca.repmat(result, count)
                 )
             elif operation == ca.OP_INPUT:
-                work[targets[0]] = self._symbol(tables[sources[0]][:, sources[1]])
+                work[targets[0]] = symbols[sources[0]][sources[1]]
+                self._symbols.append(work[targets[0]])
             elif operation == ca.OP_CONST:
                 work[targets[0]] = ca.MX(function.instruction_constant(k))
             else:
@@ -207,21 +255,19 @@ class _AssembledFunction(BufferedFunction):
 
     def __init__(
         self,
-        sizes: dict[str, int],
-        numbers: Array,
-        positions: Indices,
+        inputs: _KernelInputs,
+        arguments: str,
+        symbols: list[int],
         kernels: ca.Function,
         scatter: sparse.csr_array,
     ) -> None:
-        super().__init__(kernels)
-        self._sizes, self._positions, self._scatter = sizes, positions, scatter
-        self._numbers, self._arguments = numbers, _views(numbers, sizes.values())
+        places = [inputs.of_symbol[symbol] for symbol in symbols]
+        super().__init__(kernels, [gathered for _, gathered in places])
+        self._shared, self._positions = inputs, [positions for positions, _ in places]
+        self._arguments, self._scatter = arguments, scatter
 
     def __call__(self, *inputs: Any) -> list[Array]:
-        for array, given in zip(self._arguments, inputs, strict=True):
-            array[:] = given
-        # In its default mode, take would write to a temporary array first.
-        self._numbers.take(self._positions, out=self._all_inputs, mode="clip")
+        self._shared.load(*inputs)
         self._run()
         raise_pending_interrupt()
         return [self._scatter @ self._all_outputs]
@@ -229,11 +275,11 @@ class _AssembledFunction(BufferedFunction):
     @cached_property
     def function(self) -> ca.Function:
         kernels, scatter = self._buffered, self._scatter.tocsc()
-        arguments = [ca.MX.sym(name, size) for name, size in self._sizes.items()]
+        arguments = [ca.MX.sym(name, self._shared.sizes[name]) for name in self._arguments]
         numbers = ca.vertcat(*arguments)
         inputs = [
             ca.reshape(gather(numbers, positions), kernels.size_in(i))
-            for i, positions in enumerate(_views(self._positions, map(len, self._inputs)))
+            for i, positions in enumerate(self._positions)
         ]
         always_inline = True
         results = ca.vertcat(ca.MX(0, 1), *map(ca.vec, kernels.call(inputs, always_inline)))

@@ -116,7 +116,7 @@ class _PenaltyKktStructure:
             jacobian.columns[slopes],
             n + np.arange(m),
         )
-        self.pattern = pattern = Pattern(
+        pattern, position = Pattern.placing(
             joined(hessian.rows, hessian.columns[off], below, beside, corner),
             joined(hessian.columns, hessian.rows[off], beside, below, corner),
             (n + m, n + m),
@@ -124,7 +124,7 @@ class _PenaltyKktStructure:
         count = len(hessian.rows)
         sources = joined(np.arange(count), off, count + slopes, count + slopes, np.full(m, -1))
         #: Each nonzero's number among the Hessian's, the Jacobian's and a final zero.
-        self.sources = sources[np.argsort(pattern.position)]
+        self.pattern, self.sources = pattern, sources[np.argsort(position)]
         self.in_rows = np.flatnonzero(pattern.rows >= n)
         self.diagonal = np.flatnonzero(pattern.rows == pattern.columns)
         self.upper = np.flatnonzero(pattern.rows <= pattern.columns)
@@ -152,5 +152,5 @@ class _PenaltyKktStructure:
         regular.data[:] = 1
         regular.data[self.diagonal] = pattern.shape[0]
         places = splu(regular, relax=1).perm_c.astype(np.intp)
-        reordered = Pattern(pattern.rows, places[pattern.columns], pattern.shape)
-        return places, reordered.matrix(), np.argsort(reordered.position)
+        reordered, position = Pattern.placing(pattern.rows, places[pattern.columns], pattern.shape)
+        return places, reordered.matrix(), np.argsort(position)

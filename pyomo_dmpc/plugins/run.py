@@ -41,9 +41,10 @@ def run(
     deadline = start + (math.inf if options.time_limit is None else options.time_limit)
     if isinstance(options, DistributedOptions) and options.executor == "mpi":
         communicator()
-    listing = session.problem.listing if session is not None else RowListing()
-    # Only a controller is sure to come back, and so to repay a listing that is kept.
-    with stated_problem(model, listing if loop or session else None) as stated, ExitStack() as on_error:
+    listing = RowListing() if session is None else session.problem.listing
+    # A first solve outside a control loop may be the last, and would not repay the listing.
+    is_repeated = loop is not None or session is not None
+    with stated_problem(model, listing if is_repeated else None) as stated, ExitStack() as on_error:
         # Workers may be in the middle of a round, so they cannot be used again.
         on_error.callback(lambda: None if session is None else session.close())
         with PauseGC():

@@ -53,14 +53,16 @@ class KktStructure:
         shape = (n + m, n + m)
         self.upper = Pattern(joined(rows, corner, first), joined(columns, corner, second), shape)
         #: Where the Hessian's and then the Jacobian's nonzeros are in the upper triangle.
-        self.positions = self.upper.position[: len(rows)]
+        self.positions = self.upper.positions_of(rows, columns)
         self.diagonal = np.flatnonzero(self.upper.rows == self.upper.columns)
 
         mirrored = np.flatnonzero(rows != columns)
-        both = Pattern(joined(rows, columns[mirrored]), joined(columns, rows[mirrored]), shape)
+        both, position = Pattern.placing(
+            joined(rows, columns[mirrored]), joined(columns, rows[mirrored]), shape
+        )
         #: Both triangles, and each nonzero's number among the Hessian's and the Jacobian's.
         self.symmetric, self.sources = both.matrix().T, np.empty(len(both.rows), np.intp)
-        self.sources[both.position] = joined(np.arange(len(rows)), mirrored)
+        self.sources[position] = joined(np.arange(len(rows)), mirrored)
         self._is_shared = len(nlp.team.shared) > 0
         #: The solvers hold one factorisation at a time: this one, unless it was singular.
         self.latest: Factors | None = None

@@ -34,17 +34,18 @@ class InterfaceSystem:
         self._triangles = [np.triu_indices(len(numbers)) for numbers in shared]
 
     @cached_property
-    def _pattern(self) -> Pattern:
+    def _placed(self) -> tuple[Pattern, Indices]:
+        """The pattern, and the positions in it of the blocks', the border's and the corner's."""
         copies = len(self._variable)
         blocks = [np.add(t, start) for t, start in zip(self._triangles, self._starts, strict=False)]
         border = np.array([np.arange(copies), copies + self._variable])
         corner = np.tile(copies + np.arange(self._count), (2, 1))
         rows, columns = np.hstack([*blocks, border, corner])
-        return Pattern(rows, columns, (copies + self._count,) * 2)
+        return Pattern.placing(rows, columns, (copies + self._count,) * 2)
 
     @cached_property
     def _ldl(self) -> PivotingLdl:
-        ldl = PivotingLdl(self._pattern)
+        ldl = PivotingLdl(self._placed[0])
         ldl.threshold = settings.PIVOT_THRESHOLDS[-1]
         return ldl
 
@@ -57,8 +58,9 @@ class InterfaceSystem:
         copies = len(self._variable)
         entries = [s[triangle] for s, triangle in zip(compliances, self._triangles, strict=True)]
         entries += [np.ones(copies), sum_by(np.concatenate(penalties), self._variable, self._count)]
-        ordered = np.empty(len(self._pattern.rows))
-        ordered[self._pattern.position] = -np.concatenate(entries)
+        pattern, position = self._placed
+        ordered = np.empty(len(pattern.rows))
+        ordered[position] = -np.concatenate(entries)
         own = self._ldl.factorise(ordered)
         self._is_regular = not own.singular
         negative = own.negative + sum(block.negative for block in blocks) - copies

@@ -52,8 +52,8 @@ class PivotingLdl:
     """Bunch-Kaufman pivoting, by feral. It suits any symmetric matrix."""
 
     def __init__(self, upper: Pattern) -> None:
-        lower = Pattern(upper.columns, upper.rows, upper.shape)
-        self._order, self._size = np.argsort(lower.position), upper.shape[0]
+        lower, position = Pattern.placing(upper.columns, upper.rows, upper.shape)
+        self._order, self._size = np.argsort(position), upper.shape[0]
         self._matrix = feral.CscMatrix(
             upper.shape[0], lower.starts, lower.rows, np.ones(len(lower.rows))
         )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, max_by
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, compact, max_by
 from pyomo_dmpc.core.problem import scatter
 
 #: An alias has at most this many variables, and a defined variable at most this many rows.
@@ -39,10 +39,10 @@ class LinearEquations:
         jacobian = sparse.csc_array((slopes, pattern.rows, pattern.starts), shape=pattern.shape)
         #: The linear equations among the rows, and their coefficients.
         self.rows: Indices = np.flatnonzero(is_linear_equation)
-        self.coefficients: sparse.csr_array = jacobian.tocsr()[self.rows]
+        self.coefficients: sparse.csr_array = compact(jacobian.tocsr()[self.rows])
         #: The variables that must stay, and those whose bounds another would have to take over.
         self.protected, self.bounded = protected, bounded
-        self._entries = np.flatnonzero(np.append(is_linear_equation, False)[pattern.rows])
+        self._entries: Mask = np.append(is_linear_equation, False)[pattern.rows]
         self._inputs = slopes[self._entries], is_linear_equation, protected
 
     def match(
@@ -101,7 +101,7 @@ def find_eliminations(
         np.concatenate(rows),
         np.concatenate(variables),
         kept,
-        sparse.csr_array(substitution[:, kept]),
+        compact(sparse.csr_array(substitution[:, kept])),
         *_duplicates(matrix, is_open, equations.protected, priority),
     )
 

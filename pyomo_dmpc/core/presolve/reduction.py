@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, finite_or_zero, joined
+from pyomo_dmpc.core.arrays import Array, Indices, Mask, Pattern, compact, finite_or_zero, joined
 from pyomo_dmpc.core.presolve.eliminations import LinearEquations, find_eliminations
 from pyomo_dmpc.core.problem import Model, Point, is_guard
 
@@ -37,9 +37,9 @@ class Reduction:
         pivots = sparse.csc_array(equations.coefficients[found.rows][:, found.variables])
         self._factors = splu(pivots) if len(found.rows) else None
         substitution = found.substitution
-        self.magnitudes = abs(substitution)
-        self.coefficient_magnitudes = abs(equations.coefficients)
-        self.transposed = sparse.csr_array(substitution.T)
+        self.magnitudes = _magnitudes(substitution)
+        self.coefficient_magnitudes = _magnitudes(equations.coefficients)
+        self.transposed = substitution.T
         #: The variables whose value the rows alone settle.
         self.constants: Indices = np.flatnonzero(np.diff(substitution.indptr) == 0)
         aliases = np.flatnonzero(np.diff(substitution.indptr) == 1)
@@ -64,9 +64,9 @@ class Reduction:
         terms = self.found.substitution[pattern.columns[entries]].tocoo()
         source, shape = entries[terms.row], (len(self.rows), len(self.found.kept))
         rows = np.searchsorted(self.rows, pattern.rows[source])
-        reduced = Pattern(rows, terms.col.astype(np.intp), shape)
+        reduced, position = Pattern.placing(rows, terms.col.astype(np.intp), shape)
         size = len(reduced.rows), len(pattern.rows)
-        return reduced, sparse.csr_array((terms.data, (reduced.position, source)), shape=size)
+        return reduced, compact(sparse.csr_array((terms.data, (position, source)), shape=size))
 
     def _hessian_map(self, pattern: Pattern) -> tuple[Pattern, sparse.csr_array]:
         """From the nonzeros of ``H`` to those of ``T'HT``. Only aliases have curvature."""
@@ -77,9 +77,15 @@ class Reduction:
         # An entry off the diagonal that lands on it brings its mirror image along.
         weights = multiple[i] * multiple[j] * (1 + ((i != j) & (leader[i] == leader[j])))
         ends = np.minimum(leader[i], leader[j]), np.maximum(leader[i], leader[j])
-        reduced = Pattern(*ends, (len(self.found.kept),) * 2)
+        reduced, position = Pattern.placing(*ends, (len(self.found.kept),) * 2)
         size = len(reduced.rows), len(pattern.rows)
-        return reduced, sparse.csr_array((weights, (reduced.position, source)), shape=size)
+        return reduced, compact(sparse.csr_array((weights, (position, source)), shape=size))
+
+
+def _magnitudes(matrix: sparse.csr_array) -> sparse.csr_array:
+    """``abs(matrix)``, without another copy of its indices."""
+    matrix.sum_duplicates()
+    return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class _KeptRows:

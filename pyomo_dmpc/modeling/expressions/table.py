@@ -213,10 +213,11 @@ class ExpressionTable:
 
     def _number_symbols(self) -> None:
         used = [symbol for _, symbols, _ in self._uses.values() for symbol in symbols]
-        first_uses, symbol_used = by_first_use(np.fromiter(map(id, used), np.uintp, len(used)))
+        first_uses, symbol_used = by_first_use(_identities(used))
         met = [used[i] for i in first_uses.tolist()]
+        del used
         self._list_symbols(met)
-        places = np.array([self.position[id(symbol)] for symbol in met], np.intp)[symbol_used]
+        places = self.positions_of(met)[symbol_used]
 
         self.elements: list[ShapeUses] = []
         numbers: list[float] = []
@@ -233,20 +234,34 @@ class ExpressionTable:
 
     def _list_symbols(self, met: list[Any]) -> None:
         """A copy is not listed. It stands for its original."""
-        symbols = {id(symbol): symbol for symbol in met}
-        originals = {id(made.variable): made.original for made in self.problem.copies}
-        aliases = {key: originals[key] for key in originals.keys() & symbols.keys()}
-        for key, original in aliases.items():
-            del symbols[key]
-            symbols[id(original)] = original
+        copies = self.problem.copies
+        is_met = np.isin(_identities([made.variable for made in copies]), _identities(met))
+        self._aliases = [made for made, is_used in zip(copies, is_met, strict=True) if is_used]
+        if self._aliases:
+            symbols = {id(symbol): symbol for symbol in met}
+            for made in self._aliases:
+                del symbols[id(made.variable)]
+                symbols[id(made.original)] = made.original
+            met = list(symbols.values())
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
-        for symbol in symbols.values():
+        for symbol in met:
             (self.variables if symbol.is_variable_type() else self.parameters).append(symbol)
+
+    @cached_property
+    def position(self) -> dict[int, int]:
+        """id(symbol) -> its position. It is large, and a plain solve does without it."""
         position = {id(s): i for i, s in enumerate(self.variables + self.parameters)}
-        position.update({key: position[id(original)] for key, original in aliases.items()})
-        #: id(symbol) -> its position.
-        self.position = position
+        return position | {id(made.variable): position[id(made.original)] for made in self._aliases}
+
+    def positions_of(self, symbols: list[Any]) -> Indices:
+        """The same for many at once, with -1 for one that no expression holds."""
+        originals = {id(made.variable): made.original for made in self._aliases}
+        if originals:
+            symbols = [originals.get(id(symbol), symbol) for symbol in symbols]
+        listed = self.variables + self.parameters
+        numbers = by_first_use(_identities(listed + symbols))[1][len(listed) :]
+        return np.where(numbers < len(listed), numbers, -1)
 
     def _require_discretised(self) -> None:
         for variable in self.variable_families.firsts:
@@ -286,6 +301,10 @@ class _NamedContents:
         if self._watch is not None and self._watch.is_unchanged():
             return True
         return are_same([expression.arg(0) for expression in self._named], self._contents)
+
+
+def _identities(objects: list[Any]) -> Any:
+    return np.fromiter(map(id, objects), np.uintp, len(objects))
 
 
 def _is_data(node: Any) -> bool:
