@@ -262,6 +262,16 @@ def test_soft_bounds_give_way_in_each_scenario_by_itself():
     assert max(highest) > HOTTEST + 0.05
 
 
+@pytest.mark.parametrize("solver", ["dmpc.newton", "dmpc.ellada", "pounce"])
+def test_a_limit_that_only_one_scenario_cannot_keep_gives_way_and_is_flagged(solver):
+    controller = controller_of(heater(), uncertain={"inflow": INFLOWS}, solver=solver)
+    move_of(controller)
+    moves = controller.step({"x": 1.4})
+    assert moves["u"] == close(0) and moves.flags == ("relaxed x[*]",)
+    for x in (0.9, 0.8):
+        assert move_of(controller, x) == close(by_hand([1.0], INFLOWS, start=x)[0])
+
+
 def test_the_largest_values_are_those_of_any_scenario():
     m, solving = heater(), ScenarioSolving("dmpc.newton", False, {}, {"gain": GAINS}, 2)
     with horizon_of(m, [m.u]) as horizon:
