@@ -140,15 +140,18 @@ class Planner:
     def _plan_elastic(self, request: PlanRequest) -> Planned:
         self._is_relaxed, solving, began = True, self._elastic_solving, monotonic()
         elastic = self._current_elastic()
-        # The active limits change much from one such solve to the next, so multipliers mislead.
-        solving.forget_multipliers()
         with elastic.attached(request.start):
-            solved = self._solve(solving, request, request.start, request.ends_at)
+            solved = self._solve_elastic(request, request.start)
             if not solved.is_usable:
                 return Planned(solved)
             self._elastic_seconds = monotonic() - began
             solved, slacks = self._least_violating(request, elastic, solved)
-        relaxed = elastic.violated_names(slacks)
+            relaxed = elastic.violated_names(slacks)
+            if not (relaxed or solving.optimal):
+                # This plan will have no flag, so it has to pass the check.
+                checked = self._solve(solving, request, solved.plan.copy(), request.ends_at)
+                solved.is_loaded = False
+                solved = checked if checked.is_usable else solved
         self._is_relaxed = bool(relaxed)
         if not relaxed:
             # Its multipliers are those of an earlier sample.
@@ -161,25 +164,26 @@ class Planner:
         """Rank by rank, look for a plan that violates less. When time runs out, the best stays."""
         solving, best = self._elastic_solving, solved
         slacks = solving.largest(elastic.slacks)
-
-        def solve_again(shortcut: Shortcut = Shortcut.NONE) -> StepResults:
-            best.is_loaded = False
-            solving.forget_multipliers()
-            return self._solve(solving, request, best.plan.copy(), request.ends_at, shortcut)
-
         for rank in elastic.limits.ranks:
             if elastic.violation(rank, slacks) and monotonic() < request.ends_at:
                 elastic.seek_least_violation(rank, slacks)
                 with solving.results_kept():
-                    trial = solve_again(Shortcut.SKIP_CHECK)
+                    trial, best.is_loaded = self._solve_elastic(request, best.plan.copy()), False
                 found = solving.largest(elastic.slacks)
                 if trial.is_usable and elastic.is_better(rank, found, than=slacks):
                     best, slacks = trial, found
         if best is not solved:
             elastic.seek_least_cost(slacks)
-            if (cheapest := solve_again()).is_usable:
+            cheapest, best.is_loaded = self._solve_elastic(request, best.plan.copy()), False
+            if cheapest.is_usable:
                 return cheapest, solving.largest(elastic.slacks)
         return best, slacks
+
+    def _solve_elastic(self, request: PlanRequest, start: Array) -> StepResults:
+        """The active limits change much from one such solve to the next, so multipliers mislead."""
+        solving = self._elastic_solving
+        solving.forget_multipliers()
+        return self._solve(solving, request, start, request.ends_at, Shortcut.SKIP_CHECK)
 
     def _compile_elastic(self, request: PlanRequest, plan: Array) -> None:
         """An upset is the worst time to compile. A solve without any time does just that."""

@@ -65,10 +65,10 @@ class NewtonSession(CoupledSession[NewtonOptions]):
         ended = self.interior_point(call, earlier)
         if ended.status is Status.GAVE_UP:
             return gave_up()
+        if ended.status in (Status.SOLVED, Status.APPROXIMATE, *LIMITS):
+            self._solution = ended.report.point
         if ended.status is Status.APPROXIMATE:
             return self.outcome(ended, "Converged, and was not checked.", call.log)
-        if ended.status in (Status.SOLVED, *LIMITS):
-            self._solution = ended.report.point
         return self.outcome(ended, self.explain_interior_point(ended, call), call.log)
 
     def _real_time_outcome(self, ended: Termination, log: IterationLog) -> Outcome:
