@@ -16,6 +16,7 @@ from pyomo_dmpc.control.instruments import Instruments
 from pyomo_dmpc.control.known_data import KnownData
 from pyomo_dmpc.control.live import LiveSettings, check_assignment
 from pyomo_dmpc.control.manual import ManualInputs
+from pyomo_dmpc.control.move_times import MoveTimes
 from pyomo_dmpc.control.readings import Readings, forecast_signal, read_measurements
 from pyomo_dmpc.control.schedule import Schedule, Signal, read_setpoints, throughout
 from pyomo_dmpc.core.arrays import Array
@@ -66,7 +67,7 @@ class BaseController:
     ) -> None:
         require_concrete(model)
         self._preview, self._estimator, self._validates = preview, estimator, bool(validate)
-        self._soft: dict[Series, tuple[Any, Any]] = {}
+        self._soft: dict[Series, Any] = {}
         self._filter: RunningEstimator | None = None
         self._manual = ManualInputs()
         # Expanded for good: otherwise every step would make new rows, and compile them again.
@@ -202,7 +203,10 @@ class BaseController:
         self._ends_at = math.inf if self._deadline is None else monotonic() + self._deadline
 
     def _move_limits(self, previous: Array) -> tuple[Array, Array]:
-        return self._horizon.input_bounds()
+        """The range of the next move. A slow input stays, unless this is one of its samples."""
+        lower, upper = self._horizon.input_bounds()
+        held, is_due = np.clip(previous, lower, upper), self._steps % self._periods == 0
+        return np.where(is_due, lower, held), np.where(is_due, upper, held)
 
     def _needs_bias(self) -> bool:
         """Whether the estimator, by default, gives each output a bias."""
@@ -249,6 +253,7 @@ class BaseController:
 
     def _adopt(self, horizon: Horizon) -> None:
         self._horizon, self._measured = horizon, horizon.states
+        self._periods = MoveTimes(horizon, None, None).periods
         if self._estimator is not None:
             self._filter = start_filter(horizon, self._estimator, self._needs_bias())
         self._set_up(horizon)
@@ -290,7 +295,7 @@ class BaseController:
         return {series: float(signal.at(now)[0]) for series, signal in self._setpoints.items()}
 
     def _setpoints_from(self, given: Any) -> dict[Series, Signal]:
-        return read_setpoints(self._horizon, given)
+        return read_setpoints(self._horizon, given, self._now, self._setpoints)
 
     def _change_setpoints(self, setpoints: dict[Series, Signal]) -> None:
         """New values cost nothing. For other quantities, the parts are built anew."""

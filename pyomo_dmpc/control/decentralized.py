@@ -145,7 +145,7 @@ class DecentralizedLyapunovMPC(BaseController):
                 own, expected = part.move(states, self._steady, flags)
                 moves[part.inputs] = np.where(np.isfinite(own), own, previous[part.inputs])
                 self._expected_states[part.states] = expected
-        return np.asarray(np.clip(moves, *self._horizon.input_bounds()))
+        return np.asarray(np.clip(moves, *self._move_limits(previous)))
 
 
 def _each(given: Any, option: str, count: int) -> list[float]:

@@ -106,7 +106,7 @@ class FeedbackController(BaseController):
         if not np.isfinite(moves).all():
             flags.append("failed")
             moves = previous
-        applied = np.asarray(np.clip(moves, *horizon.input_bounds()))
+        applied = np.asarray(np.clip(moves, *self._move_limits(previous)))
         if self._manual.levels and self._law.pid is not None:
             # The integral follows an input in manual, so that it comes back without a bump.
             missed = np.where(self._manual.among(horizon.inputs), applied - moves, 0.0)

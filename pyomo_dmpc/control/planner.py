@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from time import monotonic
 from typing import Any
@@ -146,17 +146,16 @@ class Planner:
                 return Planned(solved)
             self._elastic_seconds = monotonic() - began
             solved, slacks = self._least_violating(request, elastic, solved)
-            relaxed = elastic.violated_names(slacks)
-            if not (relaxed or solving.optimal):
-                # This plan will have no flag, so it has to pass the check.
-                checked = self._solve(solving, request, solved.plan.copy(), request.ends_at)
-                solved.is_loaded = False
-                solved = checked if checked.is_usable else solved
+        relaxed = elastic.violated_names(slacks)
         self._is_relaxed = bool(relaxed)
-        if not relaxed:
-            # Its multipliers are those of an earlier sample.
-            self.hard.forget_multipliers()
-        return Planned(solved, relaxed)
+        if relaxed or solving.optimal:
+            return Planned(solved, relaxed)
+        # The limits can be met after all. From this plan, the solver soon has a checked optimum.
+        self.hard.forget_multipliers()
+        checked = self._solve_hard(replace(request, start=solved.plan.copy()), request.ends_at)
+        if not checked.is_usable:
+            self.latest, solved.is_loaded = solving, False
+        return Planned(checked if checked.is_usable else solved)
 
     def _least_violating(
         self, request: PlanRequest, elastic: ElasticProblem, solved: StepResults

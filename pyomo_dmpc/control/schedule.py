@@ -37,16 +37,28 @@ def signals(given: Any, option: str) -> list[tuple[Any, Signal]]:
     return [(key, Signal(source, f"{option} for '{key}'")) for key, source in sources]
 
 
-def read_setpoints(horizon: Horizon, given: Any) -> dict[Series, Signal]:
+def read_setpoints(
+    horizon: Horizon,
+    given: Any,
+    now: float | None = None,
+    earlier: dict[Series, Signal] | None = None,
+) -> dict[Series, Signal]:
+    """In a running controller, a set point keeps its ``earlier`` value until the new ones begin."""
     found = dict(_entries(horizon, given, "setpoints", horizon.output, horizon.catalogue))
+    start = np.array([horizon.start if now is None else now])
     for series, signal in found.items():
-        if np.isnan(signal.at(np.array([horizon.start]))[0]):
-            first = (signal.points() or ([np.nan], []))[0][0]
+        if not np.isnan(signal.at(start)[0]):
+            continue
+        times, values = signal.points() or ([np.nan], [])
+        if earlier is None or series not in earlier:
             raise ValueError(
-                f"The set point of '{series.name}' starts after time {horizon.start:g}, at "
-                f"{first:.12g}. Give it a value from the start."
+                f"The set point of '{series.name}' starts after time {start[0]:g}, at "
+                f"{times[0]:.12g}. Give it a value from the start."
             )
-    _warn_of_another_clock(horizon, found.items(), "setpoints")
+        points = {-np.inf: earlier[series].at(start)[0], **dict(zip(times, values, strict=True))}
+        found[series] = Signal(points, f"setpoints for '{series.name}'")
+    if now is None:
+        _warn_of_another_clock(horizon, found.items(), "setpoints")
     return found
 
 

@@ -69,6 +69,9 @@ def simulate(
     with _from_the_start(controller), interrupts_noted(), blas_threads(1):
         sensors = Sensors(controller, noise, seed, sensor)
         process = Process(controller, plant, mismatch, start)
+        end = controller._now + steps * controller._horizon.sample_time
+        for schedule in [controller._schedule, *getattr(process.plant, "_schedules", ())[1:]]:
+            schedule.warn_if_unreached(end)
         recorder = Recorder(controller, process.plant, watch, sensors.distort)
         pricing, run = Pricing(controller, process), recorder.run
         try:

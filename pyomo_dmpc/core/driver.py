@@ -1,7 +1,8 @@
 """The one solver loop: check the point, stop at the user's limits, and otherwise take a step.
 
-Every iterative solver runs in it. A method thus never counts its own iterations against
-``max_iter``, watches the clock between them, or calls the user's callback.
+Every solver of the user's programme runs in it. A method thus never counts its own iterations
+against ``max_iter``, watches the clock between them, or calls the user's callback. The designs of
+gains and of Lyapunov functions keep plain loops, because they have no callback and no KKT check.
 """
 
 from collections.abc import Callable

@@ -66,7 +66,9 @@ CASES = {
             "estimator": dmpc.ExtendedKalmanFilter(
                 TEMPERATURES, initial_error={"reactor[*].C": 0.02}
             ),
-            "fallback": dmpc.PID(["reactor[*].T"], ["reactor[*].Tc"], P=-4, I=-4),
+            "fallback": dmpc.PID(
+                list(TEMPERATURES), [f"reactor[{i}].Tc" for i in (0, 1)], P=-4, I=-4
+            ),
         },
         TEMPERATURES,
         rate=15.0,

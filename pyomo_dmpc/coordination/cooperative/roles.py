@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.core import is_constant
 from pyomo.core.expr.relational_expr import EqualityExpression
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -39,7 +40,14 @@ class Roles:
         leader = np.unique(group, return_index=True)[1][group]
         used = np.isin(np.arange(size), whole.program.variables)
         rest = used & ~(inputs & (leader == np.arange(size)))
-        equations = np.flatnonzero(numbers.row_lower == numbers.row_upper)
+        # A range between Params may be closed now and open in the next solve.
+        may_open = [
+            lower is not upper and not (is_constant(lower) and is_constant(upper))
+            for lower, upper in zip(*expressions.bounds, strict=True)
+        ]
+        equations = np.flatnonzero(
+            (numbers.row_lower == numbers.row_upper) & ~np.array(may_open, bool)
+        )
         incidence = sparse.csr_array(expressions.incidence(rest)[equations].T)
         solved_for = preferred_matching(incidence, 1 * likely_inputs(numbers, whole))
         rows, follows = square_system(expressions, equations, np.isin(np.arange(size), solved_for))
