@@ -256,3 +256,13 @@ def test_weights_moves_and_skipped_rows_get_no_warning(caplog):
     terms = (m.weight[t] * (m.x[t] - 1) ** 2 + t * 0.9**t * m.u[t] ** 2 for t in m.time)
     m.cost.expr = sum(terms) + 10 * (m.x[8] - 1) ** 2
     assert not any(loop(m)["flags"]) and not caplog.records
+
+
+@pytest.mark.parametrize("forward", [True, False])
+def test_an_earlier_move_in_discrete_time_is_refused(forward):
+    m = stepped(forward, "same")
+    for k in range(2, 25):
+        moves = m.u[k + 1 - forward] + m.u[k - forward]
+        m.rows[2 * k + 2].set_value(m.x[1, k + 1] == 0.9 * m.x[1, k] + moves)
+    with pytest.raises(ValueError, match=r"'rows\[.*dmpc\.delay"):
+        dmpc.Controller(m)

@@ -102,9 +102,10 @@ class HandWrittenLags:
             for arc in lost.tolist() if len(suspects) else ():
                 row, cause = int(via[arc] if links[via[arc]] else suspects[0]), int(causes[arc])
                 # A sum over all of the past is right in the first sample. So, nearly, is a rule
-                # that averages an input over the two ends of a step.
+                # that averages an input over the two ends of a pyomo.dae element.
                 is_cumulative = layout.earliest[row] <= self._edges[0]
                 is_average = times[cause] == cut and self._trajectory[cause] in present
+                is_average = is_average and layout.is_scheme.any()
                 if not (is_cumulative or is_average):
                     raise ValueError(f"{self._describe(row, cause)}. {_REMEDY}")
                 found[row] = cause
