@@ -75,9 +75,28 @@ def interface():
         yield " ".join(["dmpc", name, *flags])
 
 
+def extends(new, old):
+    """Whether every call of the old signature means the same with the new one."""
+    (name, _, before), (new_name, _, after) = old.partition("("), new.partition("(")
+    if name != new_name or not before:
+        return False
+    before, after = before[:-1].split(", "), after[:-1].split(", ")
+    if before[-1].startswith("**") and before.pop() != after.pop():
+        return False
+    return after[: len(before)] == before and all("=" in own for own in after[len(before) :])
+
+
+def test_a_signature_may_only_gain_optional_arguments():
+    old = "f(a, *, b=1, **more)"
+    assert extends("f(a, *, b=1, c=2, **more)", old)
+    broken = ["f(a, c=2, *, b=1, **more)", "f(a, *, b=2, **more)", "f(a, *, b=1, c, **more)"]
+    assert not any(extends(new, old) for new in [*broken, "f(a, *, b=1, c=2)"])
+
+
 def test_the_public_interface_is_the_released_one():
     released, present = set(RELEASED.read_text("utf-8").splitlines()), set(interface())
-    assert sorted(released - present) == [], "Scripts that use these may break."
+    lost = [line for line in released - present if not any(extends(new, line) for new in present)]
+    assert sorted(lost) == [], "Scripts that use these may break."
     assert sorted(present - released) == [], f"Make these private, or add them to {RELEASED.name}."
 
 

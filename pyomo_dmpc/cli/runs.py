@@ -112,7 +112,7 @@ class SolverComparison:
     def _summary(self, solver: str, run: Run) -> dict[str, Any]:
         frame = run.to_frame()
         optimal = int(frame["optimal"].sum())
-        failed = sum(bool({"failed", "late"} & set(flags.split(", "))) for flags in frame["flags"])
+        failed = int(frame["flags"].str.contains(r"(?:^|, )(?:failed|late|relaxed)\b").sum())
         status = f"{optimal} of {self.steps} optimal"
         if optimal == 0 and not failed and not run.stopped:
             status = "seeks no optimum"

@@ -46,7 +46,7 @@ _MISSPELT = 0.85
 
 
 class Controller(BaseController):
-    """Receding-horizon control of a discretised ``pyomo.dae`` model.
+    """Receding-horizon control of a discretised ``pyomo.dae`` model, or one in discrete time.
 
     With the inputs ``u`` held over each sample, and ``J`` the model's objective, a step solves::
 
@@ -55,7 +55,8 @@ class Controller(BaseController):
         |u_k - u_(k-1)| <= rate,    lower - s <= y <= upper + s,    s >= 0,
 
     and returns ``u_0``. The model is used in place: a Param, bound or fixed value that you
-    change counts from the next step, and after a step the variables hold the plan.
+    change counts from the next step, and after a step the variables hold the plan. If the limits
+    cannot all be met, those on the states give way as little as they can, and are flagged.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ class Controller(BaseController):
     move_penalty, rate_limit : float, or dict by input, optional
         ``w``, and ``rate`` per sample.
     soft_bounds : dict, optional
-        Variable -> ``(lower, upper)`` or ``(lower, upper, c)``.
+        Variable or Expression -> ``(lower, upper)`` or ``(lower, upper, c)``.
     schedule : dict, DataFrame or data of pyomo.contrib.mpc, optional
         Values of mutable Params and fixed variables over time.
     setpoints : the same, optional
@@ -86,19 +87,31 @@ class Controller(BaseController):
         An ``ExtendedKalmanFilter``, or another of our estimators. With one,
         ``step`` takes its outputs instead of the states.
     deadline : float, optional
-        Seconds for a step. The first step, which compiles, is not cut short.
+        Seconds for a whole step. The first step, which compiles, is not cut short.
     lyapunov : Lyapunov, optional
         Adds ``V(x_1) <= exp(-rate sample_time) V(x_0)``. A step without such a plan falls back on
         Sontag's law.
     decay : float, or pairs (level, rate)
         The rate. With pairs, it is that of the lowest level that holds the state.
+    control_horizon : int, or dict by input, optional
+        The inputs move in so many samples, and then stay.
+    move_blocking : list of int, or dict by input, optional
+        The lengths, in samples, of the blocks over which the inputs stay.
+    uncertain : dict, optional
+        Mutable Param or fixed variable -> its possible values, the nominal one first. The plan
+        then keeps the limits in every scenario (Lucia, Finkler and Engell, 2013).
+    robust_horizon : int
+        The samples in which the tree of scenarios branches.
+    priorities : list, optional
+        Bounded variables and inequalities, the most important first. A limit gives way as far as
+        that helps those before it. Those that are left out give way first.
+    fallback : optional
+        A ``PID``, another law, or a function ``law(time, measurements)``. It makes the moves while
+        there is no fresh plan. Without one, the previous plan goes on.
+    validate : bool
+        Whether sentinels, spikes and frozen signals count as missing.
     **options
         Options of the solver.
-
-    Attributes
-    ----------
-    estimates : dict
-        The states, and the estimator's parameters and biases, that the latest step used.
     """
 
     _plan: Array | None

@@ -208,7 +208,7 @@ class SignalMonitor:
         if history.repeats and self._is_noisy(history.innovations):
             # A live signal has noise. This one may have jumped and stuck.
             return history.rejections > _MOST_REJECTIONS
-        is_beyond = innovation / history.suspect >= 1 / 2
+        is_beyond = innovation * history.suspect > 0
         return is_beyond or history.rejections >= _MOST_REJECTIONS
 
     def _is_noisy(self, innovations: list[float]) -> bool:
