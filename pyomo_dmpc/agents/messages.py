@@ -36,6 +36,22 @@ class LocalSensitivity:
     below: Array
     above: Array
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A Cholesky factor is a triangle with its rows shuffled, whose zeros need not travel."""
+        is_entry = self.directions != 0
+        if is_entry.all() or not self.directions.flags.c_contiguous:
+            return vars(self)
+        packed = self.directions.shape, np.packbits(is_entry), self.directions[is_entry]
+        return vars(self) | {"directions": packed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["directions"], tuple):
+            shape, bits, entries = state["directions"]
+            self.directions = np.zeros(shape)
+            is_entry = np.unpackbits(bits, count=self.directions.size).view(bool)
+            self.directions[is_entry.reshape(shape)] = entries
+
 
 @dataclass
 class LocalSolution:

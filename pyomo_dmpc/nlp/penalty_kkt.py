@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from pyomo_dmpc.core.arrays import Array, Indices, Pattern, joined
 from pyomo_dmpc.core.inertia import Inertia
 from pyomo_dmpc.core.linalg.ldl import QuasiDefiniteLdl
+from pyomo_dmpc.core.linalg.many_sides import solve_between
 from pyomo_dmpc.core.scaling import Scaling
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 from pyomo_dmpc.nlp.functions import CompiledFunctions
@@ -76,7 +77,7 @@ class PivotedFactors:
         slopes, starts = selection.data * self._scales[selection.indices], selection.indptr
         pushed = sparse.csc_array((slopes, selection.indices, starts), selection.shape[::-1])
         seen = sparse.csr_array((slopes, self._places[selection.indices], starts), selection.shape)
-        return np.asarray(seen @ self._factors.solve(pushed @ forces))
+        return solve_between(seen, self._factors, pushed, forces)
 
 
 class FixedPivotFactors:

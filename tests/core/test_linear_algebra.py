@@ -1,16 +1,22 @@
 """Factors, Schur complements and responses, against dense algebra."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 import threadpoolctl
 from pyomo.opt import TerminationCondition as Condition
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from support import chain, close, cost, solve
 
+from pyomo_dmpc.agents.messages import LocalSensitivity
 from pyomo_dmpc.agents.sensitivity import _square_root
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Pattern
 from pyomo_dmpc.core.linalg.ldl import PivotingLdl, QuasiDefiniteLdl
+from pyomo_dmpc.core.linalg.many_sides import solve_between
 
 
 def saddle_point_matrix(seed, n=40, m=15):
@@ -70,3 +76,25 @@ def test_the_thread_limit_reaches_the_blas_of_casadi(threads):
 
     solve(chain(), "dmpc.newton", callback=look, threads=threads)
     assert {count for path, count in found.items() if "casadi" in path} == {threads or 1}
+
+
+@pytest.mark.parametrize("sides", [3, 40])
+def test_many_right_sides_are_solved_as_a_dense_solver_does(sides):
+    random = np.random.default_rng(0)
+
+    def scattered(*shape):
+        return random.normal(size=shape) * (random.random(shape) < 0.1)
+
+    matrix = scattered(60, 60) + random.permutation(np.eye(60))
+    left, right, forces = scattered(9, 60), scattered(60, 7), random.normal(size=(7, sides))
+    factors = splu(sparse.csc_array(matrix))
+    found = solve_between(sparse.csr_array(left), factors, sparse.csc_array(right), forces)
+    assert found == pytest.approx(left @ np.linalg.solve(matrix, right @ forces), abs=1e-9)
+
+
+def test_a_triangular_sensitivity_travels_without_its_zeros():
+    random = np.random.default_rng(0)
+    directions = random.permutation(np.tril(random.normal(size=(101, 101))))
+    sent = pickle.dumps(LocalSensitivity(directions, *np.ones((3, 101))))
+    assert np.array_equal(pickle.loads(sent).directions, directions)
+    assert len(sent) < 0.6 * directions.nbytes
