@@ -204,7 +204,7 @@ def compare(names: list[str], robust_horizon: int, steps: int) -> list[list[Any]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=20)
+    parser.add_argument("--steps", type=int, default=6)
     warnings.simplefilter("ignore", FutureWarning)
     steps, names = parser.parse_args().steps, list(UNCERTAIN)
     trees = [(names[:2], 1), (names, 1), (names[:1], 2)]
