@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from pyomo_dmpc.learning.records import estimate
     from pyomo_dmpc.learning.regression import sobolev_regression
     from pyomo_dmpc.lyapunov.function import Lyapunov
+    from pyomo_dmpc.modeling.data.read_table import read_table
     from pyomo_dmpc.modeling.time.delay import delay
     from pyomo_dmpc.partition.linear import Linearization
     from pyomo_dmpc.partition.linearize import linearize
@@ -74,6 +75,7 @@ __all__ = [
     "linearize",
     "modular_graph",
     "quadrature",
+    "read_table",
     "relative_degrees",
     "simulate",
     "sobolev_regression",
@@ -109,6 +111,7 @@ _DEFERRED = {
     "linear_plant": "dynamics.linear.plant",
     "linearize": "partition.linearize",
     "modular_graph": "feedback.generator",
+    "read_table": "modeling.data.read_table",
     "relative_degrees": "learning.derivatives",
     "simulate": "control.simulation",
     "sobolev_regression": "learning.regression",

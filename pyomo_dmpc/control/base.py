@@ -109,9 +109,11 @@ class BaseController:
             self._catch_up(in_units_of(time, self._horizon.time, "time"), flags)
         flags += [f"missing {series.name}" for series in self._missing(readings.numbers)]
         previous = self._applied_inputs(readings.numbers, flags)
+        self._look_back(previous)
         self._take_data(readings, flags)
         measured = np.array([readings.numbers.get(series, np.nan) for series in self._measured])
         flags += [f"manual {series.name}" for series in self._manual.levels]
+        self._profiles.next_sample(series for series, _ in self._schedule.entries)
         with self._situation(previous):
             self._previous = self._decide(measured, previous, flags)
             if self._filter is not None:
@@ -199,6 +201,9 @@ class BaseController:
     def _pass_samples(self, count: int) -> None:
         """So many samples have gone by without a step."""
 
+    def _look_back(self, applied: Array) -> None:
+        """Before the new readings count: these inputs were applied since the last step."""
+
     def _start_step(self) -> None:
         self._ends_at = math.inf if self._deadline is None else monotonic() + self._deadline
 
@@ -230,9 +235,8 @@ class BaseController:
     @contextmanager
     def _situation(self, previous: Array) -> Iterator[None]:
         """The model has the present data, and the inputs in manual cannot move."""
-        self._present_data = self._data()
         with (
-            overridden(self._present_data),
+            overridden(self._data()),
             self._manual.pinned(self._horizon, previous, self._move_limits),
         ):
             yield
@@ -246,6 +250,7 @@ class BaseController:
         self._clock = SampleClock(horizon.start, horizon.sample_time)
         self._previous = self._outgoing_filter = None
         self._known.told.clear()
+        self._profiles = horizon.profile_watch()
         self._instruments = Instruments(horizon.inputs, self._validates)
         self._estimates = ValuesByName(horizon.catalogue)
         if self._filter is not None:
@@ -253,6 +258,7 @@ class BaseController:
 
     def _adopt(self, horizon: Horizon) -> None:
         self._horizon, self._measured = horizon, horizon.states
+        self._profiles = horizon.profile_watch()
         self._periods = MoveTimes(horizon, None, None).periods
         if self._estimator is not None:
             self._filter = start_filter(horizon, self._estimator, self._needs_bias())

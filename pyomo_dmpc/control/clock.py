@@ -13,7 +13,10 @@ class SampleClock:
 
     @property
     def now(self) -> float:
-        return self.origin + self.sample * self.sample_time
+        return self.time_of(self.sample)
+
+    def time_of(self, sample: int) -> float:
+        return self.origin + sample * self.sample_time
 
     def samples_until(self, time: float) -> int:
         """How many samples were skipped, if the coming step is the one nearest to ``time``."""

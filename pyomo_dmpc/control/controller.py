@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from difflib import get_close_matches
 from functools import partial
 from inspect import signature
@@ -21,7 +22,8 @@ from pyomo_dmpc.control.prediction import StatePredictor
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.dynamics.discretized.sample import starting_point
+from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
+from pyomo_dmpc.dynamics.discretized.sample import starting_point, with_resting_past
 from pyomo_dmpc.modeling.data.documents import saved_array
 from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
@@ -281,12 +283,21 @@ class Controller(BaseController):
         plan[horizon.successor[new]] = read_values([variables[i] for i in new])
         return plan
 
+    def _look_back(self, applied: Array) -> None:
+        self._predicted = self._predictor.predict(
+            applied, self._steps, lambda sample: self._known.settings(self._clock.time_of(sample))
+        )
+
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         before, own_flags, horizon = self._plan, list[str](), self._horizon
-        plan, start = self._expected_plan(previous)
+        plan, start = self._expected_plan()
         plan[horizon.initial], self._parameters, self._biases = self._estimate(
             plan[horizon.initial], measured, previous, flags
         )
+        if self._previous is None and self._filter is None:
+            # The plant has rested where it is found, which need not be where the model starts.
+            with suppress(Unsolvable):
+                plan[horizon.initial] = with_resting_past(horizon, plan[horizon.initial], previous)
         states = dict(zip(horizon.states, plan[horizon.initial].tolist(), strict=True))
         moves = self._planned_moves(plan, start, previous, own_flags)
         if self._leaves_edits_to_solver and self._planner.suspects_edits and self._is_edited():
@@ -303,14 +314,14 @@ class Controller(BaseController):
         flags += own_flags
         return self._settled(moves, states, measured, previous, flags)
 
-    def _expected_plan(self, previous: Array) -> tuple[Array, Array]:
+    def _expected_plan(self) -> tuple[Array, Array]:
         """As ``_coming``, with the best prediction of the states in the first of the two."""
         is_guess_stale = self._prepared is not None and self._plan is None
         (plan, start), self._prepared = self._prepared or self._coming(), None
         # Before the first step, the model's own values stand in for missing measurements.
         plan = self._first_guess() if is_guess_stale else plan.copy()
-        if self._filter is None and (predicted := self._predictor.predict(previous)) is not None:
-            plan[self._horizon.initial] = predicted
+        if self._predicted is not None:
+            plan[self._horizon.initial] = self._predicted
         return plan, start
 
     def _planned_moves(self, plan: Array, start: Array, previous: Array, flags: list[str]) -> Array:
@@ -348,7 +359,7 @@ class Controller(BaseController):
         if self._filter is None:
             is_planned = is_fresh and "sontag" not in flags
             levels = np.array(list(states.values()))
-            self._predictor.note(levels, self._present_data, moves if is_planned else None)
+            self._predictor.note(levels, self._steps, moves if is_planned else None)
             if is_first and self._deadline is not None:
                 self._predictor.compile(moves)
         return moves
@@ -393,7 +404,6 @@ class Controller(BaseController):
 
     def _pass_samples(self, count: int) -> None:
         self._draft = self._prepared = None
-        self._predictor.samples += count
         self._planner.restart()
         for _ in range(0 if self._plan is None else min(count, len(self._horizon.intervals))):
             self._plan = self._plan[self._horizon.successor]  # type: ignore[index]
@@ -410,13 +420,12 @@ class Controller(BaseController):
         variables, saved = self._horizon.expressions.variables, parts["plan"]
         values = [saved.get(variable.name, variable.value) for variable in variables]
         self._plan = saved_array(values, len(variables), has_gaps=True)
-        data = self._known.settings(self._now - self._horizon.sample_time)
-        self._predictor.note(self._plan[self._horizon.initial], data, None)
+        self._predictor.note(self._plan[self._horizon.initial], self._steps - 1, None)
 
     def _first_guess(self) -> Array:
         horizon = self._horizon
         values = read_values(horizon.expressions.variables)
-        if len(horizon.released):
+        if len(horizon.released) or len(horizon.initial_rows):
             # A steady state, held over the horizon, satisfies every equation.
             steady = starting_point(horizon)[horizon.trajectory]
             known = horizon.expressions.free() & ~np.isnan(steady)

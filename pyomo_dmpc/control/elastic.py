@@ -29,8 +29,6 @@ from pyomo_dmpc.modeling.value_access import overridden, write_values
 _WEIGHT = 100.0
 #: The share of its weight for a term that does not count. At zero, the solution is not unique.
 _IDLE = 1e-5
-#: A plan is only given up for one whose violation is less by this share.
-_WORTHWHILE = 1e-3
 #: A slack below this share of its limit's size is the solver's tolerance, and no violation.
 _NEGLIGIBLE = 1e-6
 #: A limit of higher priority keeps this much room, as a share of its size, while the lower ones are
@@ -109,7 +107,8 @@ class ElasticProblem:
         return float(slacks[(self.limits.rank == rank) & self.is_violated(slacks)].sum())
 
     def is_better(self, rank: int, slacks: Array, than: Array) -> bool:
-        return self.violation(rank, slacks) < (1 - _WORTHWHILE) * self.violation(rank, than)
+        noise = _NEGLIGIBLE * np.count_nonzero(self.is_violated(than))
+        return bool(self.violation(rank, slacks) < self.violation(rank, than) - noise)
 
     def is_violated(self, slacks: Array) -> Mask:
         return slacks > _NEGLIGIBLE

@@ -1,5 +1,7 @@
 """The states a sample later, for when the last plan does not tell."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_dmpc.control.base import MOST_CAUGHT_UP
@@ -8,6 +10,9 @@ from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import Sample
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.value_access import Assignments, overridden
+
+#: The Params and fixed variables in the sample with that number.
+DataAt = Callable[[int], Assignments]
 
 
 class StatePredictor:
@@ -21,21 +26,20 @@ class StatePredictor:
 
     def forget(self) -> None:
         self._states: Array | None = None
-        self._data: Assignments = []
         self._planned: Array | None = None
-        self.samples = 1
+        self._noted_at = 0
 
-    def note(self, states: Array, data: Assignments, planned: Array | None) -> None:
+    def note(self, states: Array, sample: int, planned: Array | None) -> None:
         """For the sample that starts now. ``planned`` are the moves of a fresh plan, if any."""
-        self._states, self._data, self._planned, self.samples = states, data, planned, 1
+        self._states, self._noted_at, self._planned = states, sample, planned
 
-    def predict(self, applied: Array) -> Array | None:
+    def predict(self, applied: Array, until: int, data_at: DataAt) -> Array | None:
         """None if the plan's own prediction holds, or if there is no better one."""
         if self._states is None or not self._can_simulate:
             return None
         # A dead time remembers what really went in, which the plan of a real-time step may miss.
         is_followed = self._planned is not None and np.array_equal(applied, self._planned)
-        if is_followed and self.samples == 1 and not self._horizon.memories:
+        if is_followed and until == self._noted_at + 1 and not self._horizon.memories:
             return None
         try:
             sample = self._sample = self._sample or Sample(self._horizon)
@@ -43,10 +47,11 @@ class StatePredictor:
             # A model may leave decisions to the plan that are no inputs.
             self._can_simulate = False
             return None
-        with overridden(self._data):
-            values, states = sample.read(), self._states
+        states = self._states
         try:
-            for _ in range(min(self.samples, MOST_CAUGHT_UP)):
+            for number in range(max(self._noted_at, until - MOST_CAUGHT_UP), until):
+                with overridden(data_at(number)):
+                    values = sample.read()
                 states = sample.solve(sample.place(values, states, applied))[sample.ends]
         except Unsolvable:
             return None
@@ -55,5 +60,5 @@ class StatePredictor:
     def compile(self, applied: Array) -> None:
         """So that no later step has to."""
         planned, self._planned = self._planned, None
-        self.predict(applied)
+        self.predict(applied, self._noted_at + 1, lambda _: [])
         self._planned = planned

@@ -126,7 +126,7 @@ def _take_up(controller: Saved, state: dict[str, Any]) -> None:
         controller._instruments.monitor(catalogue.one(name)).history = _history(saved)
     if estimator is not None and clock.sample:
         # The sample that was under way has the data of its own start.
-        with overridden(controller._known.settings(clock.now - clock.sample_time)):
+        with overridden(controller._known.settings(clock.time_of(clock.sample - 1))):
             estimator.restore(state["estimator"], controller._latest_moves())
     controller._restore_parts(state["parts"])
 

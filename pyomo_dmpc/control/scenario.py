@@ -85,7 +85,7 @@ def _model_plant(
 
     schedules = [
         Schedule(horizon, known),
-        Schedule.read(horizon, by_name(mismatch, "mismatch"), "mismatch"),
+        Schedule.read(horizon, mismatch, "mismatch", controller._horizon.catalogue),
     ]
     states = {}
     for key, number in pairs(by_name(start, "start"), "start"):

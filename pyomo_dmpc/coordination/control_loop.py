@@ -7,7 +7,6 @@ from pyomo_dmpc.core.status import Shortcut
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.shift import successors, successors_within, timeline
-from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.nlp.program import Program
 
 
@@ -15,7 +14,7 @@ class HorizonShift:
     """Whose multiplier each variable and row takes over, when the horizon moves on by a sample."""
 
     def __init__(self, expressions: ExpressionTable, horizon: Horizon) -> None:
-        axes = Trajectories([horizon.time])
+        axes = horizon.catalogue.trajectories
         self._variables, self._rows = (
             successors(*timeline(components, axes), horizon.sample_time)
             for components in (expressions.variables, expressions.problem.constraints)

@@ -71,6 +71,9 @@ def _fixed_at_both_ends(expressions: ExpressionTable, numbers: ModelValues) -> l
     for position in fixed[np.unique(trajectory[fixed], return_index=True)[1]]:
         points = expressions.trajectories.series(expressions.variables[position])
         held = [point for point, variable in points.items() if variable.fixed]
+        # For a differential variable, these are an initial and a terminal condition.
+        if getattr(expressions.variables[position].parent_component(), "_derivative", None):
+            continue
         if len(points) > 2 and sorted(held) == [min(points), max(points)]:
             found.append(points[min(points)])
     return found

@@ -109,7 +109,7 @@ def test_a_forgotten_initial_condition_is_named(scheme, by_equation, caplog):
     if by_equation:
         m.start = pyo.Constraint(expr=m.lag[2].x[0] == 3)
     dmpc.Controller(m, inputs=[m.lag[:].u[:]])
-    assert "The initial value 'lag[2].x[0]' is not fixed" in caplog.text
+    assert ("The initial value 'lag[2].x[0]' is not fixed" in caplog.text) != by_equation
 
 
 def test_the_controllers_errors():

@@ -257,3 +257,10 @@ def test_bad_arguments_are_named_and_leave_the_model_alone():
 def test_a_lag_beyond_the_horizon_gets_a_warning(caplog):
     dmpc.Controller(first_order(12, "BACKWARD"))
     assert "'u[*]' acts 12 late, which is beyond the horizon" in caplog.text
+
+
+def test_the_first_step_takes_the_past_from_its_measurement():
+    m = recycle(2, "LAGRANGE-RADAU", algebraic=True)
+    m.cost = pyo.Objective(expr=dmpc.quadrature(m.time, lambda t: m.x[t] ** 2 + m.u[t] ** 2))
+    dmpc.Controller(m, solver="dmpc.ipopt").step({"x": 3})
+    assert m.y_delayed[1].value == pytest.approx(1.5)

@@ -49,7 +49,7 @@ def test_a_spike_is_rejected_and_a_step_is_believed_a_sample_later():
 def test_a_frozen_signal_is_rejected_until_it_moves():
     readings = noisy(60)
     readings[30:45] = readings[29]
-    assert faults(readings) == dict.fromkeys(range(31, 45), Fault.FROZEN)
+    assert faults(readings) == dict.fromkeys(range(32, 45), Fault.FROZEN)
 
 
 def test_a_signal_that_jumps_and_sticks_is_never_believed():

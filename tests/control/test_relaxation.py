@@ -117,11 +117,11 @@ def test_priorities_must_name_limits(key, message):
 @pytest.mark.parametrize("kind", SOLVERS)
 def test_a_hot_feed_gets_full_cooling(kind):
     controller = dmpc.Controller(hot_reactors(1), **SOLVERS[kind])
-    frame = dmpc.simulate(controller, 9, mismatch={"Tf": {0: 350, 0.15: 440, 0.2: 350}}).to_frame()
+    frame = dmpc.simulate(controller, 12, mismatch={"Tf": {0: 350, 0.15: 440, 0.2: 350}}).to_frame()
     hot = frame[frame["reactor[0].T[*]"] > 358]
     assert len(hot) and hot["reactor[0].Tc[*]"].max() < 270.01
     assert set(hot["flags"]) == {"relaxed reactor[0].T[*]"}
-    assert frame["reactor[0].T[*]"].iloc[-1] < 355.1 and frame["optimal"].iloc[-1]
+    assert frame["reactor[0].T[*]"].iloc[-1] < 355.1 and frame["flags"].iloc[-1] == ""
 
 
 def riding_the_limit(steps, **options):

@@ -188,3 +188,17 @@ def test_a_param_that_is_only_in_a_soft_bound():
     planned = [controller.step({"x": 0})[m.u] for _ in range(4)]
     # One implicit Euler step from zero reaches half of the input.
     assert planned == pytest.approx([0.5, 0.5, 1, 1], abs=1e-3)
+
+
+def test_a_mismatch_is_read_as_a_schedule_is(tmp_path, caplog):
+    (path := tmp_path / "feed.csv").write_text("Timestamp;feed\n0;0\n2;0,5\n")
+    controller = dmpc.Controller(tank(), solver="dmpc.ipopt")
+    saved, typed = (
+        dmpc.simulate(controller, 4, tank(), mismatch=given)["x"].tolist()
+        for given in (path, [(controller._horizon.model.feed, {2: 0.5})])
+    )
+    assert saved == typed and not caplog.text
+    with pytest.raises(ValueError, match="one time point"):
+        dmpc.simulate(controller, 1, mismatch={"feed[3]": 1})
+    dmpc.simulate(controller, 1, mismatch={"feed": {60: 1}})
+    assert "mismatch for 'feed[*]' begins at time 60, and the run ends at 1" in caplog.text
