@@ -160,6 +160,10 @@ class Controller(BaseController):
         for name in options:
             if get_close_matches(name, own, cutoff=_MISSPELT):
                 raise unknown_option(name, own, "Controller")
+        if uncertain is None and robust_horizon != 1:
+            raise ValueError(
+                "robust_horizon= shapes a tree of scenarios. Give those in uncertain=."
+            )
         self._uncertain, self._robust_horizon = uncertain, robust_horizon
         self._use_solver(solver, realtime, options)
         self.deadline = deadline

@@ -22,7 +22,7 @@ from pyomo_dmpc.core.arrays import Array, Mask, max_by
 from pyomo_dmpc.modeling.problem import fixed_as, read_problem
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.time.horizon import Horizon
-from pyomo_dmpc.modeling.value_access import overridden, write_values
+from pyomo_dmpc.modeling.value_access import number_of, overridden, write_values
 
 #: The weight of a slack over the size of the cost. That is mostly enough. At a hundred times as
 #: much, the cost's own slopes are hard to resolve, and a solve takes ten times as long.
@@ -52,7 +52,9 @@ class ElasticProblem:
         self.slacks = list(block.slack.values())
         for i, body in enumerate(limits.bodies):
             sign, size = float(limits.sign[i]), float(limits.size[i])
-            block.kept[i] = sign * body - size * block.slack[i] <= block.limit[i]
+            # A formula stays in the row, since its Params may differ between scenarios.
+            limit = block.limit[i] + sign * limits.formulas[i]
+            block.kept[i] = sign * body - size * block.slack[i] <= limit
         penalty = pyo.quicksum(
             block.weight[rank] * slack
             for rank, slack in zip(limits.rank.tolist(), self.slacks, strict=True)
@@ -70,7 +72,8 @@ class ElasticProblem:
         """Pose it in the model, with the slacks that the plan ``start`` needs."""
         model, block, limits = self._horizon.model, self._block, self.limits
         levels = limits.sign * limits.levels()
-        for parameter, level in zip(block.limit.values(), levels.tolist(), strict=True):
+        rests = levels - limits.sign * [number_of(formula) for formula in limits.formulas]
+        for parameter, level in zip(block.limit.values(), rests.tolist(), strict=True):
             parameter._value = level
         planned = limits.sign * np.append(start, np.nan)[limits.position]
         write_values(self.slacks, np.fmax(planned - levels, 0) / limits.size)

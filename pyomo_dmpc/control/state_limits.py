@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_types
 from pyomo.core import ComponentUID, Constraint
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
@@ -13,7 +14,7 @@ from pyomo_dmpc.modeling.options import finite
 from pyomo_dmpc.modeling.time.horizon import Horizon, as_list
 from pyomo_dmpc.modeling.time.limit_kinds import Occurrences, is_sign_bound, state_dependent
 from pyomo_dmpc.modeling.time.series import Series
-from pyomo_dmpc.modeling.value_access import number_of, read_values
+from pyomo_dmpc.modeling.value_access import are_identical, number_of, read_values
 from pyomo_dmpc.modeling.values.bounds import RowBounds, variable_bounds
 
 #: A bound is far if it is this many times its variable.
@@ -108,14 +109,17 @@ class StateLimits:
         self.rank = np.array([finder.ranks.get(own, lowest) for own in series], np.intp)[self.group]
         self.ranks: list[int] = np.unique(self.rank).tolist()
         self.size = self._sizes(levels[self._is_finite])
+        #: Each limit that is an expression of Params, or else 0.
+        self.formulas = self._formulas()
 
     @property
     def is_empty(self) -> bool:
         return len(self.sign) == 0
 
     def is_current(self) -> bool:
-        """Whether no bound has been added or removed since."""
-        return np.array_equal(np.isfinite(self._finder.levels()), self._is_finite)
+        """Whether no bound has been added, removed or given another formula since."""
+        is_same = np.array_equal(np.isfinite(self._finder.levels()), self._is_finite)
+        return is_same and are_identical(self._formulas(), self.formulas)
 
     def levels(self) -> Array:
         return np.asarray(self._finder.levels()[self._is_finite])
@@ -127,6 +131,15 @@ class StateLimits:
         lower, upper = np.where(gives_way, [[-np.inf], [np.inf]], finder.bounds())
         changed = np.flatnonzero(gives_way.any(axis=0))
         return finder.components(changed), lower[changed], upper[changed]
+
+    def _formulas(self) -> list[Any]:
+        finder, of_rows = self._finder, self._finder.horizon.expressions.bounds
+        lower, upper = [v._lb for v in finder.variables], [v._ub for v in finder.variables]
+        for own, side in zip((lower, upper), of_rows, strict=True):
+            own += [side[row] for row in finder.rows.tolist()]
+        places = zip(self.sign.tolist(), self._number.tolist(), strict=True)
+        stated = ((upper if sign > 0 else lower)[i] for sign, i in places)
+        return [0 if bound.__class__ in native_types else bound for bound in stated]
 
     def _sizes(self, levels: Array) -> Array:
         """The magnitude of each quantity. A far bound, such as 1e8 on a flow, is no guide to it."""

@@ -272,6 +272,20 @@ def test_a_limit_that_only_one_scenario_cannot_keep_gives_way_and_is_flagged(sol
         assert move_of(controller, x) == close(by_hand([1.0], INFLOWS, start=x)[0])
 
 
+@pytest.mark.parametrize("form", ["bound", "row"])
+def test_an_uncertain_limit_stays_so_when_limits_are_elastic(form):
+    m = heater()
+    if form == "bound":
+        m.x.setub(HOTTEST - m.inflow)
+    else:
+        m.limit = pyo.Constraint(m.time, rule=lambda m, t: m.x[t] <= HOTTEST - m.inflow)
+    controller = controller_of(m, uncertain={"inflow": INFLOWS})
+    move_of(controller)
+    assert controller.step({"x": 0.95}).flags
+    expected = by_hand([1.0], INFLOWS, hottest=lambda inflow: HOTTEST - inflow)
+    assert move_of(controller) == close(expected[0])
+
+
 def test_the_largest_values_are_those_of_any_scenario():
     m, solving = heater(), ScenarioSolving("dmpc.newton", False, {}, {"gain": GAINS}, 2)
     with horizon_of(m, [m.u]) as horizon:

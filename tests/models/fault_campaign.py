@@ -92,7 +92,7 @@ class Tally:
 
 
 class Campaign:
-    """``simulate`` runs the plant. A controller of its own, which may be replaced, makes the moves."""
+    """``simulate`` runs the plant. A controller that may be replaced makes the moves."""
 
     def __init__(self, case, folder, seed, deadline):
         self.case, self.path, self.random = case, folder / "state.json", np.random.default_rng(seed)
