@@ -19,12 +19,12 @@ from pyomo_dmpc.control.fallback import FallbackLaw
 from pyomo_dmpc.control.multistage import ScenarioSolving
 from pyomo_dmpc.control.planner import Planned, Planner, PlanRequest
 from pyomo_dmpc.control.prediction import StatePredictor
+from pyomo_dmpc.control.receding_plan import RecedingPlan
 from pyomo_dmpc.control.solving import Solving, report_of
 from pyomo_dmpc.control.targets import Targets
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
-from pyomo_dmpc.dynamics.discretized.sample import starting_point, with_resting_past
-from pyomo_dmpc.modeling.data.documents import saved_array
+from pyomo_dmpc.dynamics.discretized.sample import with_resting_past
 from pyomo_dmpc.modeling.options import positive, unknown_option
 from pyomo_dmpc.modeling.problem import require_concrete
 from pyomo_dmpc.modeling.record import terminal_laws
@@ -116,11 +116,7 @@ class Controller(BaseController):
         Options of the solver.
     """
 
-    _plan: Array | None
-    #: The unfinished work of a late solve, from which the next one starts.
-    _draft: Array | None
-    #: What ``prepare`` has made of ``_coming``.
-    _prepared: tuple[Array, Array] | None
+    _plans: RecedingPlan
     #: The estimator's latest.
     _parameters: Assignments
     _biases: dict[Series, float]
@@ -200,7 +196,7 @@ class Controller(BaseController):
 
         Source: V. M. Zavala and L. T. Biegler, Automatica 45, 2009.
         """
-        if self._prepared is not None or not self._planner.hard.can_prepare:
+        if self._plans.prepared is not None or not self._planner.hard.can_prepare:
             return
         self._start_step()
         self._follow_edits()
@@ -210,7 +206,7 @@ class Controller(BaseController):
         with self._situation(previous), overridden(self._parameters + states):
             self._aim([])
             solved = self._planner.plan(self._request(start, previous, is_ahead=True)).solved
-        self._prepared = solved.plan if solved.is_usable else plan, solved.plan
+        self._plans.prepared = solved.plan if solved.is_usable else plan, solved.plan
 
     def _use_solver(self, solver: Any, realtime: bool | int, options: dict[str, Any]) -> None:
         new_solving: Callable[..., Solving] = Solving
@@ -269,23 +265,11 @@ class Controller(BaseController):
             self._follow_edits()
 
     def _read_again(self) -> None:
-        plan, position = self._plan, self._horizon.expressions.position
-        known_states = set(self._horizon.states)
-        self._draft = self._prepared = None
         self._leaves_edits_to_solver = False
         try:
             super()._read_again()
         finally:
-            self._plan = None if plan is None else self._carried_over(plan, position, known_states)
-
-    def _carried_over(self, plan: Array, position: dict[int, int], known: set[Series]) -> Array:
-        horizon, variables = self._horizon, self._horizon.expressions.variables
-        was_at = np.array([position.get(id(variable), -1) for variable in variables])
-        plan = np.where(was_at >= 0, plan[was_at], read_values(variables))
-        # The coming shift must leave a new state at the initial value that the user gave it.
-        new = horizon.initial[[series not in known for series in horizon.states]]
-        plan[horizon.successor[new]] = read_values([variables[i] for i in new])
-        return plan
+            self._plans = self._plans.carried_to(self._horizon)
 
     def _look_back(self, applied: Array) -> None:
         self._predicted = self._predictor.predict(
@@ -293,8 +277,10 @@ class Controller(BaseController):
         )
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
-        before, own_flags, horizon = self._plan, list[str](), self._horizon
-        plan, start = self._expected_plan()
+        before, own_flags, horizon = self._plans.latest, list[str](), self._horizon
+        plan, start = self._coming()
+        if self._predicted is not None:
+            plan[horizon.initial] = self._predicted
         plan[horizon.initial], self._parameters, self._biases = self._estimate(
             plan[horizon.initial], measured, previous, flags
         )
@@ -306,7 +292,7 @@ class Controller(BaseController):
         moves = self._planned_moves(plan, start, previous, own_flags)
         if self._leaves_edits_to_solver and self._planner.suspects_edits and self._is_edited():
             # There may be a new state, or a new limit to waive at the first time point.
-            self._plan = before
+            self._plans.latest = before
             self._read_again()
             horizon, (plan, start) = self._horizon, self._coming()
             own_flags = [f"missing {series.name}" for series in self._due() if series not in states]
@@ -318,16 +304,6 @@ class Controller(BaseController):
         flags += own_flags
         return self._settled(moves, states, measured, previous, flags)
 
-    def _expected_plan(self) -> tuple[Array, Array]:
-        """As ``_coming``, with the best prediction of the states in the first of the two."""
-        is_guess_stale = self._prepared is not None and self._plan is None
-        (plan, start), self._prepared = self._prepared or self._coming(), None
-        # Before the first step, the model's own values stand in for missing measurements.
-        plan = self._first_guess() if is_guess_stale else plan.copy()
-        if self._predicted is not None:
-            plan[self._horizon.initial] = self._predicted
-        return plan, start
-
     def _planned_moves(self, plan: Array, start: Array, previous: Array, flags: list[str]) -> Array:
         """Those of a fresh plan, or else of the old one. ``plan`` has the states."""
         horizon = self._horizon
@@ -335,12 +311,13 @@ class Controller(BaseController):
             self._aim(flags)
             if self._decay is not None:
                 self._decay.aim(plan, previous, flags)
-            self._plan, is_loaded = self._improve(plan, start.copy(), previous, flags)
+            plan, is_loaded = self._improve(plan, start.copy(), previous, flags)
+            self._plans.latest = plan
             if self._decay is not None:
-                self._decay.safeguard(self._plan, flags)
+                self._decay.safeguard(plan, flags)
             if not is_loaded or "sontag" in flags:
-                write_free_values(horizon.expressions.variables, self._plan)
-                write_values(self._states, self._plan[horizon.initial])
+                write_free_values(horizon.expressions.variables, plan)
+                write_values(self._states, plan[horizon.initial])
             planned = read_values([s.at[horizon.intervals[0][-1]] for s in horizon.inputs])
             return np.where(np.isfinite(planned), planned, previous)
 
@@ -395,7 +372,7 @@ class Controller(BaseController):
 
     def _restart(self) -> None:
         super()._restart()
-        self._plan = self._draft = self._prepared = None
+        self._plans = RecedingPlan(self._horizon)
         self._parameters, self._biases = [], {}
         self._is_first, self._is_fresh = True, False
         self._planner.restart()
@@ -407,43 +384,23 @@ class Controller(BaseController):
             self._targets.reset()
 
     def _pass_samples(self, count: int) -> None:
-        self._draft = self._prepared = None
+        self._plans.skip(count)
         self._planner.restart()
-        for _ in range(0 if self._plan is None else min(count, len(self._horizon.intervals))):
-            self._plan = self._plan[self._horizon.successor]  # type: ignore[index]
 
     def _saved_parts(self) -> dict[str, Any]:
-        if self._plan is None:
-            return {}
-        names = (variable.name for variable in self._horizon.expressions.variables)
-        return {"plan": dict(zip(names, self._plan.tolist(), strict=True))}
+        return {} if self._plans.latest is None else {"plan": self._plans.saved()}
 
     def _restore_parts(self, parts: dict[str, Any]) -> None:
-        if "plan" not in parts:
-            return
-        variables, saved = self._horizon.expressions.variables, parts["plan"]
-        values = [saved.get(variable.name, variable.value) for variable in variables]
-        self._plan = saved_array(values, len(variables), has_gaps=True)
-        self._predictor.note(self._plan[self._horizon.initial], self._steps - 1, None)
-
-    def _first_guess(self) -> Array:
-        horizon = self._horizon
-        values = read_values(horizon.expressions.variables)
-        if len(horizon.released) or len(horizon.initial_rows):
-            # A steady state, held over the horizon, satisfies every equation.
-            steady = starting_point(horizon)[horizon.trajectory]
-            known = horizon.expressions.free() & ~np.isnan(steady)
-            values[known] = steady[known]
-        return values
+        if "plan" in parts:
+            states = self._plans.restore(parts["plan"])[self._horizon.initial]
+            self._predictor.note(states, self._steps - 1, None)
 
     def _coming(self) -> tuple[Array, Array]:
-        """For the next sample: the plan to fall back on, and the start of its solve."""
-        if self._plan is None:
-            plan = self._first_guess()
-            return plan, plan
-        self._planner.move_on()
-        plan, draft = self._plan[self._horizon.successor], self._draft
-        return plan, plan if draft is None else draft[self._horizon.successor]
+        """The solver's multipliers move on with the plan, which ``prepare`` may have done."""
+        if self._plans.latest is not None and self._plans.prepared is None:
+            self._planner.move_on()
+        coming, self._plans.prepared = self._plans.coming(), None
+        return coming
 
     def _aim(self, flags: list[str]) -> None:
         if self._targets is not None:
@@ -485,16 +442,13 @@ class Controller(BaseController):
             flags.append("late" if is_late else "failed")
         # Ours stop within an iteration of the deadline. Another's answer may be of long ago.
         is_in_time = not is_late or self._is_first or self._planner.hard.is_ours
-        self._is_fresh, self._draft = solved.is_usable and is_in_time, None
+        self._is_fresh, self._plans.draft = solved.is_usable and is_in_time, None
         if self._is_fresh:
             flags += [f"relaxed {name}" for name in planned.relaxed]
             return solved.plan, solved.is_loaded
-        self._draft = solved.plan if is_late else None
-        if self._plan is None:
-            # There is no earlier plan, so the inputs stay where they are.
-            for series, level in zip(horizon.inputs, previous, strict=True):
-                plan[(horizon.trajectory == horizon.number(series)) & horizon.free()] = level
-        return plan, False
+        self._plans.draft = solved.plan if is_late else None
+        # Without an earlier plan, the inputs stay where they are.
+        return self._plans.holding(plan, previous) if self._plans.latest is None else plan, False
 
 
 def _decay_of(horizon: Horizon, lyapunov: Any, decay: Any, tracking: bool) -> "Decay | None":
