@@ -1,4 +1,8 @@
-"""The subsystems that one worker holds: each as an agent, and all together as a team's member."""
+"""The subsystems that one worker holds: each as an agent, and all together as a team's member.
+
+As a ``Member`` they form one programme, for the interior point and the KKT check. An agent with a
+relaxation only prices some of its bounds and rows.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

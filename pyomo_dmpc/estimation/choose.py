@@ -1,7 +1,5 @@
 """From the description of an estimator to the running one."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
@@ -20,7 +18,7 @@ from pyomo_dmpc.modeling.time.horizon import Horizon
 RunningEstimator = KalmanFilter | Observer
 
 
-def start_filter(horizon: Horizon, options: Any, tracking: bool) -> RunningEstimator:
+def start_filter(horizon: Horizon, options: object, tracking: bool) -> RunningEstimator:
     """``tracking`` says whether the controller has set points, for which it may need biases."""
     try:
         if isinstance(options, LuenbergerObserver):

@@ -13,8 +13,8 @@ class ExtendedKalmanFilter:
         x+ = f(x, u, p) + w_x,    p+ = p + w_p,    b+ = b + w_b,    y = h(x, u, p) + b + v.
 
     Each step predicts ``P = A P A' + Q``, and corrects with the outputs that arrived:
-    ``K = P C' (C P C' + R)^-1`` and ``z += K (y - h - b)``. Estimates stay within the
-    variables' bounds. All noise is given as standard deviations, in the quantity's own units.
+    ``K = P C' (C P C' + R)^-1`` and ``z += K (y - h - b)``. Estimates follow the
+    measurements beyond an operating limit. All noise is given as standard deviations, in the quantity's own units.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ class ExtendedKalmanFilter:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MovingHorizonEstimator(ExtendedKalmanFilter):
-    """Fit the last ``window`` samples, within the bounds of the states and parameters.
+    """Fit the last ``window`` samples, within the bounds that the measurements do not refute.
 
     With the model and the options of ``ExtendedKalmanFilter``, each step minimises::
 

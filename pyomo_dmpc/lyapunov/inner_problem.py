@@ -33,6 +33,8 @@ _BOUND_MARGIN = 1e-7
 _ON_BOUND = 0.99
 #: Stands in for a missing bound on a scaled input, where one is needed to compare states.
 STAND_IN_BOUND = 1e3
+#: The one kind of nonconvexity under which a proof of the KKT conditions proves nothing.
+NO_BEST_INPUT = "an input is unbounded, so a best one need not exist"
 
 
 @dataclass
@@ -134,7 +136,7 @@ class InnerProblem:
             # The extra variable of ``most_room`` needs no bound, because the inputs settle it.
             bounds = np.array(self.bounds_in(region))[:, : self._real_decisions]
             if not np.isfinite(bounds).all():
-                return "an input is unbounded, so a best one need not exist"
+                return NO_BEST_INPUT
         return None
 
     def best(self, points: Array, far: float = STAND_IN_BOUND) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from pyomo_dmpc.lyapunov.analysis.obstacles import is_enclosed, obstacles
 from pyomo_dmpc.lyapunov.analysis.proof import Proof
 from pyomo_dmpc.lyapunov.analysis.prover import Prover
 from pyomo_dmpc.lyapunov.analysis.search import LocalSearch, WorstCaseProblem, WorstState
-from pyomo_dmpc.lyapunov.inner_problem import InnerProblem
+from pyomo_dmpc.lyapunov.inner_problem import NO_BEST_INPUT, InnerProblem
 from pyomo_dmpc.lyapunov.level_set import (
     FEW_SAMPLES,
     HOLE_SHARE,
@@ -113,7 +113,7 @@ class Examination:
         self, search: LocalSearch, worst: WorstState, enough: float | None = None
     ) -> WorstState:
         if search.nonconvexity:
-            self.doubt(search.nonconvexity, unsound="unbounded" in search.nonconvexity)
+            self.doubt(search.nonconvexity, unsound=search.nonconvexity == NO_BEST_INPUT)
         if not self._rigorous or (self.unsound and self.prover.is_global):
             return worst
         try:
