@@ -44,7 +44,7 @@ class Member:
         self._variables, self._constraints = whole.variables, whole.constraints
         self._functions = compile_program(whole)
         self._derived: dict[Any, Any] = {}
-        self._relay = Relay()
+        self._relay, self._has_analysed = Relay(), False
 
     def answer(self, message: Message[Any]) -> HubRequest | Termination:
         match message:
@@ -69,6 +69,9 @@ class Member:
             # The method goes on, so only the measures need to leave this member.
             report = replace(report, point=Point.nowhere()) if task.correct else report
             return Termination(Status.INACCURATE, report)
+        # Only once, as coefficients that change give each solve a new pattern.
+        model.repays_analysis = task.data.is_repeated and not self._has_analysed
+        self._has_analysed |= task.data.is_repeated
         if isinstance(task, RealTimeTask):
             return multistart.track(model, task.start, task.goal, task.steps)
         ended = multistart.solve(model, task.start, task.goal)

@@ -29,6 +29,8 @@ class Nlp(Protocol):
     labels: Indices
     #: For what depends on the patterns alone, and may serve later solves.
     derived: dict[Any, Any]
+    #: Whether now is the time for an analysis of the patterns that only many solves repay.
+    repays_analysis: bool
 
     def values(self, x: Array) -> Array: ...
 

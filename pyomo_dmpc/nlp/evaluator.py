@@ -47,7 +47,7 @@ class NlpEvaluator:
         self.row_lower, self.row_upper = data.row_lower, data.row_upper
         self.jacobian_pattern = functions.jacobian_pattern
         self.hessian_pattern = functions.hessian_pattern
-        self.derived = derived
+        self.derived, self.repays_analysis = derived, False
         self._values = _Remembering(functions.values, data.parameters)
         self._jacobian = _Remembering(functions.jacobian, data.parameters)
 

@@ -134,8 +134,8 @@ def _is_long(group: ShapeGroup, unit: Kernel) -> bool:
 class _KernelInputs:
     """The numbers that fill the kernels' slots, gathered from ``x``, ``p`` and ``y``.
 
-    All functions of a programme read them from one place. Most slots hold a parameter, and those
-    are only gathered again after a change.
+    All functions of a programme read them from one place. Variables and parameters are only
+    gathered again after a change.
     """
 
     def __init__(self, variables: int, parameters: int, multipliers: int) -> None:
@@ -170,9 +170,11 @@ class _KernelInputs:
         self._waiting = []
 
     def load(self, x: Any, p: Any, y: Any = None) -> None:
-        if (self._arguments[1] != p).any():
+        if has_new_parameters := np.count_nonzero(self._arguments[1] != p):
             self._gather(1, p)
-        self._gather(0, x)
+        # The symbol of a short group holds its parameters as well as its variables.
+        if has_new_parameters or np.count_nonzero(self._arguments[0] != x):
+            self._gather(0, x)
         if y is not None:
             self._gather(2, y)
 

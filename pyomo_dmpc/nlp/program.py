@@ -1,7 +1,7 @@
 """A nonlinear programme as plain arrays, cut from the rows of a problem."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class ProgramValues:
     least_size: float
     #: The user's scaling factors, or NaN.
     factors: Array
+    #: Whether many solves of the same programme are to be expected.
+    is_repeated: bool = field(default=False, kw_only=True)
 
 
 @dataclass
@@ -98,6 +100,7 @@ class Program:
             row_upper=numbers.row_upper[constraints],
             least_size=numbers.least_size,
             factors=numbers.factors[variables],
+            is_repeated=numbers.is_repeated,
         )
 
     def data(self, numbers: ModelValues) -> SubproblemValues:

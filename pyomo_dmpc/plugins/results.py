@@ -120,7 +120,7 @@ class Loader(SolutionLoader):
     def __init__(self, whole: WholeProblem, numbers: ModelValues, solution: Point) -> None:
         self._whole, self._numbers, self._solution = whole, numbers, solution
         self._problem = whole.expressions.problem
-        self._pyomo_model = self._problem.model
+        self._pyomo_model, self._objective = self._problem.model, self._problem.objective
 
     def get_number_of_solutions(self) -> int:
         return 1
@@ -275,9 +275,11 @@ def as_legacy(results: Any, model: Any) -> Any:
     if isinstance(results, StepResults):
         return replace(results, build=lambda: as_legacy(results.results, model))
     # Pyomo would walk through all blocks twice, only to find the objective.
-    objectives = [
-        o for group in active_components(model)[Objective] for o in group.values() if o.active
-    ]
+    if isinstance(loader := results.solution_loader, Loader):
+        objectives = [] if loader._objective is None else [loader._objective]
+    else:
+        groups = active_components(model)[Objective]
+        objectives = [o for group in groups for o in group.values() if o.active]
     stand_in = SimpleNamespace(component_data_objects=lambda *_, **__: objectives[:1])
     legacy, solution = LegacySolverWrapper._map_results(None, stand_in, results)
     if not results.solver_config.load_solutions:

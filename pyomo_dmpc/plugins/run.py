@@ -55,7 +55,9 @@ def run(
             expressions = reader.expressions
             numbers = reader.read(stated.suffixes, loop.start_of(expressions) if loop else None)
             read = time.monotonic()
+            numbers.is_repeated = is_repeated
             if session is None or not _serves(session, reader, numbers, options):
+                numbers.is_repeated = loop is not None
                 if session is not None:
                     session.close()
                 session = new_session(WholeProblem(reader, numbers, listing), numbers, options)

@@ -11,10 +11,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from support import chain, close, cost, solve
 
+from dmpc_flowsheets import tank_ring
 from pyomo_dmpc.agents.messages import LocalSensitivity
 from pyomo_dmpc.agents.sensitivity import _square_root
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Pattern
+from pyomo_dmpc.core.linalg.dissection import work_of
 from pyomo_dmpc.core.linalg.ldl import PivotingLdl, QuasiDefiniteLdl
 from pyomo_dmpc.core.linalg.many_sides import solve_between
 
@@ -98,3 +100,24 @@ def test_a_triangular_sensitivity_travels_without_its_zeros():
     sent = pickle.dumps(LocalSensitivity(directions, *np.ones((3, 101))))
     assert np.array_equal(pickle.loads(sent).directions, directions)
     assert len(sent) < 0.6 * directions.nbytes
+
+
+def test_a_second_solve_of_a_large_plant_has_cheaper_factors_and_the_same_answer(monkeypatch):
+    works, factors = [], QuasiDefiniteLdl.factorise
+
+    def measured(ldl, entries):
+        inertia = factors(ldl, entries)
+        works.append(work_of(ldl._solver.factors()[0]))
+        return inertia
+
+    monkeypatch.setattr(QuasiDefiniteLdl, "factorise", measured)
+    m, solver = tank_ring(40), pyo.SolverFactory("dmpc.newton", warmstart=False)
+    variables, answers = list(m.component_data_objects(pyo.Var)), []
+    start = [v.value for v in variables]
+    for _ in range(2):
+        for variable, value in zip(variables, start, strict=True):
+            variable.set_value(value, skip_validation=True)
+        pyo.assert_optimal_termination(solver.solve(m))
+        answers.append([v.value for v in variables])
+    assert answers[1] == pytest.approx(answers[0], abs=1e-8)
+    assert works[-1] < 0.7 * works[0]

@@ -41,6 +41,7 @@ class KktSystem:
     def __init__(self, nlp: Nlp) -> None:
         self._structure = KktStructure.of(nlp)
         self._team, self._n, self._m = nlp.team, self._structure.n, self._structure.m
+        self._repays_analysis = nlp.repays_analysis
         #: 0 for fixed pivots; then each of the thresholds for pivoting.
         self._care = 0
         #: If the factors are borrowed from an earlier matrix: its scales over the present ones.
@@ -68,6 +69,8 @@ class KktSystem:
         ldl: Ldl = structure.pivoting if self.pivots else structure.quasi_definite
         if self.pivots:
             structure.pivoting.threshold = settings.PIVOT_THRESHOLDS[self._care - 1]
+        elif self._repays_analysis:
+            structure.quasi_definite.seek_better_order(self._team.shared)
         structure.latest = None
         self._adopt(matrix, Factors(structure, ldl, matrix, self._team))
         structure.latest = None if self._factors.inertia.singular else self._factors

@@ -13,9 +13,15 @@ from scipy.linalg import solve_triangular
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Pattern
 from pyomo_dmpc.core.inertia import SINGULAR, Inertia
+from pyomo_dmpc.core.linalg.dissection import dissected, work_of
 
 #: Enough for a solver to work on blocks, and few enough to need little memory.
 _COLUMNS_AT_ONCE = 64
+#: A nested dissection takes as long to find as about 15,000 operations for each row, and saves half
+#: of the work. From this work for each row and in all, it is repaid within 50 factorisations.
+_HEAVY_WORK_PER_ROW, _HEAVY_WORK = 600, 1e7
+#: The zeros that impose it have to be copied too, so it must cut the work to this share.
+_DISSECTED_WORK = 0.7
 
 
 class Ldl(Protocol):
@@ -117,17 +123,39 @@ class QuasiDefiniteLdl:
     """
 
     def __init__(self, upper: Pattern, positive: int, keeps_lower: bool) -> None:
-        self._keeps_lower = keeps_lower
-        entries = (np.zeros(len(upper.rows)), upper.rows, upper.starts)
-        self._matrix = sparse.csc_matrix(entries, shape=upper.shape)
-        self._diagonal: Indices = np.flatnonzero(upper.rows == upper.columns)
+        self._upper, self._keeps_lower = upper, keeps_lower
         self._shift = settings.STATIC_SHIFT * np.where(np.arange(upper.shape[0]) < positive, 1, -1)
+        self._hold(upper, slice(None))
+        self._has_sought_order = False
+
+    def seek_better_order(self, last: Indices) -> None:
+        """For a pattern that will be factorised very often. The ``last`` unknowns stay at the end.
+
+        It takes as long as twenty factorisations, and the present factors may be lost.
+        """
+        if self._has_sought_order or len(self._upper.rows) == 0:
+            return
+        self._has_sought_order, upper = True, self._upper
+        if self._solver is None:
+            self.factorise(1.0 * (upper.rows == upper.columns))
+        assert self._solver is not None
+        present = work_of(self._solver.factors()[0])
+        if present >= max(_HEAVY_WORK, _HEAVY_WORK_PER_ROW * upper.shape[0]):
+            filled, work = dissected(upper, last)
+            if work <= _DISSECTED_WORK * present:
+                self._hold(filled, filled.positions_of(upper.rows, upper.columns))
+
+    def _hold(self, pattern: Pattern, places: Indices | slice) -> None:
+        """The matrix has its entries at these ``places`` of the pattern, and else zeros."""
+        entries = (np.zeros(len(pattern.rows)), pattern.rows, pattern.starts)
+        self._matrix, self._places = sparse.csc_matrix(entries, shape=pattern.shape), places
+        self._diagonal: Indices = np.flatnonzero(pattern.rows == pattern.columns)
         self._solver: qdldl.Solver | None = None
 
     def factorise(self, entries: Array) -> Inertia:
         if len(entries) == 0:
             return Inertia(0, False)
-        self._matrix.data[:] = entries
+        self._matrix.data[self._places] = entries
         self._matrix.data[self._diagonal] += self._shift
         try:
             if self._solver is None:

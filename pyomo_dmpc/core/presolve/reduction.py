@@ -118,7 +118,7 @@ class Presolved:
         self.jacobian_pattern = reduction.jacobian_pattern
         self.hessian_pattern = reduction.hessian_pattern
         self.labels, self.derived = model.labels[self.kept], reduction.derived
-        self.least_size = model.least_size
+        self.least_size, self.repays_analysis = model.least_size, model.repays_analysis
         self._latest: tuple[bytes, _KeptRows] | None = None
 
         # A linear row at zero is its constant, whatever the other rows give there.

@@ -36,6 +36,8 @@ class ModelValues:
     #: objective. NaN where there is none.
     factors: Array
     row_factors: Array
+    #: Whether many solves are to be expected: in a control loop, or once there is a second.
+    is_repeated: bool = False
 
 
 class ValueReader:
