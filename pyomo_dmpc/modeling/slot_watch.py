@@ -28,12 +28,12 @@ class SlotWatch:
     """Remembers what the attributes ``names`` of the ``objects`` hold now."""
 
     def __init__(self, objects: Sequence[Any], names: Sequence[str]) -> None:
-        by_class: dict[type, list[Any]] = {}
+        by_class: dict[Any, list[Any]] = {}
         for member in objects:
             by_class.setdefault(type(member), []).append(member)
         self._checks: list[_ByLoop | _ByAddress] = []
-        for members in by_class.values():
-            offsets = [_offset_of(type(members[0]), name) for name in names]
+        for cls, members in by_class.items():
+            offsets = [_offset_of(cls, name) for name in names]
             if len(members) >= _FEWEST and all(offsets):
                 self._checks.append(_ByAddress(members, names, offsets))
             else:
@@ -97,7 +97,8 @@ def _addresses(objects: list[Any]) -> Any:
 
 def _words_at(address: int, places: Indices, span: int) -> Any:
     """The view spans memory that is not ours, so it gets no name under which it could be shown."""
-    return np.frombuffer((ctypes.c_void_p * span).from_address(address), np.uintp)[places]
+    words: Any = ctypes.c_void_p * span
+    return np.frombuffer(words.from_address(address), np.uintp)[places]
 
 
 @cache
@@ -106,7 +107,8 @@ def _offset_of(cls: type, name: str) -> int:
     slot = getattr(cls, name, None)
     if sys.implementation.name != "cpython" or not isinstance(slot, MemberDescriptorType):
         return 0
-    blank, marker = object.__new__(cls), object()
+    blank: object = object.__new__(cls)
+    marker = object()
     slot.__set__(blank, marker)
     size = cls.__basicsize__ // _WORD
     (found,) = np.nonzero(_words_at(id(blank), np.arange(size), size) == id(marker))

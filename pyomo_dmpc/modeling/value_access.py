@@ -77,7 +77,7 @@ def read_values(variables: Sequence[Any]) -> Array:
 
 def write_values(variables: Sequence[Any], values: Array) -> None:
     fresh = StaleFlagManager.get_flag(0)
-    for variable, number in zip(variables, memoryview(np.asarray(values, float)), strict=True):
+    for variable, number in zip(variables, np.asarray(values, float).data, strict=True):
         variable._value = number
         variable._stale = fresh
     for i in np.isnan(values).nonzero()[0].tolist():
