@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
+from pyomo_dmpc.control.lost_in_the_loop import last_moves, plan_warnings
 from pyomo_dmpc.control.move_terms import MoveTerms
 from pyomo_dmpc.control.move_times import MoveTimes
 from pyomo_dmpc.control.soft_bounds import SoftBoundTerms
@@ -18,6 +19,7 @@ from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
+from pyomo_dmpc.modeling.value_access import overridden
 from pyomo_dmpc.nlp.compiled import EvaluatedPoint
 
 
@@ -37,6 +39,8 @@ class Additions:
 
     def __init__(self, horizon: Horizon, given: ControlTerms, tilted: bool, decay: Any) -> None:
         self._horizon = horizon
+        for message in plan_warnings(horizon):
+            horizon.warn_once(message)
         self._block = block = pyo.Block(concrete=True)
         setattr(block, NO_UNIT, True)
         times = MoveTimes(horizon, given.control_horizon, given.move_blocking)
@@ -81,7 +85,8 @@ class Additions:
     def attached(self, previous: Array, start: Array, step: int) -> Iterator[None]:
         """Pose the control problem in the model, and afterwards take it out again."""
         horizon, block, model = self._horizon, self._block, self._horizon.model
-        with horizon.as_controlled():
+        applied = [(first, float(previous[i])) for i, first in last_moves(horizon).items()]
+        with horizon.as_controlled(), overridden(applied):
             try:
                 if not self.is_empty:
                     self.moves.refresh(previous, step)

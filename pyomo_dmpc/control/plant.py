@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dmpc.control.lost_in_the_loop import last_moves
 from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
@@ -60,6 +61,10 @@ class ModelPlant:
                     "states, and give its inputs their starting values."
                 ) from None
         self._snapshot = sample.snapshot(solved, horizon.start, *horizon.points)
+        #: The positions and values of the inputs that stand for the move last applied.
+        self._last_moves = {
+            i: (sample.where([variable]), inputs[i]) for i, variable in last_moves(horizon).items()
+        }
         self._cost = sample.compile(constraints=False, cost=True)
         #: The latest sample's equations, and the values that the plant took in them.
         self.path = sample, solved
@@ -105,6 +110,12 @@ class ModelPlant:
         """Of names that it ``has``."""
         return {name: float(self._snapshot[self._numbers[name]]) for name in names}
 
+    def at_latest_start(self, names: Sequence[str]) -> dict[str, float]:
+        """Those of the values that the latest sample had at its first point, under its moves."""
+        first = self._sample.snapshot(self.path[1], self._horizon.start)
+        found = {name: float(first[self._numbers[name]]) for name in names}
+        return {name: number for name, number in found.items() if not np.isnan(number)}
+
     def advance(self, now: float, moves: Moves) -> float:
         """Hold the inputs for one sample, and return that sample's share of the objective."""
         self._profiles.next_sample(s for schedule in self._schedules for s, _ in schedule.entries)
@@ -135,8 +146,12 @@ class ModelPlant:
             values = sample.read()
         sample.spread(values, self._snapshot, sample.unknown)
         values = sample.place(values, states, np.array(list(moves.values())))
-        self.path = sample, self._simulated(values)
-        return self.path[1]
+        values = self._simulated(values)
+        # The cost may compare the move with the one before.
+        for i, (positions, number) in self._last_moves.items():
+            values[positions], self._last_moves[i] = number, (positions, list(moves.values())[i])
+        self.path = sample, values
+        return values
 
     def _simulated(self, values: Array) -> Array:
         sample = self._sample

@@ -11,8 +11,10 @@ from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
+from pyomo_dmpc.modeling.problem import fixed_as, require_concrete
 from pyomo_dmpc.modeling.time.horizon import Horizon, horizon_of
 from pyomo_dmpc.modeling.time.named_values import Moves, ValuesByName
+from pyomo_dmpc.modeling.time.series import members_of
 
 
 class Process:
@@ -22,6 +24,7 @@ class Process:
         horizon = controller._horizon
         measured = [s.name for s in controller._measured if s not in horizon.memories]
         self._state_names = [series.name for series in horizon.states]
+        self._steps_forward = horizon.forward
         self._pricing: ModelPlant | None = None
         self.plant: ModelPlant | FunctionPlant
         if plant is None:
@@ -38,6 +41,10 @@ class Process:
             inputs = [series.name for series in horizon.inputs]
             with ExitStack() as stack:
                 try:
+                    # A model that is made for simulation has its inputs fixed.
+                    require_concrete(plant)
+                    members = [member for name in inputs for member in members_of(plant, name)]
+                    stack.enter_context(fixed_as(members, False))
                     own = stack.enter_context(horizon_of(plant, inputs, horizon.sample_time))
                 except ValueError as error:
                     raise ValueError(f"plant= does not suit the controller. {error}") from None
@@ -58,6 +65,12 @@ class Process:
         priced = self._pricing or self.plant
         assert isinstance(priced, ModelPlant)
         return priced
+
+    def after_the_move(self, names: list[str]) -> dict[str, float]:
+        """In forward steps ``y[k] = g(x[k], u[k])``, so these values come only with the move."""
+        if isinstance(self.plant, ModelPlant) and self._steps_forward:
+            return self.plant.at_latest_start(names)
+        return {}
 
     def advance(self, now: float, moves: Moves) -> float:
         if self._pricing is None:

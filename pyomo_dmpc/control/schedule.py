@@ -80,6 +80,7 @@ class Schedule:
         schedule = cls(horizon, entries)
         schedule._option, schedule._awaits_first_use = option, option == "schedule"
         _warn_of_another_clock(horizon, schedule.entries, option)
+        _warn_of_rows_numbered_by_step(horizon, schedule.entries, option)
         return schedule
 
     def settings(self, now: float, preview: bool) -> Assignments:
@@ -233,6 +234,23 @@ def _changes_after(signal: Signal, start: float) -> bool:
     times, values = np.array(points)
     is_change = values != np.append(np.nan, values[:-1])
     return bool(np.any(is_change & (times > start + ROUNDING)))
+
+
+def _warn_of_rows_numbered_by_step(
+    horizon: Horizon, entries: Iterable[tuple[Series, Signal]], option: str
+) -> None:
+    """With ``x[k] == f(x[k-1], w[k])``, the value from time 0 on is ``w[1]``."""
+    if not horizon.is_discrete or horizon.forward:
+        return
+    first_steps = list(horizon.time)[1:4]
+    for series, signal in entries:
+        if None not in series.at and list((signal.points() or ([], []))[0][:3]) == first_steps:
+            logger.warning(
+                "%s for '%s' begins at time %g. A value acts in the step after its time, so this "
+                "one is for the index %g. If it is meant for the first step, count the times from "
+                "%g.",
+                *(option, series.name, *first_steps[:2], horizon.start),
+            )
 
 
 def _warn_of_another_clock(

@@ -82,8 +82,10 @@ def simulate(
                     started = time.perf_counter()
                     moves = controller.step(readings)
                     elapsed = time.perf_counter() - started
+                    cost = process.advance(now, moves)
+                    truth |= process.after_the_move(recorder.watched)
                     row = recorder.row(now, truth, readings, moves, elapsed)
-                    row |= pricing.columns(now, moves, process.advance(now, moves))
+                    row |= pricing.columns(now, moves, cost)
                     recorder.keep(row)
                     advance()
                     if callback is not None:

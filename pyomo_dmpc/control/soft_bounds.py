@@ -38,6 +38,9 @@ class SoftBound:
         self._variables = list(variables.values())
         self._positions = np.array([position[key] for key in variables], np.intp)
         self.lower, self.upper, self.weight = self._read(given)
+        for limit in (self.lower, self.upper):
+            if limit is not None and limit.varies:
+                horizon.watch_settings(limit.members)
         #: How many of the times belong to the first sample.
         self.in_first_sample = sum(
             t < horizon.next if self.times[0] == horizon.start else t <= horizon.next

@@ -36,6 +36,7 @@ class TuningValue:
         members, unit = _members(horizon, given, times, what)
         #: Whether it can change, and so must not enter a row as a number.
         self.varies = not all(is_constant(member) for member in members)
+        self.members = members
         self._members = Quantities(members, np.nan)
         # Every change of units is affine, and pint is too slow to ask in each step.
         self._offset, self._factor = 0.0, 1.0

@@ -25,6 +25,8 @@ from pyomo_dmpc.modeling.time.series import Series
 # The defaults of ``ExtendedKalmanFilter``, as standard deviations relative to each scale.
 #: Of a measurement, and of a state's equation over a sample. Both are taken to be good.
 _OUTPUT_NOISE = _STATE_NOISE = 1e-3
+#: Of the stored past of an input, which is known. A little keeps the covariance regular.
+_KNOWN_PAST_NOISE = 1e-6
 #: Of a parameter's or a bias's change in a sample. It is larger, to take up a lasting mismatch.
 _PARAMETER_NOISE = 1e-2
 #: Of the initial states and parameters, which are only a guess.
@@ -108,6 +110,7 @@ class EstimationModel:
         entries = np.arange(len(self.scales))
         given_noise |= self._numbers_for(options.process_noise, "process_noise", states)
         shares = np.where(entries < len(states), _STATE_NOISE, _PARAMETER_NOISE)
+        shares[_known_memories(horizon)] = _KNOWN_PAST_NOISE
         self.process_noise = _overridden(shares * self.scales, given_noise, self.quantities)
         errors = self._numbers_for(options.initial_error, "initial_error", self.quantities)
         shares = np.where(entries < len(self.quantities), _INITIAL_ERROR, _INITIAL_BIAS_ERROR)
@@ -248,6 +251,17 @@ class EstimationModel:
         if others := [series.name for series in found if series not in allowed]:
             raise ValueError(f"{option} names '{others[0]}'. Name one of {listed(allowed)}.")
         return found
+
+
+def _known_memories(horizon: Horizon) -> list[int]:
+    """The numbers of the states that hold the past of an input or of a fixed variable."""
+    known = set()
+    for delay in horizon.layout.delays:
+        for memory, _, source, _ in delay.first_memories():
+            series = horizon.catalogue.distinct([source])[0]
+            if series in horizon.inputs or all(member.fixed for member in series.at.values()):
+                known.add(id(memory))
+    return [i for i, series in enumerate(horizon.states) if id(series.at[horizon.start]) in known]
 
 
 def bounds_of(members: list[Any]) -> tuple[Array, Array]:

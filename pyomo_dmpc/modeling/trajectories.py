@@ -92,7 +92,7 @@ def index_factors(component: Any) -> list[tuple[int, Any]]:
     if not component.is_indexed():
         return []
     factors, position = [], 0
-    for factor in component.index_set().subsets():
+    for factor in component.index_set().subsets(expand_all_set_operators=False):
         if not isinstance(factor.dimen, int):
             break
         factors.append((position, factor))

@@ -244,8 +244,10 @@ def test_a_profile_that_never_moves_on_is_named(name, caplog):
 
 
 def test_weights_moves_and_skipped_rows_get_no_warning(caplog):
-    m = plant(lambda m, t: m.u[t] - m.x[max(t - 1, 0)])
+    m = plant(lambda m, t: m.u[t] - m.x[max(t - 1, 0)], hold=False)
     m.ode[0].deactivate()
+    m.u[0].fix()
+    dmpc.hold_input(m.u)
     m.weight = pyo.Param(m.time, initialize=lambda m, t: 1 + t, mutable=True)
     m.move, m.total = pyo.Var(m.time), pyo.Var()
     m.moving, m.limits = pyo.ConstraintList(), pyo.ConstraintList()

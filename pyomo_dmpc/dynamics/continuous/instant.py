@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import ComponentUID, TransformationFactory
+from pyomo.core import ComponentUID, Constraint, TransformationFactory
 from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.dae import DerivativeVar
 
@@ -18,6 +18,7 @@ from pyomo_dmpc.modeling.arcs import arcs_expanded
 from pyomo_dmpc.modeling.expressions.shapes import ShapeReader, UnsupportedExpression, rebuild
 from pyomo_dmpc.modeling.expressions.table import sides_of
 from pyomo_dmpc.modeling.problem import read_problem
+from pyomo_dmpc.modeling.record import delays_among
 from pyomo_dmpc.modeling.time.series import Catalogue, Series
 from pyomo_dmpc.modeling.trajectories import Trajectories
 from pyomo_dmpc.modeling.value_access import number_of
@@ -72,6 +73,7 @@ class Instant:
         #: The Params and fixed variables that were read as numbers.
         self.data: dict[Series, None] = {}
         with arcs_expanded(catalogue.model):
+            _refuse_dead_time(catalogue.model)
             problem = read_problem(catalogue.model)
             rows = list(zip(problem.constraints, problem.relations, strict=True))
             self._relations = {id(row): relation for row, relation in rows}
@@ -282,6 +284,16 @@ class Instant:
 
     def _member(self, series: Series) -> Any:
         return series.at.get(self.point, series.member)
+
+
+def _refuse_dead_time(model: Any) -> None:
+    for delay in delays_among(model.component_objects(Constraint, active=True)):
+        raise ValueError(
+            f"'{delay.late.name}' is a dead time of {delay.lag:g}, but this needs equations that "
+            "hold at one instant. Controller and simulate take dead time, and so do "
+            "ExtendedKalmanFilter and MovingHorizonEstimator without derivatives. For this method, "
+            "put a chain of first-order lags in its place."
+        )
 
 
 def _tightest(members: list[Any], side: int) -> Any:

@@ -120,7 +120,7 @@ class DeadTime:
             block.add_component(unique_component_name(block, f"{name}_{suffix}"), component)
             return component
 
-        own = list(self.variable.index_set().subsets())
+        own = list(self.variable.index_set().subsets(expand_all_set_operators=False))
         whole = [self.time if factor is self._own_time else factor for factor in own]
         self._slots = add("past_points", Set(dimen=1, initialize=[]))
         # The resting past is ``follows * variable + level``, so that no row has to change.

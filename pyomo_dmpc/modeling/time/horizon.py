@@ -91,7 +91,6 @@ class Horizon:
         self._require_free_inputs()
         self._warn_of_forgotten_states()
         self._check_that_samples_repeat()
-        self._warn_of_late_inputs()
         for delay in self.layout.delays if catalogue is None else ():
             delay.guess_past()
 
@@ -101,7 +100,11 @@ class Horizon:
 
     def profile_watch(self) -> ProfileWatch:
         """For a loop that wants to hear of data which should move on with the clock."""
-        return ProfileWatch(self._clock, self._warn_once)
+        return ProfileWatch(self._clock, self.warn_once)
+
+    def watch_settings(self, formulas: list[Any]) -> None:
+        """Let that watch cover the Params in these formulas too. Call it before the first step."""
+        self._clock.settings += formulas
 
     def number(self, series: Series) -> int:
         """The number of a variable's trajectory, or -1 if no row uses it."""
@@ -261,9 +264,15 @@ class Horizon:
                     memories.append(position[id(memory)])
                     rows.add(id(row))
         if not initial and not memories:
+            remedy = f"Fix each state, or its derivative, at time {self.start:g} only."
+            if self.is_discrete:
+                remedy = (
+                    "Give each state a point before the first step, and fix it there only: write "
+                    "x[1] from a fixed x[0], not from a Param. For x[k - 2], use dmpc.delay."
+                )
             raise ValueError(
                 f"A controller sets the initial states of model '{self.model.name}', but it has "
-                f"none. Fix each state, or its derivative, at time {self.start:g} only."
+                f"none. {remedy}"
             )
         order = {id(c): i for i, c in enumerate(self.model.component_objects(Var))}
         initial.sort(key=lambda i: order.get(id(variables[i].parent_component()), 0))
@@ -310,21 +319,11 @@ class Horizon:
             layout, self.catalogue, *place, self.edges, self.forward
         )
         messages = lags.check(self.is_equation & ~self.is_condition, self.free())
-        for message in (
-            messages + clock.lagged_parameters() + clock.changing_rows(self.is_condition)
-        ):
-            self._warn_once(message)
+        messages += clock.lagged_parameters() + clock.changing_rows(self.is_condition)
+        for message in messages + clock.changing_bounds():
+            self.warn_once(message)
 
-    def _warn_of_late_inputs(self) -> None:
-        for delay in self.layout.delays:
-            if delay.lag >= self.edges[-1] - self.start:
-                for series in set(self.inputs) & set(self.catalogue.all(delay.variable)):
-                    self._warn_once(
-                        f"'{series.name}' acts {delay.lag:g} late, which is beyond the horizon, so "
-                        "no plan sees that effect of its moves. Make the horizon longer."
-                    )
-
-    def _warn_once(self, message: str) -> None:
+    def warn_once(self, message: str) -> None:
         if message not in self.catalogue.warnings:
             self.catalogue.warnings.add(message)
             logger.warning("%s", message)
