@@ -10,13 +10,14 @@ from pyomo_dmpc.control.lost_in_the_loop import last_moves
 from pyomo_dmpc.control.schedule import Schedule
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
-from pyomo_dmpc.dynamics.discretized.integrator import Integrator, NotDifferential
+from pyomo_dmpc.dynamics.discretized.integrator import Integrator, NotDifferential, Staircase
 from pyomo_dmpc.dynamics.discretized.sample import (
     Sample,
     resting_inputs,
     starting_point,
     with_resting_past,
 )
+from pyomo_dmpc.modeling.data.signals import Signal
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
 from pyomo_dmpc.modeling.time.horizon import Horizon
@@ -146,14 +147,39 @@ class ModelPlant:
             values = sample.read()
         sample.spread(values, self._snapshot, sample.unknown)
         values = sample.place(values, states, np.array(list(moves.values())))
-        values = self._simulated(values)
+        values = self._simulated(values, self._stairs(now))
         # The cost may compare the move with the one before.
         for i, (positions, number) in self._last_moves.items():
             values[positions], self._last_moves[i] = number, (positions, list(moves.values())[i])
         self.path = sample, values
         return values
 
-    def _simulated(self, values: Array) -> Array:
+    def _stairs(self, now: float) -> list[Staircase]:
+        """The data whose tables change within this sample, which the grid's points cannot show."""
+        horizon, stairs = self._horizon, []
+        signals: dict[Series, list[Signal]] = {}
+        for series, signal in (pair for schedule in self._schedules for pair in schedule.entries):
+            signals.setdefault(series, []).append(signal)
+        for series, own in signals.items():
+            if any(signal.depends_on_time for signal in own):
+                continue
+            times = np.unique(
+                [t for signal in own for t in signal.times_within(now, now + horizon.sample_time)]
+            )
+            if len(times) == 0:
+                continue
+            starts = np.append(now, times)
+            levels = np.full(
+                len(starts), number_of(series.at.get(horizon.points[0], series.member))
+            )
+            for signal in own:
+                given = signal.at(starts)
+                levels = np.where(np.isnan(given), levels, given)
+            positions = self._sample.where(series.at.values())
+            stairs.append(Staircase(positions, times - now + horizon.start, levels))
+        return stairs
+
+    def _simulated(self, values: Array, stairs: list[Staircase]) -> Array:
         sample = self._sample
         if self._integrator is None:
             return sample.solve(values)
@@ -162,10 +188,10 @@ class ModelPlant:
             values = sample.solve(values)
         except Unsolvable as error:
             try:
-                return self._integrator.integrate(values)
+                return self._integrator.integrate(values, stairs)
             except Unsolvable:
                 raise error from None
-        return self._integrator.integrate(values)
+        return self._integrator.integrate(values, stairs)
 
     def _cost_of(self, values: Array) -> float:
         program = self._cost.program

@@ -179,3 +179,14 @@ def test_the_stored_past_of_an_input_has_next_to_no_noise():
     is_known = np.array([name.startswith("u_past") for name in model.names])
     assert is_known.any()
     np.testing.assert_allclose(model.process_noise / model.scales, np.where(is_known, 1e-6, 1e-3))
+
+
+@pytest.mark.parametrize("name", ["cap", "size"])
+def test_the_plant_follows_a_table_within_a_sample(name):
+    m = tank(lambda m, t: m.u_delayed[t] + m.cap[t] * m.size, lag=0.5)
+    m.cap[:] = 1
+    law = dmpc.FeedbackController(m, lambda t, y: {"u": 1}, inputs=[m.u])
+    level = dmpc.simulate(law, 5, mismatch={name: {1.25: 3, 1.5: 0, 3: 2}})["x"]
+    changes = {0: 1, 0.5: 1, 1.25: 2, 1.5: -3, 3: 2}
+    since = np.maximum(np.arange(5)[:, None] - list(changes), 0)
+    np.testing.assert_allclose(level, (1 - np.exp(-since / 2)) @ list(changes.values()), atol=1e-8)

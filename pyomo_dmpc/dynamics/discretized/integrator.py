@@ -1,6 +1,8 @@
 """Integrate the differential-algebraic equations from which a sample was discretised."""
 
+from collections.abc import Sequence
 from contextlib import redirect_stderr, suppress
+from dataclasses import dataclass
 from io import StringIO
 from itertools import pairwise
 from typing import Any
@@ -47,12 +49,24 @@ class NotDifferential(Exception):
     """The sample is more than a discretised DAE. The message says why."""
 
 
+@dataclass
+class Staircase:
+    """Data that jumps within a sample. ``positions`` are those of its members in the values."""
+
+    positions: Indices
+    #: The times of the jumps, on the model's own time.
+    jumps: Array
+    #: Before the first jump, and after each.
+    levels: Array
+
+
 class Integrator:
     """``x' = w`` and ``0 = F(x, z, p)``, where the derivatives ``w`` are among the unknowns ``z``.
 
     ``F`` is the rows of one time point. Data that differs between an element's points is
-    interpolated through them. SUNDIALS IDAS integrates an index-1 system. Otherwise, or if
-    that fails, each element is cut into 24 or more Radau elements of three points.
+    interpolated through them, unless it is known to jump. SUNDIALS IDAS integrates an index-1
+    system. Otherwise, or if that fails, each element is cut into 24 or more Radau elements of
+    three points.
 
     A delayed variable is data too, and the integration restarts wherever it may jump or kink: the
     method of steps (Bellen and Zennaro, Numerical Methods for Delay Differential Equations, 2003).
@@ -93,14 +107,14 @@ class Integrator:
         self.methods = list(_METHODS) if is_index_one else ["collocation"]
         self._built: dict[tuple[Any, ...], ca.Function] = {}
 
-    def integrate(self, values: Array) -> Array:
+    def integrate(self, values: Array, stairs: Sequence[Staircase] = ()) -> Array:
         """``values`` holds the start, the data, and guesses. The result is the true solution."""
         values, count = values.copy(), len(self._sample.trajectory)
         sizes = self._scales[self._sample.trajectory]
         for start, end in self._elements:
             for _ in range(_MOST_SWEEPS):
                 before = values[:count].copy()
-                self._integrate_element(values, start, end)
+                self._integrate_element(values, start, end, stairs)
                 self._delayed.update(values)
                 is_settled = np.abs(values[:count] - before) <= _SETTLED * (sizes + np.abs(before))
                 if self._delayed.shortest_lag + ROUNDING >= end - start or is_settled.all():
@@ -109,7 +123,9 @@ class Integrator:
                 raise Unsolvable("a dead time within one element does not settle")
         return values
 
-    def _integrate_element(self, values: Array, start: float, end: float) -> None:
+    def _integrate_element(
+        self, values: Array, start: float, end: float, stairs: Sequence[Staircase]
+    ) -> None:
         sample, horizon = self._sample, self._sample.horizon
         scales, algebraic = self._scales, self._unknowns[self._algebraic]
         points = self._points(start, end)
@@ -119,8 +135,14 @@ class Integrator:
         # The grid may be rounded, but a sample lasts exactly the sample time.
         stretch = horizon.sample_time / (horizon.next - horizon.start)
         snapshot[:] = np.nan
-        for low, high in pairwise([start, *self._delayed.jumps(start, end), end]):
-            data = self._data(values, (start, end), low + (high - low) * self._nodes)
+        jumps = np.sort(
+            np.concatenate([self._delayed.jumps(start, end), *(s.jumps for s in stairs)])
+        )
+        jumps = jumps[(jumps > start + ROUNDING) & (jumps < end - ROUNDING)]
+        jumps = jumps[np.diff(jumps, prepend=start) > ROUNDING]
+        for low, high in pairwise([start, *jumps.tolist(), end]):
+            held = _on_stairs(values, stairs, (low + high) / 2)
+            data = self._data(held, (start, end), low + (high - low) * self._nodes, values)
             # Interpolating the differences from the first point keeps constant data exact.
             coefficients = self._to_coefficients @ (data - data[0])
             coefficients[0] += data[0]
@@ -136,15 +158,20 @@ class Integrator:
                 sample.spread(values, snapshot, sample.unknown & (sample.times == t))
             x, z = xs[:, -1], zs[:, -1]
 
-    def _data(self, values: Array, element: tuple[float, float], moments: Array) -> Array:
-        """The parameters of the equations, with a row for each of these times in one element."""
+    def _data(
+        self, values: Array, element: tuple[float, float], moments: Array, path: Array
+    ) -> Array:
+        """The parameters of the equations, with a row for each of these times in one element.
+
+        The delayed variables come from ``path``.
+        """
         (start, end), points = element, self._points(*element)
         positions = np.array([self._instances[t].program.parameters for t in points])
         known = values[positions]
         nodes, wanted = ((np.array(t) - start) / (end - start) for t in (points, moments))
         coefficients = np.linalg.solve(np.vander(nodes), known - known[0])
         data = known[0] + np.vander(wanted, len(points)) @ coefficients
-        self._delayed.fill(data, positions[0], values, moments)
+        self._delayed.fill(data, positions[0], path, moments)
         return np.asarray(data)
 
     def _run(self, grid: tuple[float, ...], **arguments: Array) -> tuple[Array, Array]:
@@ -230,6 +257,14 @@ class Integrator:
             "ode": length * unknowns[self._rates.tolist()] / ca.DM(scales[self._states]),
             "alg": functions.values.function(unknowns, data)[:-1] / ca.DM(row_scales),
         }
+
+
+def _on_stairs(values: Array, stairs: Sequence[Staircase], moment: float) -> Array:
+    """``values``, in which the data that jumps has its level of that moment throughout."""
+    values = values.copy() if stairs else values
+    for own in stairs:
+        values[own.positions] = own.levels[np.searchsorted(own.jumps, moment)]
+    return values
 
 
 def _positions(wanted: Indices, among: Indices) -> list[int]:

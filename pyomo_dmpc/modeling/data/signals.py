@@ -81,6 +81,11 @@ class Signal:
             raise ValueError(f"{self._what} is not finite at time {when:g}. Correct its function.")
         return values
 
+    def times_within(self, start: float, end: float) -> Array:
+        """The times strictly between these two at which a new value begins."""
+        first, last = np.searchsorted(self._times, [start + ROUNDING, end - ROUNDING])
+        return self._times[first:last]
+
     def points(self) -> tuple[list[float], list[float]] | None:
         """The times and the values, or None for a function. A constant's time is minus infinity.
 
