@@ -1,7 +1,10 @@
 """A controller's count of samples, and the time that it stands for."""
 
+import logging
 import math
 from dataclasses import dataclass
+
+logger = logging.getLogger("pyomo.dmpc")
 
 
 @dataclass
@@ -10,6 +13,8 @@ class SampleClock:
     sample_time: float
     #: The number of the coming sample.
     sample: int = 0
+    #: The time that a step was last given.
+    latest: float = -math.inf
 
     @property
     def now(self) -> float:
@@ -19,15 +24,28 @@ class SampleClock:
         return self.origin + sample * self.sample_time
 
     def samples_until(self, time: float) -> int:
-        """How many samples were skipped, if the coming step is the one nearest to ``time``."""
+        """How many samples were skipped, if the coming step is the one nearest to ``time``.
+
+        A step that came late was taken for the next sample. The punctual one after it is then
+        nearest to that sample too. The plant needs its move, so the clock waits for a sample.
+        """
         if not math.isfinite(time):
             raise ValueError(f"time is {time}. Give the time of the measurements.")
         if self.sample == 0:
             self.origin = time
         skipped = round((time - self.now) / self.sample_time)
+        if skipped == -1 and time > self.latest:
+            logger.warning(
+                "A step at %.10g is the second in its sample. Call step once every %g, with the "
+                "time in the model's own unit.",
+                time,
+                self.sample_time,
+            )
+            self.origin, skipped = self.origin - self.sample_time, 0
         if skipped < 0:
             raise ValueError(
                 f"time is {time:.10g}, but the next sample is at {self.now:.10g}. Call step once "
                 f"every {self.sample_time:g}, with the time in the model's own unit."
             )
+        self.latest = time
         return skipped

@@ -33,6 +33,7 @@ class InitialPointLimits:
         self.positions = np.flatnonzero(settled)
         self._variables = [expressions.variables[i] for i in self.positions]
         self._bounds = VariableBounds(self._variables)
+        self._states = [expressions.variables[i] for i in horizon.initial]
         movable = np.diff(expressions.incidence(horizon.free() & ~settled).indptr) > 0
         idle = (self._rows & ~horizon.is_equation & ~movable)[: expressions.n_constraints]
         self._inequalities = [expressions.problem.constraints[i] for i in np.flatnonzero(idle)]
@@ -43,13 +44,14 @@ class InitialPointLimits:
             self._equations.forget()
 
     @contextmanager
-    def waived(self, start: Array) -> Iterator[None]:
+    def waived(self, start: Array, of_states: bool = False) -> Iterator[None]:
         """Lift those limits. A bound that is met stays, to keep solvers to the right root.
 
         The variables that lose their bounds get their true values in the plan ``start``.
+        ``of_states`` lifts theirs too: Pyomo's writers refuse a variable fixed outside its bounds.
         """
-        lifted = bounds_replaced(self._at_or_beyond_a_bound(start), -np.inf, np.inf)
-        with deactivated(self._inequalities), lifted:
+        beyond = self._at_or_beyond_a_bound(start) + (self._states if of_states else [])
+        with deactivated(self._inequalities), bounds_replaced(beyond, -np.inf, np.inf):
             yield
 
     def _at_or_beyond_a_bound(self, start: Array) -> list[Any]:

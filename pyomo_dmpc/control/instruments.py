@@ -23,7 +23,9 @@ class Instruments:
             first, last = next(iter(series.at.values())), next(reversed(series.at.values()))
             lower, upper = (float(side[0]) for side in bounds_of([last]))
             typical = float(np.nan_to_num(number_of(first)))
-            self.monitors[series] = SignalMonitor(typical, (lower, upper), series in self._inputs)
+            is_readback = series in self._inputs
+            is_data = not is_readback and all(member.is_fixed() for member in series.at.values())
+            self.monitors[series] = SignalMonitor(typical, (lower, upper), is_readback, is_data)
         return self.monitors[series]
 
     def screened(

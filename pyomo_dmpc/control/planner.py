@@ -97,7 +97,7 @@ class Planner:
 
     def plan(self, request: PlanRequest) -> Planned:
         added = self._additions.attached(request.previous, request.start, request.sample)
-        with added, self._initial_limits.waived(request.start):
+        with added, self._initial_limits.waived(request.start, of_states=not self.hard.is_ours):
             if self._is_relaxed and not request.is_ahead:
                 planned = self._plan_elastic(request)
                 has_time = monotonic() < request.ends_at

@@ -62,7 +62,7 @@ def _state_of(controller: Saved) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "clock": {"origin": clock.origin, "sample_time": clock.sample_time, "sample": clock.sample},
+        "clock": asdict(clock),
         "inputs": [series.name for series in horizon.inputs],
         "states": [series.name for series in horizon.states],
         "estimated": [] if estimator is None else estimator.model.names,
@@ -110,6 +110,7 @@ def _take_up(controller: Saved, state: dict[str, Any]) -> None:
         float(saved_array(state["clock"]["origin"], ())),
         state["clock"]["sample"],
     )
+    clock.latest = float(state["clock"]["latest"])
     if not isinstance(clock.sample, int) or clock.sample < 0:
         raise ValueError("the sample is no whole number")
     if state["moves"] is not None:

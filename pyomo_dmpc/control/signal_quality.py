@@ -7,6 +7,7 @@ has to be tuned, and a signal without a history is believed.
 """
 
 import math
+from bisect import bisect
 from collections import deque
 from dataclasses import dataclass, field
 from enum import Enum
@@ -18,9 +19,14 @@ from pyomo_dmpc.modeling.data.quantities import is_sentinel
 
 #: The innovations that are kept; how many arm the tests; and how many can show noise.
 _WINDOW, _FEWEST, _FEWEST_FOR_NOISE = 24, 4, 8
-#: The jitter is this quantile of the innovations' changes, so that a few upsets do not inflate it.
-#: For Gaussian noise it is 1.8 standard deviations.
+#: The readings that give a signal's size and speed. An old excursion must not blunt the tests.
+_MEMORY = 100
+#: The jitter is this quantile of the innovations' changes. For Gaussian noise it is 1.8 standard
+#: deviations.
 _QUANTILE = 0.8
+#: A change of so many medians is an upset, and no noise (Hampel's identifier). For Gaussian noise
+#: that is seven standard deviations of a change.
+_UPSET_IN_MEDIANS = 10.0
 #: The gate, in jitters and in an estimator's standard deviations. Both are wide, because they are
 #: estimated from a few samples, and true noise has heavier tails than Gaussian noise.
 _GATE_IN_JITTERS, _GATE_IN_DEVIATIONS = 5.0, 8.0
@@ -29,6 +35,8 @@ _GATE_IN_JITTERS, _GATE_IN_DEVIATIONS = 5.0, 8.0
 _LEAST_GATE, _LEAST_QUIET_GATE = 0.01, 0.05
 #: There, an upset may also move it so many times as fast as it has ever moved.
 _QUIET_GATE_IN_CHANGES = 2.0
+#: The least gate of a signal that is read in steps. Noise may carry it over two at once.
+_GATE_IN_STEPS = 2.5
 #: A change by this many sizes is a spike, even before the tests are armed.
 _GROSS = 1e3
 #: A reading that lies this many sizes beyond its variable's bounds is never believed.
@@ -43,6 +51,8 @@ _ROUNDING = 1e-6
 _LEAST_CHANCE = 1e-3
 #: Or when it should have moved by so many jitters, and at least by that share of its size.
 _MISSED_JITTERS, _LEAST_MISSED = 3.0, 1e-3
+#: A reading's step is twice its largest rounding error, of which a few samples may show only half.
+_STEP_IN_ERRORS = 4.0
 #: A prediction may be a sample early, so an output must miss its motion so often.
 _MISSED_SAMPLES = 2
 #: The smallest sentinel. It spares all ordinary readings the test.
@@ -65,8 +75,8 @@ class SignalHistory:
     innovations: list[float] = field(default_factory=list)
     latest: float = math.nan
     accepted: float = math.nan
-    #: The largest change between two accepted readings.
-    fastest: float = 0.0
+    #: The latest accepted readings.
+    recent: list[float] = field(default_factory=list)
     #: The innovation of the reading that was last rejected as a spike, and how many in a row were.
     suspect: float = 0.0
     rejections: int = 0
@@ -76,6 +86,8 @@ class SignalHistory:
     repeats: int = 0
     misses: int = 0
     is_frozen: bool = False
+    #: Whether this run began with a spike.
+    has_jumped: bool = False
     #: Before this run: the counts of repeated and of changed readings, and the smallest change.
     past_repeats: int = 0
     past_changes: int = 0
@@ -85,14 +97,21 @@ class SignalHistory:
 
 
 class SignalMonitor:
-    """``typical`` is the model's own value. A readback is predicted by its command."""
+    """``typical`` is the model's own value. A readback is predicted by its command.
 
-    def __init__(self, typical: float, bounds: tuple[float, float], is_readback: bool) -> None:
+    ``is_data`` marks a Param or a fixed variable.
+    """
+
+    def __init__(
+        self, typical: float, bounds: tuple[float, float], is_readback: bool, is_data: bool = False
+    ) -> None:
         self._typical, self._bounds = typical, bounds
+        self._is_readback, self._is_data = is_readback, is_data
         self._most_misses = 1 if is_readback else _MISSED_SAMPLES
         span = bounds[1] - bounds[0]
         size = abs(typical) or (span if math.isfinite(span) else 0.0)
-        self.history = SignalHistory(max(size, _ROUNDING))
+        self._least_size = max(size, _ROUNDING)
+        self.history = SignalHistory(self._least_size)
 
     def miss(self) -> None:
         self.history.gap += 1
@@ -123,8 +142,8 @@ class SignalMonitor:
         # The first innovation only shows how far the model's start is from the plant.
         if history.accepted == history.accepted:
             history.innovations = list(deque([*history.innovations, innovation], _WINDOW))
-            history.fastest = max(history.fastest, abs(reading - history.accepted))
-        history.accepted, history.size = reading, max(history.size, abs(reading))
+        history.accepted, history.recent = reading, [*history.recent[1 - _MEMORY :], reading]
+        history.size = max(self._least_size, max(history.recent), -min(history.recent))
         history.gap = history.rejections = 0
 
     def is_implausible(self, reading: float, expected: float) -> bool:
@@ -147,14 +166,25 @@ class SignalMonitor:
             history.latest = reading
             return False
         if history.repeats == 0:
-            history.before_repeats = history.innovations
+            history.before_repeats, history.has_jumped = history.innovations, history.rejections > 0
         history.repeats += 1
-        # A tank can be empty, and a valve shut, for ever.
-        can_freeze = history.past_changes >= _FEWEST and reading not in self._bounds
+        can_freeze = history.past_changes >= _FEWEST and not self._may_rest(reading, innovation)
         if can_freeze and not history.is_frozen and len(history.before_repeats) >= _FEWEST:
             history.misses = (history.misses + 1) * self._should_have_moved(innovation)
             history.is_frozen = history.misses >= self._most_misses or self._has_lost_its_noise()
         return history.is_frozen
+
+    def _may_rest(self, reading: float, innovation: float) -> bool:
+        """A tank can be empty, a valve shut and a feed off, for ever.
+
+        But a tank does not empty at once, and a valve opens when it is told to. Otherwise a
+        transmitter has failed to the end of its range.
+        """
+        if self._is_data:
+            return reading in self._bounds or reading == 0
+        if self._is_readback:
+            return reading in self._bounds and abs(innovation) <= _LEAST_GATE * self.history.size
+        return reading in self._bounds and not self.history.has_jumped
 
     def _end_repeats(self, change: float) -> None:
         history = self.history
@@ -168,9 +198,9 @@ class SignalMonitor:
     def _should_have_moved(self, innovation: float) -> bool:
         history, before = self.history, self.history.before_repeats
         least = max(_MISSED_JITTERS * _jitter(before), _LEAST_MISSED * history.size)
-        # A signal that has repeated itself before may be read in steps.
-        least += history.resolution if history.past_repeats and self._is_noisy(before) else 0
-        return _surprise(innovation, before) > least
+        # A signal may be read in steps, if it has repeated itself or shown errors of that size.
+        shown = math.inf if history.past_repeats else _STEP_IN_ERRORS * max(map(abs, before))
+        return _surprise(innovation, before) > least + min(history.resolution, shown)
 
     def _has_lost_its_noise(self) -> bool:
         history, before = self.history, self.history.before_repeats
@@ -185,28 +215,35 @@ class SignalMonitor:
         history, past = self.history, self.history.innovations
         if not abs(innovation) > _LEAST_GATE * history.size or history.accepted != history.accepted:
             return False
-        if history.rejections and self._confirms(innovation):
+        if history.rejections and self._confirms(innovation, is_predicted):
             return False
         if abs(innovation) > _GROSS * max(history.size, 1.0):
-            return is_predicted or self._is_noisy(past)
+            # A Param that has only been zero has no size yet.
+            has_size = len(past) >= _FEWEST and history.size > _ROUNDING
+            return is_predicted or has_size
         is_noisy = self._is_noisy(past)
         is_armed = deviation > 0 or (len(past) >= _FEWEST and (is_predicted or is_noisy))
-        if_quiet = max(_LEAST_QUIET_GATE * history.size, _QUIET_GATE_IN_CHANGES * history.fastest)
+        is_stepped = min(history.past_repeats, history.past_changes) >= _FEWEST
+        fastest = max((abs(b - a) for a, b in pairwise(history.recent)), default=0.0)
+        if_quiet = max(_LEAST_QUIET_GATE * history.size, _QUIET_GATE_IN_CHANGES * fastest)
         gate = max(
             _GATE_IN_JITTERS * _jitter(past),
             _GATE_IN_DEVIATIONS * deviation,
             _LEAST_GATE * history.size if is_noisy else if_quiet,
+            # A signal that is read in steps cannot change by less than one.
+            _GATE_IN_STEPS * history.resolution if is_stepped else 0.0,
             # An upset that is under way may grow.
             abs(past[-1]) if past else 0.0,
         )
         # The prediction drifts in a gap, as a random walk does.
         return is_armed and _surprise(innovation, past) > gate * math.sqrt(1 + history.gap)
 
-    def _confirms(self, innovation: float) -> bool:
+    def _confirms(self, innovation: float, is_predicted: bool) -> bool:
         """Whether a reading bears out the one that was rejected, so that the step is true."""
         history = self.history
-        if history.repeats and self._is_noisy(history.innovations):
-            # A live signal has noise. This one may have jumped and stuck.
+        has_moved = is_predicted and history.past_changes > _FEWEST
+        if history.repeats and (has_moved or self._is_noisy(history.innovations)):
+            # A live signal has noise, or moves on. This one may have jumped and stuck.
             return history.rejections > _MOST_REJECTIONS
         is_beyond = innovation * history.suspect > 0
         return is_beyond or history.rejections >= _MOST_REJECTIONS
@@ -222,6 +259,8 @@ class SignalMonitor:
 def _jitter(innovations: list[float]) -> float:
     """Differences take out a steady mismatch between the model and the plant."""
     changes = sorted(abs(b - a) for a, b in pairwise(innovations))
+    if moving := [change for change in changes if change > 0]:
+        changes = changes[: bisect(changes, _UPSET_IN_MEDIANS * moving[len(moving) // 2])]
     return changes[int(_QUANTILE * len(changes))] if changes else 0.0
 
 

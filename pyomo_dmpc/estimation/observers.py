@@ -106,9 +106,9 @@ class Observer(ABC):
         screen: Screen | None = None,
         deadline: float = math.inf,
     ) -> None:
-        """As for the Kalman filter, but it has no prediction apart from its correction."""
+        """As for the Kalman filter, but it does not know how good its prediction is."""
         if screen is not None:
-            screen(math.nan, 0.0)
+            screen(self._expected_outputs(inputs), 0.0)
         measured = self.differentiator.measure(outputs) if derivatives is None else derivatives
         after, last = np.append(outputs, measured), self._last
         self._last = after, inputs
@@ -128,6 +128,18 @@ class Observer(ABC):
         self._state = state
         self.limits.watch(self.mean, self.model.process_noise)
         self.mean[:] = np.clip(self.mean, *self.limits.in_force())
+
+    def _expected_outputs(self, inputs: Array) -> Array | float:
+        """At the end of the sample, without a correction."""
+        if self._last is None:
+            return math.nan
+        start = np.concatenate([self.mean, inputs, self._data])[None]
+        given = np.concatenate([inputs, self._data, np.zeros(3 * self._predicted.numel())])
+        state = self._integrate(self._state, self._flow.roots(start)[0], given, self.period)
+        if not np.isfinite(state).all():
+            return math.nan
+        end = np.concatenate([state[: len(self.mean)], inputs, self._data])[None]
+        return np.asarray(self._predict(end)[0, : len(self.model.outputs)])
 
     @abstractmethod
     def _dynamics(self, innovation: ca.SX) -> tuple[ca.SX, ca.SX, Array]:

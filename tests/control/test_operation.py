@@ -110,6 +110,14 @@ def test_skipped_samples_are_predicted_with_the_inputs_held(estimator):
         controller.step({"x": 1}, time=103)
 
 
+def test_a_punctual_step_after_a_late_one_gets_its_move(caplog):
+    controller = dmpc.Controller(lag("BACKWARD"), solver="dmpc.newton", schedule={"feed": {4: 1}})
+    moves = [controller.step({"x": 1}, time=time) for time in (0, 1.6, 2, 3, 4)]
+    assert [own.flags for own in moves] == [(), ("skipped",), (), (), ()]
+    assert [own["u"] for own in moves] == pytest.approx([1, 1, 1, 1, 0], abs=1e-5)
+    assert "second in its sample" in caplog.text
+
+
 @pytest.mark.parametrize("given", [None, {"x": 1}])
 def test_a_live_set_point_is_reached_without_an_offset(given):
     controller = tracking(dmpc.ExtendedKalmanFilter(["x"]), setpoints=given)

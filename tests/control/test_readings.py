@@ -11,8 +11,8 @@ import pyomo_dmpc as dmpc
 from pyomo_dmpc.control.signal_quality import Fault, SignalMonitor
 
 
-def faults(readings, predicted=350.0, is_readback=False):
-    monitor = SignalMonitor(350.0, (300.0, 355.0), is_readback)
+def faults(readings, predicted=350.0, is_readback=False, is_data=False):
+    monitor = SignalMonitor(350.0, (300.0, 355.0), is_readback, is_data)
     expected = np.broadcast_to(predicted, len(readings))
     found = (monitor.judge(float(r), float(p)) for r, p in zip(readings, expected, strict=True))
     return {k: fault for k, fault in enumerate(found) if fault}
@@ -28,6 +28,17 @@ def test_clean_noise_passes_even_if_it_is_read_in_steps(step, predicted):
     readings = noisy(3000)
     readings = np.round(readings / step) * step if step else readings
     assert len(faults(readings, predicted)) <= 6
+
+
+@pytest.mark.parametrize("is_readback", [False, True])
+@pytest.mark.parametrize("step", [0.5, 2.0])
+def test_a_slow_signal_without_noise_may_be_read_in_steps(step, is_readback):
+    truth = 330 + 20 * np.exp(-np.arange(400) / 8) + 3 * np.sin(np.arange(400) / 30)
+    assert faults(np.round(truth / step) * step, truth, is_readback) == {}
+
+
+def test_the_first_change_of_a_steady_signal_can_be_a_spike():
+    assert faults([350] * 9 + [310, 350]) == {9: Fault.SPIKE}
 
 
 @pytest.mark.parametrize("marker", [-9999, 1e30, -999.25, 32767, 5000])
@@ -56,6 +67,71 @@ def test_a_signal_that_jumps_and_sticks_is_never_believed():
     readings = noisy(45)
     readings[30:] = 310
     assert sorted(faults(readings)) == list(range(30, 45))
+
+
+@pytest.mark.parametrize("is_readback", [False, True])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_transmitter_that_fails_to_a_bound_is_never_believed(noise, is_readback):
+    truth = np.linspace(350, 345, 45)
+    readings = truth + noise * (noisy(45) - 350)
+    readings[30:] = 300
+    assert sorted(faults(readings, truth, is_readback)) == list(range(30, 45))
+
+
+def test_a_shut_valve_is_only_frozen_once_it_is_told_to_open():
+    commands = np.concatenate([np.linspace(320, 300, 12), np.full(12, 300), np.full(4, 310)])
+    readbacks = np.append(commands[:24], np.full(4, 300))
+    assert faults(readbacks, commands, True) == dict.fromkeys(range(24, 28), Fault.FROZEN)
+
+
+def test_a_steady_param_may_step_but_not_by_a_thousand_sizes():
+    monitor = SignalMonitor(40.0, (-math.inf, math.inf), False, is_data=True)
+    found = [monitor.judge(reading, math.nan) for reading in [40] * 6 + [90] * 3 + [4e6, 90]]
+    assert found == [None] * 9 + [Fault.SPIKE, None]
+
+
+def test_an_observer_judges_a_reading_by_its_prediction():
+    controller = dmpc.Controller(
+        lag(), solver="dmpc.newton", estimator=dmpc.LuenbergerObserver(["x"])
+    )
+    x = 0.0
+    for _ in range(12):
+        moves = controller.step({"x": x})
+        x += (1 - math.exp(-1)) * (moves["u"] - x)
+        assert moves.flags == ()
+    assert "spike x[*]" in controller.step({"x": x + 5}).flags
+    assert controller.estimates["x"] == pytest.approx(x, abs=0.01)
+
+
+def test_a_tank_may_stay_empty():
+    levels = np.maximum(np.linspace(350, 250, 60), 300)
+    assert faults(np.maximum(levels + (noisy(60) - 350) * (levels > 300), 300), levels) == {}
+
+
+def test_a_feed_that_is_shut_off_is_believed():
+    readings = noisy(45)
+    readings[30:] = 0
+    assert sorted(faults(readings, math.nan, is_data=True)) == [30, 31, 32]
+
+
+def test_true_upsets_do_not_hide_a_later_spike():
+    readings = noisy(60)
+    for start in (24, 29, 34, 39):
+        readings[start : start + 2] += 20
+    readings[46] += 8
+    assert faults(readings) == dict.fromkeys((24, 29, 34, 39, 46), Fault.SPIKE)
+
+
+def test_the_gate_follows_noise_that_grows():
+    readings = np.append(noisy(50), 350 + 40 * (noisy(150, seed=1) - 350))
+    assert max(faults(readings)) < 80
+
+
+def test_an_old_excursion_is_forgotten():
+    readings = noisy(160)
+    readings[20:23] *= 5
+    readings[150] += 8
+    assert faults(readings)[150] == Fault.SPIKE
 
 
 def test_a_readback_that_stays_behind_its_command_is_frozen():

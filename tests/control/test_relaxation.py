@@ -30,6 +30,14 @@ def two_stores(cost_weight=1.0):
     return m
 
 
+@pytest.mark.parametrize("solver", ["dmpc.newton", "pounce"])
+def test_a_state_beyond_its_limit_is_taken_as_it_is(solver):
+    m = two_stores()
+    moves = dmpc.Controller(m, ["u", "v"], solver=solver).step({"a": 0.5, "b": 9})
+    assert moves.flags == () and moves["u"] == pytest.approx(2.5, abs=1e-5)
+    assert m.a[0].bounds == (1, 9)
+
+
 @pytest.mark.parametrize("kind", [*SOLVERS, "pounce"])
 @pytest.mark.parametrize(
     "priorities, moves, victim",
