@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo.core import Constraint, Param, Var
+from pyomo.core import Constraint, Param, RangeSet, Set, Var
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet
 
@@ -28,10 +28,24 @@ def sets_around(data: Any) -> list[Any]:
 
 
 def likeliest_time(sets: Iterable[Any]) -> Any:
-    """Of the plain sets that index a variable: one named like time, or else the longest."""
+    """Of the plain sets that index a variable: one named like time, or else the longest.
+
+    Between those comes one that has all but the first or last point of a set so named.
+    """
     sequences = [s for s in sets if is_sequence(s) and not isinstance(s, ContinuousSet)]
-    ranked = sorted(sequences, key=lambda s: (s.local_name.lower() in _STEP_NAMES, len(s)))
+    ranked = sorted(sequences, key=lambda s: (_is_named_like_time(s), _shortens_time(s), len(s)))
     return ranked[-1] if ranked else None
+
+
+def _is_named_like_time(steps: Any) -> bool:
+    return steps.local_name.lower() in _STEP_NAMES
+
+
+def _shortens_time(steps: Any) -> bool:
+    block = steps.parent_block()
+    others = [] if block is None else block.component_objects((Set, RangeSet), descend_into=False)
+    named = (other for other in others if _is_named_like_time(other) and is_sequence(other))
+    return any(list(steps) in _shortened(list(other)) for other in named)
 
 
 def step_sets(model: Any, known: Any) -> list[Any]:

@@ -268,3 +268,16 @@ def test_an_earlier_move_in_discrete_time_is_refused(forward):
         m.rows[2 * k + 2].set_value(m.x[1, k + 1] == 0.9 * m.x[1, k] + moves)
     with pytest.raises(ValueError, match=r"'rows\[.*dmpc\.delay"):
         dmpc.Controller(m)
+
+
+def test_the_time_of_an_input_is_told_from_a_longer_set_of_zones():
+    m = pyo.ConcreteModel()
+    m.k, m.hours, m.zones = pyo.RangeSet(0, 3), pyo.RangeSet(0, 2), pyo.RangeSet(6)
+    m.x, m.u = pyo.Var(m.zones, m.k), pyo.Var(m.zones, m.hours)
+    m.step = pyo.Constraint(
+        m.zones, m.hours, rule=lambda m, z, k: m.x[z, k + 1] == 0.5 * m.x[z, k] + m.u[z, k]
+    )
+    m.x[:, 0].fix(0)
+    dmpc.hold_input(m.u)
+    m.cost = pyo.Objective(expr=sum((m.x[z, k] - z) ** 2 for z, k in m.x))
+    np.testing.assert_allclose(loop(m, 3)["u[4,*]"], [4, 2, 2], atol=1e-6)

@@ -64,7 +64,7 @@ class ClockDependence:
         _, group = np.unique(layout.signature[rows] + 1j * (3 * phase + kind), return_inverse=True)
         cell, shape = group * count + sample, (group.max() + 1, count)
 
-        def table(numbers: Array) -> Array:
+        def table(numbers: Array | Mask) -> Array:
             return np.bincount(cell, numbers[rows], shape[0] * count).reshape(shape)
 
         marks, sizes = self._fingerprints()

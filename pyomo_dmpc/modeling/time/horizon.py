@@ -268,7 +268,8 @@ class Horizon:
             if self.is_discrete:
                 remedy = (
                     "Give each state a point before the first step, and fix it there only: write "
-                    "x[1] from a fixed x[0], not from a Param. For x[k - 2], use dmpc.delay."
+                    "x[1] from a fixed x[0], not from a Param. For x[k - 2], use dmpc.delay. If "
+                    f"'{self.time.name}' is not the time, name the set that is 'time' or 'k'."
                 )
             raise ValueError(
                 f"A controller sets the initial states of model '{self.model.name}', but it has "
