@@ -14,7 +14,8 @@ class ExtendedKalmanFilter:
 
     Each step predicts ``P = A P A' + Q``, and corrects with the outputs that arrived:
     ``K = P C' (C P C' + R)^-1`` and ``z += K (y - h - b)``. Estimates follow the
-    measurements beyond an operating limit. All noise is given as standard deviations, in the quantity's own units.
+    measurements beyond an operating limit. All noise is given as standard deviations, in the
+    quantity's own units.
 
     Parameters
     ----------
