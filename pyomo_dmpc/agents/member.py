@@ -11,6 +11,7 @@ from pyomo_dmpc.agents.relay import Relay
 from pyomo_dmpc.agents.tasks import (
     BeginTask,
     CheckTask,
+    PrepareTask,
     RealTimeTask,
     ResumeTask,
     RunTask,
@@ -31,7 +32,7 @@ from pyomo_dmpc.nlp.program import Program
 
 
 class Member:
-    """It keeps no numbers between tasks, so a worker that replaces it goes on alike.
+    """No task depends on the numbers of an earlier one, so a successor goes on alike.
 
     ``solutions`` gives the subproblems' latest points, with these values of their shared variables.
     """
@@ -72,6 +73,8 @@ class Member:
         # Only once, as coefficients that change give each solve a new pattern.
         model.repays_analysis = task.data.is_repeated and not self._has_analysed
         self._has_analysed |= task.data.is_repeated
+        if isinstance(task, PrepareTask):
+            return multistart.prepare(model, task.start, task.goal)
         if isinstance(task, RealTimeTask):
             return multistart.track(model, task.start, task.goal, task.steps)
         ended = multistart.solve(model, task.start, task.goal)

@@ -42,6 +42,15 @@ class RealTimeTask:
 
 
 @dataclass
+class PrepareTask:
+    """Factorise at a solution, so that the next real-time step is a back-solve."""
+
+    data: ProgramValues
+    start: StartingPoint
+    goal: Goal
+
+
+@dataclass
 class CheckTask:
     """Check the subproblems' latest solutions, with the shared variables at their agreed values."""
 
@@ -53,7 +62,7 @@ class CheckTask:
     correct: bool
 
 
-Task = SolveTask | RealTimeTask | CheckTask
+Task = SolveTask | RealTimeTask | PrepareTask | CheckTask
 
 
 @dataclass

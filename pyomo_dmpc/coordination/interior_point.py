@@ -56,7 +56,7 @@ class NewtonSession(CoupledSession[NewtonOptions]):
         is_preparing = call.loop is not None and call.loop.is_preparing
         is_prepared, self._is_prepared = self._is_prepared, is_preparing
         if earlier is not None and call.options.realtime and not is_preparing:
-            ended = self.members.track(call, earlier, call.options.realtime)
+            ended = self.members.track(call, earlier, call.options.realtime, is_prepared)
             # A controller's steps that go astray are dropped, and the sample is solved in full. A
             # prepared step that does not settle has met other active bounds.
             usable = [Status.REAL_TIME] if is_prepared else [Status.REAL_TIME, Status.UNSETTLED]
@@ -67,6 +67,8 @@ class NewtonSession(CoupledSession[NewtonOptions]):
             return gave_up()
         if ended.status in (Status.SOLVED, Status.APPROXIMATE, *LIMITS):
             self._solution = ended.report.point
+        if ended.status is Status.SOLVED and is_preparing and call.options.realtime:
+            self.members.prepare(call, ended.report.point)
         if ended.status is Status.APPROXIMATE:
             return self.outcome(ended, "Converged, and was not checked.", call.log)
         return self.outcome(ended, self.explain_interior_point(ended, call), call.log)

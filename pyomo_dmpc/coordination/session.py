@@ -64,7 +64,7 @@ class Outcome:
 
 
 def gave_up() -> Outcome:
-    return Outcome(Status.UNSETTLED, "Gave up early, because the limits seem not to be feasible.")
+    return Outcome(Status.GAVE_UP, "Gave up early, because the limits seem not to be feasible.")
 
 
 class Session(ABC, Generic[Options]):

@@ -9,6 +9,7 @@ from pyomo_dmpc.agents.placement import Placement
 from pyomo_dmpc.agents.tasks import (
     BeginTask,
     CheckTask,
+    PrepareTask,
     RealTimeTask,
     ResumeTask,
     RunTask,
@@ -84,8 +85,20 @@ class Members:
         starts = self._starts(call.numbers, earlier, simulated)
         return self._run([SolveTask(*start, self._goal(call)) for start in starts], call.log)
 
-    def track(self, call: Call, earlier: Point, steps: int) -> Termination:
+    def prepare(self, call: Call, solution: Point) -> None:
+        """Factorise at the solution, for the next ``track``. Other processes keep no factors."""
+        if self.placement.transport.is_local:
+            values, solved = call.numbers.values.copy(), self._problem.solved
+            values[solved] = solution.x[solved]
+            (start,) = self._starts(replace(call.numbers, values=values), solution, None)
+            self._run([PrepareTask(*start, self._goal(call))], call.log)
+
+    def track(
+        self, call: Call, earlier: Point, steps: int, is_prepared: bool = False
+    ) -> Termination:
         starts, goal = self._starts(call.numbers, earlier, None), self._goal(call)
+        for _, start in starts:
+            start.is_prepared = is_prepared
         return self._run([RealTimeTask(*start, goal, steps) for start in starts], call.log)
 
     def _goal(self, call: Call) -> Goal:

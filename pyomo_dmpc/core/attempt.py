@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_dmpc.core import settings
-from pyomo_dmpc.core.arrays import Array
+from pyomo_dmpc.core.arrays import Array, joined
 from pyomo_dmpc.core.driver import Termination, drive
 from pyomo_dmpc.core.interior_point.barrier import BarrierProblem
 from pyomo_dmpc.core.interior_point.method import Halt, InteriorPoint, Opening
-from pyomo_dmpc.core.interior_point.realtime import RealTimeIteration
+from pyomo_dmpc.core.interior_point.realtime import FirstMatrix, RealTimeIteration
 from pyomo_dmpc.core.iteration_log import IterationSummary
 from pyomo_dmpc.core.optimality.check import check_presolved
 from pyomo_dmpc.core.optimality.evidence import has_feasible_ray, is_on_plateau
@@ -109,11 +109,31 @@ class Attempt:
         self._was_restoring = True
         return Termination(Status.PAUSED)
 
-    def track(self, steps: int) -> Termination:
+    def track(self, steps: int, first: FirstMatrix = FirstMatrix.BORROWED) -> Termination:
         """Take real-time steps, which are not checked."""
-        ended = drive(RealTimeIteration(self._method, steps), self._model.team.proceed)
+        ended = drive(RealTimeIteration(self._method, steps, first), self._model.team.proceed)
         ended.report = KktReport(self.point(), self._method.progress().cost)
         return ended
+
+    def track_changed(self, model: Model, steps: int) -> Termination | None:
+        """After ``track``, go on with other parameters. None if more than those has changed.
+
+        The scales, slopes and factors stay, so the first step costs little more than a back-solve.
+        Its error is then measured on ``model`` itself.
+        """
+        old, method = self._reduced, self._method
+        problem, iterate = method.problem, method.regular.iterate
+        reduced = Presolved(model, old.reduction, old.offset)
+        if not (_have_same_limits(reduced, old) and reduced.holds and method.has_factors):
+            return None
+        self._model = model
+        self._reduced = problem.form.nlp = reduced
+        iterate.point = problem.trial(iterate.point.v)
+        ended = self.track(steps, FirstMatrix.PREPARED)
+        # A parameter may be a coefficient of the rows that the presolve has eliminated.
+        x = ended.report.point.x
+        sizes = reduced.expand_sizes(np.abs(x[reduced.kept]))
+        return ended if reduced.meets_eliminated_rows(x, sizes) else None
 
     def ended(self, status: Status, reason: str = "") -> Termination:
         return Termination(status, measure(self._model, self.point()), reason)
@@ -189,6 +209,13 @@ class Attempt:
             return Termination(Status.INACCURATE, report, "its points do not pass the check")
         regular.goal = max(regular.goal * settings.GOAL_FACTOR, settings.LAST_GOAL)
         return None
+
+
+def _have_same_limits(first: Presolved, second: Presolved) -> bool:
+    """The bounds that eliminated variables imply may differ by their rounding."""
+    ours, theirs = (joined(p.lower, p.upper, p.row_lower, p.row_upper) for p in (first, second))
+    differ, noise = ours != theirs, settings.NOISE_IN_DATA
+    return bool(np.allclose(ours[differ], theirs[differ], rtol=noise, atol=noise))
 
 
 def relaxed_problem(form: StandardForm, row_relaxation: float) -> BarrierProblem:

@@ -16,6 +16,7 @@ from pyomo_dmpc.core.attempt import Attempt, Goal
 from pyomo_dmpc.core.driver import Termination
 from pyomo_dmpc.core.failures import Failures
 from pyomo_dmpc.core.interior_point.method import Opening
+from pyomo_dmpc.core.interior_point.realtime import FirstMatrix
 from pyomo_dmpc.core.presolve.reduction import Presolved, as_written, presolve
 from pyomo_dmpc.core.problem import Model, Point
 from pyomo_dmpc.core.scaling import given_scales, ipopt_scale, own_sizes, powers_of_two, scale
@@ -42,6 +43,8 @@ class StartingPoint:
     simulated: Array | None = None
     #: Whether another method has found signs of infeasibility, which then need less support.
     is_suspect: bool = False
+    #: Whether this is the start that ``prepare`` was last given, but for the parameters.
+    is_prepared: bool = False
 
 
 @dataclass
@@ -117,7 +120,19 @@ def _take_turns(entries: list[_Entry], attempts: "Attempts", goal: Goal) -> Term
 @np.errstate(all="ignore")
 def track(model: Model, start: StartingPoint, goal: Goal, steps: int) -> Termination:
     """Real-time iteration from a warm start."""
+    prepared: Attempt | None = model.derived.pop(prepare, None)
+    if prepared and start.is_prepared and (ended := prepared.track_changed(model, steps)):
+        return ended
     return Attempts(model, start, goal).warm().track(steps)
+
+
+@np.errstate(all="ignore")
+def prepare(model: Model, start: StartingPoint, goal: Goal) -> Termination:
+    """Factorise at a solution, and keep that for the next call of ``track``."""
+    attempt = Attempts(model, start, goal).warm()
+    ended = attempt.track(1, FirstMatrix.FACTORISED)
+    model.derived[prepare] = attempt if ended.status is Status.REAL_TIME else None
+    return ended
 
 
 class Attempts:

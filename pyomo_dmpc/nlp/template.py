@@ -58,7 +58,7 @@ class _Slot(NamedTuple):
 class Template(GraphTranslator[_Slot]):
     """The steps that build ``vector`` from ``symbols``. Replaying them beats walking CasADi again.
 
-    For a global solver, use ``Export``.
+    For a global solver, use ``ScaledExport``.
     """
 
     def __init__(self, vector: ca.SX, symbols: ca.SX) -> None:

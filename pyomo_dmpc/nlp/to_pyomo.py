@@ -1,7 +1,7 @@
 """The way back from CasADi to Pyomo: a walk over the graph of an expression.
 
-``Template`` and ``Export`` both take this walk, and differ in what they write for a node.
-``Template`` copies it as it is, for a local solver. ``Export`` rescales and rewrites it, for a
+``Template`` and ``ScaledExport`` both take this walk, and differ in what they write for a node.
+``Template`` copies it as it is, for a local solver. ``ScaledExport`` rescales and rewrites it, for a
 global one.
 """
 

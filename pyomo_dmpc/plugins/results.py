@@ -40,6 +40,7 @@ CONDITION = {
     Status.APPROXIMATE: TerminationCondition.unknown,
     Status.INACCURATE: TerminationCondition.unknown,
     Status.REAL_TIME: TerminationCondition.unknown,
+    Status.GAVE_UP: TerminationCondition.unknown,
     Status.BASELINE: TerminationCondition.unknown,
     Status.UNSETTLED: TerminationCondition.iterationLimit,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
@@ -208,7 +209,7 @@ class Delivery:
         # A controller that was given a weaker stopping test applies what passes it.
         status, whole = self.outcome.status, self.problem
         is_finished = status in _FINISHED or status is Status.APPROXIMATE
-        self._announce(is_finished or loop.is_preparing)
+        self._announce(is_finished or loop.is_preparing or status is Status.GAVE_UP)
         if (report := self._offered) is None:
             return StepResults(False, loop.start, False, self._results)
         if is_loaded := self.call.options.load_solutions and not loop.is_preparing:

@@ -3,12 +3,13 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from dynamic_models import GAIN, A, B, double_integrator
+from dynamic_models import GAIN, A, B, double_integrator, lag
 from pyomo.dae import ContinuousSet, DerivativeVar
 from support import snapshot
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import quadruple_tank
+from pyomo_dmpc.core.linalg.kkt import KktSystem
 
 CONTROLLERS = {
     "real time": {"realtime": True},
@@ -143,3 +144,31 @@ def test_a_real_time_step_leaves_a_bound_that_a_jump_has_made_the_wrong_one(prep
     if prepared:
         controller.prepare()
     assert controller.step(after)["u"] == pytest.approx(-0.5, abs=1e-4)
+
+
+def test_a_prepared_real_time_step_is_one_back_solve(monkeypatch):
+    controller = dmpc.Controller(tanks(), realtime=True)
+    moves_of(controller, LEVELS)
+    controller.prepare()
+    predicted = {name: controller._plans.prepared[0][i] for name, i in state_positions(controller)}
+    near = {name: level + 0.01 for name, level in predicted.items()}
+    expected, solves, back_solve = outside_moves(tanks(), near), [], KktSystem.back_solve
+    monkeypatch.delattr(KktSystem, "factorise")
+    monkeypatch.setattr(KktSystem, "back_solve", lambda *a: solves.append(1) or back_solve(*a))
+    assert moves_of(controller, near) == pytest.approx(expected, abs=1e-4)
+    assert len(solves) == 1
+
+
+def state_positions(controller):
+    horizon = controller._horizon
+    return zip((series.name for series in horizon.states), horizon.initial, strict=True)
+
+
+def test_a_coefficient_that_changes_after_preparing_counts():
+    m = lag("BACKWARD")
+    controller = dmpc.Controller(m, realtime=True)
+    controller.step({"x": 0.5})
+    controller.prepare()
+    m.gain = 2
+    # x+ = (x + gain u) / 2 reaches 1 in a sample.
+    assert controller.step({"x": 1.0})["u"] == pytest.approx(0.5, abs=1e-4)

@@ -129,11 +129,16 @@ class InteriorPoint:
             details={"barrier": descent.mu * cost_scale, "length": descent.length, "phase": phase},
         )
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether those of its last step are still at hand."""
+        return self._kkt.has_factors_for(self.problem.form.slack_rows)
+
     def crossed_over(self) -> Point | None:
         """The solution near a converged iterate, with its active bounds met exactly."""
-        if not self._kkt.has_factors_for(self.problem.form.slack_rows):
-            return None
-        return cross_over(self.problem, self._kkt, self.regular.iterate)
+        return (
+            cross_over(self.problem, self._kkt, self.regular.iterate) if self.has_factors else None
+        )
 
     def point(self) -> Point:
         """The latest point in the user's units. The restoration phase has no multipliers for it."""

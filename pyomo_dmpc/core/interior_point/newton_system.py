@@ -52,6 +52,10 @@ class NewtonSystem:
         step = self._solve_again(self._aim(iterate, mu, overshoot))
         return self._problem.direction(iterate, step, mu, overshoot)
 
+    def with_last_factors(self, iterate: Iterate, mu: float) -> Direction:
+        """One back-solve, which is as accurate as the last matrix is for this iterate."""
+        return self._problem.direction(iterate, self._kkt.back_solve(self._aim(iterate, mu)), mu)
+
     def corrected(self, iterate: Iterate, residual: Array, mu: float) -> Direction:
         """The step for another residual of the rows, with the same factors: equation (26)."""
         step = self._solve_again(-joined(self._force, residual))
