@@ -80,7 +80,7 @@ class CompiledFunctions:
         values, slopes, curvatures = _Sum(inputs, "xp"), _Sum(inputs, "xp"), _Sum(inputs, "xpy")
         is_linear = np.ones(m + 1, bool)
         #: The variables that enter any term nonlinearly, and those in which a row's slope
-        #: depends on themselves.
+        #: depends on themselves. ``ScaleEstimator`` reads the latter.
         self.curved, self.self_curved = np.zeros((2, n), bool)
         for group, unit in zip(program.groups, self._kernels, strict=True):
             is_long = _is_long(group, unit)

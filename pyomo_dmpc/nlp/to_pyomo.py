@@ -1,8 +1,8 @@
 """The way back from CasADi to Pyomo: a walk over the graph of an expression.
 
 ``Template`` and ``ScaledExport`` both take this walk, and differ in what they write for a node.
-``Template`` copies it as it is, for a local solver. ``ScaledExport`` rescales and rewrites it, for a
-global one.
+``Template`` copies it as it is, for a local solver. ``ScaledExport`` rescales and rewrites it, for
+a global one.
 """
 
 from abc import ABC, abstractmethod
