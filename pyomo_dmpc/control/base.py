@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control import saved_state
-from pyomo_dmpc.control.clock import SampleClock
+from pyomo_dmpc.control.clock import MOST_CAUGHT_UP, SampleClock
 from pyomo_dmpc.control.instruments import Instruments
 from pyomo_dmpc.control.known_data import KnownData
 from pyomo_dmpc.control.live import LiveSettings, check_assignment
@@ -28,7 +28,7 @@ from pyomo_dmpc.modeling.data.quantities import in_units_of
 from pyomo_dmpc.modeling.expressions.table import expressions_of
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs
-from pyomo_dmpc.modeling.problem import read_problem, require_concrete, stated_problem
+from pyomo_dmpc.modeling.problem import RowListing, read_problem, require_concrete, stated_problem
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.named_values import Moves, ValuesByName
 from pyomo_dmpc.modeling.time.series import Series
@@ -38,9 +38,6 @@ logger = logging.getLogger("pyomo.dmpc")
 
 #: The share of a deadline that the estimator may take. The plan needs the rest.
 _ESTIMATOR_SHARE = 0.4
-#: The skipped samples that are simulated one by one. By then a stable plant has come to rest, and
-#: an unstable one cannot be predicted.
-MOST_CAUGHT_UP = 100
 
 
 class BaseController:
@@ -69,7 +66,7 @@ class BaseController:
         self._preview, self._estimator, self._validates = preview, estimator, bool(validate)
         self._soft: dict[Series, Any] = {}
         self._filter: RunningEstimator | None = None
-        self._manual = ManualInputs()
+        self._manual, self._listing = ManualInputs(), RowListing()
         # Expanded for good: otherwise every step would make new rows, and compile them again.
         expansion = expand_arcs(model)
         try:
@@ -272,7 +269,7 @@ class BaseController:
     def _is_edited(self) -> bool:
         """Whether rows, the objective or the choice of fixed variables have changed since."""
         horizon = self._horizon
-        with stated_problem(horizon.model) as problem:
+        with stated_problem(horizon.model, self._listing) as problem:
             is_same = horizon.expressions.describes(problem)
             return not (is_same and np.array_equal(self._built_for, horizon.free()))
 
@@ -323,15 +320,13 @@ class BaseController:
             return
         flags.append("skipped")
         estimator, moves, last = self._filter, self._latest_moves(), self._steps + skipped
-        for _ in range(min(skipped, MOST_CAUGHT_UP) if estimator is not None else 0):
-            assert estimator is not None
-            if monotonic() > self._estimator_deadline():
-                break
-            with overridden(self._data()):
-                self._update_estimate(estimator, np.full(len(self._measured), np.nan), moves, flags)
-                estimator.note(moves)
-            self._clock.sample += 1
         if estimator is not None:
+            nothing, until = np.full(len(self._measured), np.nan), self._steps + MOST_CAUGHT_UP
+            while self._steps < min(last, until) and monotonic() < self._estimator_deadline():
+                with overridden(self._data()):
+                    self._update_estimate(estimator, nothing, moves, flags)
+                    estimator.note(moves)
+                self._clock.sample += 1
             estimator.allow_for(last - self._steps)
         self._clock.sample = last
         self._instruments.miss(skipped)

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 
 logger = logging.getLogger("pyomo.dmpc")
 
+#: The skipped samples that are simulated one by one. By then a stable plant has come to rest, and
+#: an unstable one cannot be predicted.
+MOST_CAUGHT_UP = 100
+
 
 @dataclass
 class SampleClock:

@@ -110,7 +110,7 @@ class Planner:
     def _plan_hard(self, request: PlanRequest) -> Planned:
         """Proving that there is no solution takes long, so the solve gives up early if it can."""
         has_alternative = not self._limits.is_empty and not request.is_first
-        gives_up = has_alternative and self.hard.can_prepare
+        gives_up = has_alternative and self.hard.can_give_up
         ends_at = request.ends_at
         if has_alternative and self.hard.is_ours and ends_at < math.inf:
             ends_at -= min((ends_at - monotonic()) / 2, _RESERVE * self._elastic_seconds)

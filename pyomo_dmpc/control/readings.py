@@ -42,7 +42,7 @@ def read_measurements(
     readings = Readings()
     for key, reading in pairs(given, "step"):
         series = horizon.catalogue.one(key)
-        point = None if key.__class__ is str and key == series.name else _point_of(key, horizon)
+        point = None if _is_own_name(key, series) else _point_of(key, horizon)
         if not is_data(series, key):
             if point is not None and point > horizon.next:
                 raise ValueError(
@@ -94,6 +94,11 @@ def forecast_signal(
             values = [given(t) for t in times]
             times = _starts_of(times, horizon)
         elif hasattr(given, "items"):
+            if isinstance(given, pd.Series) and len(given) > 1 and given.index.max() < now:
+                raise ValueError(
+                    f"It ends before the present time, {now:g}. Index it by the controller's "
+                    "clock, or give a list with a value for each sample from now."
+                )
             times, values = (list(column) for column in zip(*given.items(), strict=True))
         elif len(given) == len(series.at) > len(horizon.intervals) + 1:
             times, values = _starts_of([t + elapsed for t in series.at], horizon), list(given)
@@ -121,6 +126,11 @@ def _is_forecast(reading: Any) -> bool:
         return False
     is_list = isinstance(reading, list | tuple) or np.size(reading) > 1
     return is_list or hasattr(reading, "items") or callable(reading)
+
+
+def _is_own_name(key: Any, series: Series) -> bool:
+    """The usual key, which spares each step the parsing of a name."""
+    return isinstance(key, str) and series.name in (key, f"{key}[*]")
 
 
 def _point_of(key: Any, horizon: Horizon) -> float | None:

@@ -21,6 +21,8 @@ logger = logging.getLogger("pyomo.dmpc")
 
 #: The options of a solver that still hold when dmpc.newton stands in for it.
 _INHERITED = ("executor", "workers", "tol", "max_iter", "time_limit", "threads", "tee")
+#: These seek no optimum, so they would gain from a stand-in that does.
+_BASELINES = ("dmpc.decentralized", "dmpc.noncooperative")
 
 
 def report_of(results: Any) -> Any:
@@ -46,6 +48,8 @@ class Solving:
         #: Whether a solve ahead of the measurement helps the next. It would upset a method that
         #: counts its samples, and another package's solver keeps nothing.
         self.can_prepare = self.is_ours and self.solver._can_prepare
+        #: Whether it heeds a request to give up early.
+        self.can_give_up = self.is_ours and self.solver.name not in _BASELINES
         self._results: Any = None
         self._loop: ControlLoop | None = None
         #: Whether our solver met other rows or other fixed variables in the latest solve.
@@ -64,7 +68,7 @@ class Solving:
         """
         if not self.is_ours:
             return self.solver, self._options
-        if not self.can_prepare:
+        if self.solver.name in _BASELINES:
             return copy.copy(self.solver), self._options
         config = self.solver._checked(dict(getattr(self.solver, "options", {})) | self._options)[0]
         return "dmpc.newton", {name: config[name] for name in _INHERITED if name in config}

@@ -15,7 +15,6 @@ from pyomo_dmpc.estimation.choose import RunningEstimator, start_filter
 from pyomo_dmpc.estimation.observers import Observer
 from pyomo_dmpc.learning.derivatives import measured_derivatives
 from pyomo_dmpc.learning.experiments import data_of
-from pyomo_dmpc.learning.sampling import whole_rows
 from pyomo_dmpc.modeling.data.tables import Piece, RecordTable
 from pyomo_dmpc.modeling.time.horizon import horizon_of
 from pyomo_dmpc.modeling.time.series import Series
@@ -51,7 +50,7 @@ def estimate(
         if isinstance(running, Observer):
             # It works in continuous time, so it can step from row to row.
             running.period = table.step
-        stride = whole_rows(table, running.period)
+        stride = table.whole_rows(running.period)
         if stride is None:
             raise ValueError(
                 f"The column 'time' has steps of {table.step:g}, and the model's sample time is "

@@ -184,6 +184,12 @@ def test_a_forecast_moves_on_with_the_clock(forecast):
     assert planned_feed(controller, m, {"feed": -1}) == [-1, 2, 2, 2, 2, 2, 2, 2]
 
 
+def test_a_forecast_that_has_ended_is_flagged_and_left_out():
+    controller = dmpc.Controller(lag("BACKWARD"), solver="dmpc.newton")
+    moves = controller.step({"x": 1, "feed": pd.Series([1.0, 2.0])}, time=4)
+    assert (moves["u"], moves.flags) == (pytest.approx(1, abs=1e-6), ("missing feed[*]",))
+
+
 def test_a_reading_holds_until_the_schedule_changes():
     m = lag("BACKWARD")
     controller = dmpc.Controller(m, solver="dmpc.newton", schedule={"feed": {0: 0, 2: 2}})

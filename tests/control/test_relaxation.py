@@ -38,7 +38,7 @@ def test_a_state_beyond_its_limit_is_taken_as_it_is(solver):
     assert m.a[0].bounds == (1, 9)
 
 
-@pytest.mark.parametrize("kind", [*SOLVERS, "pounce"])
+@pytest.mark.parametrize("kind", [*SOLVERS, "pounce", "dmpc.cooperative"])
 @pytest.mark.parametrize(
     "priorities, moves, victim",
     [(["a", "b"], [2, 1], "b"), (["b"], [1, 2], "a"), ({"a": 1, "b": 7}, [1, 2], "a")],

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pyomo_dmpc.core.arrays import Array
-from pyomo_dmpc.learning.sampling import whole_rows
 from pyomo_dmpc.modeling.data.tables import RecordTable
 from pyomo_dmpc.modeling.names import listed
 
@@ -35,7 +34,7 @@ class Samples:
 
 
 def rows_in(table: RecordTable, sample_time: float) -> int:
-    rows = whole_rows(table, sample_time)
+    rows = table.whole_rows(sample_time)
     if rows is None:
         raise ValueError(
             f"The column 'time' has steps of {table.step:g}, so {sample_time:g} is no whole number "

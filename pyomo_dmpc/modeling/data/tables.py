@@ -237,6 +237,11 @@ class RecordTable:
         cause = f" It is cut because {self.faults}." if self.faults else ""
         return ValueError(f"The data has {what}.{cause} Give more complete data.")
 
+    def whole_rows(self, duration: float) -> int | None:
+        """The number of time steps in ``duration``; None if that is no whole number."""
+        rows = duration / self.step
+        return round(rows) if rows > 0.5 and abs(rows / round(rows) - 1) <= _JITTER else None
+
     def require_even(self, pieces: Sequence[Piece]) -> None:
         for piece in pieces:
             if faulty := np.flatnonzero(

@@ -77,7 +77,8 @@ class ClockDependence:
         # A limit or a cost may start later, but an equation that comes and goes follows the clock.
         is_equation = table(layout.is_equation & ~layout.has_move).any(axis=1)
         varies |= is_equation & ~is_present.all(axis=1)
-        varies |= table(~self._is_cost & ~layout.has_move).any(axis=1) & _comes_and_goes(is_present)
+        is_limit = np.asarray(table(~self._is_cost & ~layout.has_move).any(axis=1))
+        varies |= is_limit & _comes_and_goes(is_present)
         return [
             f"{name} changes with time. Each step starts the model's time anew, so that "
             "change never comes nearer. If it follows the clock, put it into a mutable Param and "
