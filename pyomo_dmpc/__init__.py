@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pyomo_dmpc.control.decentralized import DecentralizedLyapunovMPC
     from pyomo_dmpc.control.feedback import FeedbackController
     from pyomo_dmpc.control.laws import PID, LinearizingLaw
-    from pyomo_dmpc.control.simulation import compare, simulate
+    from pyomo_dmpc.control.simulation.closed_loop import compare, simulate
     from pyomo_dmpc.dynamics.discretized.terminal import add_terminal_cost
     from pyomo_dmpc.dynamics.linear.plant import linear_plant
     from pyomo_dmpc.estimation.estimators import (
@@ -99,7 +99,7 @@ _DEFERRED = {
     "MovingHorizonEstimator": "estimation.estimators",
     "PID": "control.laws",
     "add_terminal_cost": "dynamics.discretized.terminal",
-    "compare": "control.simulation",
+    "compare": "control.simulation.closed_loop",
     "compare_splits": "plugins.compare_splits",
     "delay": "modeling.time.delay",
     "design_network": "feedback.topology",
@@ -113,7 +113,7 @@ _DEFERRED = {
     "modular_graph": "feedback.generator",
     "read_table": "modeling.data.read_table",
     "relative_degrees": "learning.derivatives",
-    "simulate": "control.simulation",
+    "simulate": "control.simulation.closed_loop",
     "sobolev_regression": "learning.regression",
     "sparse_gain": "feedback.gains",
     "structured_gain": "feedback.gains",

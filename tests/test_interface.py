@@ -20,7 +20,7 @@ from pyomo_dmpc.cli import main
 RELEASED = Path(__file__).parent / "data" / "interface.txt"
 #: Users get these back from public functions, but never import or construct them.
 RESULTS = {
-    "control.runs": ["Run", "Comparison"],
+    "control.simulation.runs": ["Run", "Comparison"],
     "feedback.gains": ["Gain"],
     "feedback.topology": ["NetworkDesign"],
     "learning.adp.policy": ["Policy"],

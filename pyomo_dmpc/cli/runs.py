@@ -11,9 +11,9 @@ import pyomo.environ as pyo
 
 from pyomo_dmpc.cli.models import DEFAULT_STEPS, REFERENCE, model_of
 from pyomo_dmpc.control.controller import Controller
-from pyomo_dmpc.control.runs import INTERRUPTED, Run
-from pyomo_dmpc.control.simulation import compare
-from pyomo_dmpc.control.solving import report_of
+from pyomo_dmpc.control.planning.solving import report_of
+from pyomo_dmpc.control.simulation.closed_loop import compare
+from pyomo_dmpc.control.simulation.runs import INTERRUPTED, Run
 from pyomo_dmpc.coordination.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.modeling.collocation import held_inputs
 from pyomo_dmpc.nlp.subsolvers.pyomo_solver import named_solver

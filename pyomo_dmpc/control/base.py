@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control import saved_state
-from pyomo_dmpc.control.clock import MOST_CAUGHT_UP, SampleClock
-from pyomo_dmpc.control.instruments import Instruments
-from pyomo_dmpc.control.known_data import KnownData
-from pyomo_dmpc.control.live import LiveSettings, check_assignment
-from pyomo_dmpc.control.manual import ManualInputs
-from pyomo_dmpc.control.move_times import MoveTimes
-from pyomo_dmpc.control.readings import Readings, forecast_signal, read_measurements
+from pyomo_dmpc.control.operation import saved_state
+from pyomo_dmpc.control.operation.clock import MOST_CAUGHT_UP, SampleClock
+from pyomo_dmpc.control.operation.instruments import Instruments
+from pyomo_dmpc.control.operation.known_data import KnownData
+from pyomo_dmpc.control.operation.live import LiveSettings, check_assignment
+from pyomo_dmpc.control.operation.manual import ManualInputs
+from pyomo_dmpc.control.operation.readings import Readings, forecast_signal, read_measurements
 from pyomo_dmpc.control.schedule import Schedule, Signal, read_setpoints, throughout
+from pyomo_dmpc.control.terms.move_times import MoveTimes
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import resting_inputs

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_dmpc.control.additions import Additions, ControlTerms
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.fallback import FallbackLaw
-from pyomo_dmpc.control.multistage import ScenarioSolving
-from pyomo_dmpc.control.planner import Planned, Planner, PlanRequest
-from pyomo_dmpc.control.prediction import StatePredictor
-from pyomo_dmpc.control.receding_plan import RecedingPlan
-from pyomo_dmpc.control.solving import Solving, report_of
-from pyomo_dmpc.control.targets import Targets
+from pyomo_dmpc.control.operation.fallback import FallbackLaw
+from pyomo_dmpc.control.planning.planner import Planned, Planner, PlanRequest
+from pyomo_dmpc.control.planning.prediction import StatePredictor
+from pyomo_dmpc.control.planning.receding_plan import RecedingPlan
+from pyomo_dmpc.control.planning.solving import Solving, report_of
+from pyomo_dmpc.control.planning.targets import Targets
+from pyomo_dmpc.control.scenarios.multistage import ScenarioSolving
+from pyomo_dmpc.control.terms.additions import Additions, ControlTerms
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import with_resting_past

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_dmpc.control.solving import Solving
+from pyomo_dmpc.control.planning.solving import Solving
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
 from pyomo_dmpc.dynamics.discretized.neighborhood import Neighborhood, neighborhood

@@ -8,7 +8,7 @@ import pytest
 from dynamic_models import lag
 
 import pyomo_dmpc as dmpc
-from pyomo_dmpc.control.signal_quality import Fault, SignalMonitor
+from pyomo_dmpc.control.operation.signal_quality import Fault, SignalMonitor
 
 
 def faults(readings, predicted=350.0, is_readback=False, is_data=False):

@@ -13,7 +13,7 @@ from support import snapshot
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import cstr_train, quadruple_tank
-from pyomo_dmpc.control.multistage import ScenarioSolving
+from pyomo_dmpc.control.scenarios.multistage import ScenarioSolving
 from pyomo_dmpc.modeling.time.horizon import horizon_of
 from pyomo_dmpc.modeling.value_access import read_values
 
@@ -328,7 +328,7 @@ def test_numbers_that_change_build_no_new_tree(monkeypatch):
     m = heater()
     controller = controller_of(m, rate_limit=1)
     move_of(controller)
-    monkeypatch.delattr("pyomo_dmpc.control.multistage.ScenarioTree")
+    monkeypatch.delattr("pyomo_dmpc.control.scenarios.multistage.ScenarioTree")
     m.loss = 0.9
     m.x.setub(0.95)
     expected = by_hand(start=0.7, loss=0.9, hottest=lambda _: 0.95)

@@ -8,7 +8,7 @@ from dynamic_models import hot_reactors, lag
 
 import pyomo_dmpc as dmpc
 from dmpc_flowsheets import quadruple_tank
-from pyomo_dmpc.control.solving import Solving
+from pyomo_dmpc.control.planning.solving import Solving
 
 TEXTS = ["I/O Timeout", "Bad", "", None, float("nan")]
 SENTINELS = [-9999, 1e30, 32767, -999.25, float("inf")]

@@ -18,6 +18,7 @@ from pyomo_dmpc.coordination.options import PlanningOptions
 from pyomo_dmpc.coordination.session import Outcome, SolveCall
 from pyomo_dmpc.coordination.subproblems import subsolver_of
 from pyomo_dmpc.coordination.whole_problem import WholeProblem
+from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.core.attempt import Goal
 from pyomo_dmpc.core.driver import Termination
@@ -25,7 +26,7 @@ from pyomo_dmpc.core.iteration_log import IterationLog
 from pyomo_dmpc.core.optimality.check import check_if_close
 from pyomo_dmpc.core.optimality.residuals import KktReport
 from pyomo_dmpc.core.problem import Point
-from pyomo_dmpc.core.status import Status
+from pyomo_dmpc.core.status import Shortcut, Status
 from pyomo_dmpc.modeling.time.weights import time_weights
 from pyomo_dmpc.modeling.values.model_values import ModelValues
 from pyomo_dmpc.nlp.compiled import CompiledNlp, EvaluatedPoint, ProximalTerm
@@ -152,11 +153,13 @@ class PlanningSession(DistributedSession[Options]):
         cost, deadline = start.cost.typical, call.log.deadline
         holding = ProximalTerm(_HOLDING * cost * is_move / start.scales**2, start.x)
         task = SubsolverTask(start, None, _COST_SCALE * cost, _FEASIBLE, holding, deadline=deadline)
+        if gives_up_early := call.shortcut is Shortcut.GIVE_UP_EARLY:
+            task.max_iter = settings.WARM_ITERATIONS
         run = subsolver_of(call.options).solve(task)[-1]
         reached = start.instance.at(run.point.x)
         if run.status is Status.SOLVED:
             return reached
-        status = self._confirmed(run.status, reached, call)
+        status = Status.GAVE_UP if gives_up_early else self._confirmed(run.status, reached, call)
         row = self.problem.row_name(self.whole.program, reached.worst_violation[1])
         raise NoFeasiblePlan(status, explain_failure("The model", status, row, run.message))
 

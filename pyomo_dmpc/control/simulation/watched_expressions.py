@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
-from pyomo_dmpc.control.end_costs import moving
-from pyomo_dmpc.control.named_expressions import evaluated
+from pyomo_dmpc.control.simulation.end_costs import moving
+from pyomo_dmpc.control.terms.named_expressions import evaluated
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 from pyomo_dmpc.modeling.value_access import overridden

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_dmpc.control.clock import MOST_CAUGHT_UP
+from pyomo_dmpc.control.operation.clock import MOST_CAUGHT_UP
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.sample import Sample

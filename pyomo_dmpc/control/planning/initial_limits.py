@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.overrides import bounds_replaced, deactivated
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Equations, Unsolvable
 from pyomo_dmpc.modeling.expressions.structure import square_system
+from pyomo_dmpc.modeling.overrides import bounds_replaced, deactivated
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.values.bounds import VariableBounds
 

@@ -9,8 +9,8 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 
-from pyomo_dmpc.control.branching import Branching
-from pyomo_dmpc.control.uncertainty import Uncertainty
+from pyomo_dmpc.control.scenarios.branching import Branching
+from pyomo_dmpc.control.scenarios.uncertainty import Uncertainty
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.additions import Additions
-from pyomo_dmpc.control.elastic import ElasticProblem
-from pyomo_dmpc.control.initial_limits import InitialPointLimits
-from pyomo_dmpc.control.solving import Solving
-from pyomo_dmpc.control.state_limits import LimitFinder, StateLimits
+from pyomo_dmpc.control.planning.elastic import ElasticProblem
+from pyomo_dmpc.control.planning.initial_limits import InitialPointLimits
+from pyomo_dmpc.control.planning.solving import Solving
+from pyomo_dmpc.control.planning.state_limits import LimitFinder, StateLimits
+from pyomo_dmpc.control.terms.additions import Additions
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.core.status import Shortcut
 from pyomo_dmpc.modeling.time.horizon import Horizon

@@ -10,10 +10,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from pyomo_dmpc.control.lost_in_the_loop import last_moves, plan_warnings
-from pyomo_dmpc.control.move_terms import MoveTerms
-from pyomo_dmpc.control.move_times import MoveTimes
-from pyomo_dmpc.control.soft_bounds import SoftBoundTerms
+from pyomo_dmpc.control.terms.lost_in_the_loop import last_moves, plan_warnings
+from pyomo_dmpc.control.terms.move_terms import MoveTerms
+from pyomo_dmpc.control.terms.move_times import MoveTimes
+from pyomo_dmpc.control.terms.soft_bounds import SoftBoundTerms
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt
 from pyomo_dmpc.modeling.record import NO_UNIT

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.end_costs import end_terms, moving
-from pyomo_dmpc.control.scenario import Process
+from pyomo_dmpc.control.simulation.end_costs import end_terms, moving
+from pyomo_dmpc.control.simulation.surroundings import Process
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.excerpt import HorizonExcerpt, rows_using

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_dmpc.control.signal_quality import SignalMonitor
+from pyomo_dmpc.control.operation.signal_quality import SignalMonitor
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.estimation.model import bounds_of
 from pyomo_dmpc.modeling.time.series import Series

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_dmpc.control.named_expressions import expressions_named
+from pyomo_dmpc.control.terms.named_expressions import expressions_named
 from pyomo_dmpc.coordination.inspection import inspect_subsystems, subsystem_graph
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.data.tables import names_of

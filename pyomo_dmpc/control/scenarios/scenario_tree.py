@@ -8,10 +8,10 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Suffix
 
-from pyomo_dmpc.control.branching import Branching
-from pyomo_dmpc.control.initial_limits import InitialPointLimits
-from pyomo_dmpc.control.tree_model import TreeModel
-from pyomo_dmpc.control.uncertainty import Uncertainty
+from pyomo_dmpc.control.planning.initial_limits import InitialPointLimits
+from pyomo_dmpc.control.scenarios.branching import Branching
+from pyomo_dmpc.control.scenarios.tree_model import TreeModel
+from pyomo_dmpc.control.scenarios.uncertainty import Uncertainty
 from pyomo_dmpc.core.arrays import Array, Indices, joined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable
 from pyomo_dmpc.modeling.problem import StatedProblem

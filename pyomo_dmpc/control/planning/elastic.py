@@ -16,9 +16,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from pyomo_dmpc.control.overrides import bounds_replaced, deactivated
-from pyomo_dmpc.control.state_limits import StateLimits
+from pyomo_dmpc.control.planning.state_limits import StateLimits
 from pyomo_dmpc.core.arrays import Array, Mask, max_by
+from pyomo_dmpc.modeling.overrides import bounds_replaced, deactivated
 from pyomo_dmpc.modeling.problem import fixed_as, read_problem
 from pyomo_dmpc.modeling.record import NO_UNIT
 from pyomo_dmpc.modeling.time.horizon import Horizon

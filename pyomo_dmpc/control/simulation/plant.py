@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.lost_in_the_loop import last_moves
 from pyomo_dmpc.control.schedule import Schedule
+from pyomo_dmpc.control.terms.lost_in_the_loop import last_moves
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.dynamics.discretized.integrator import Integrator, NotDifferential, Staircase

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.pricing import Pricing
-from pyomo_dmpc.control.recorder import Recorder
-from pyomo_dmpc.control.runs import INTERRUPTED, Comparison, Run
-from pyomo_dmpc.control.scenario import Process, Sensors
+from pyomo_dmpc.control.simulation.pricing import Pricing
+from pyomo_dmpc.control.simulation.recorder import Recorder
+from pyomo_dmpc.control.simulation.runs import INTERRUPTED, Comparison, Run
+from pyomo_dmpc.control.simulation.surroundings import Process, Sensors
 from pyomo_dmpc.dynamics.discretized.equations import Unsolvable
 from pyomo_dmpc.modeling.value_access import overridden
 from pyomo_dmpc.nlp.interrupt import interrupts_noted

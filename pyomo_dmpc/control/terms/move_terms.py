@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression
 from scipy.cluster.hierarchy import DisjointSet
 
-from pyomo_dmpc.control.move_times import MoveTimes, by_input
-from pyomo_dmpc.control.tuning_values import TuningValue, as_change_per_sample, as_weight
+from pyomo_dmpc.control.terms.move_times import MoveTimes, by_input
+from pyomo_dmpc.control.terms.tuning_values import TuningValue, as_change_per_sample, as_weight
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.options import positive
 from pyomo_dmpc.modeling.time.horizon import Horizon

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.overrides import bounds_replaced
 from pyomo_dmpc.core.arrays import Array, Mask
 from pyomo_dmpc.modeling.data.quantities import in_units_of
 from pyomo_dmpc.modeling.names import listed
+from pyomo_dmpc.modeling.overrides import bounds_replaced
 from pyomo_dmpc.modeling.time.horizon import Horizon
 from pyomo_dmpc.modeling.time.series import Series
 

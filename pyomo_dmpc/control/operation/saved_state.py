@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dmpc.control.known_data import KnownData
+from pyomo_dmpc.control.operation.known_data import KnownData
+from pyomo_dmpc.control.operation.signal_quality import SignalHistory
 from pyomo_dmpc.control.schedule import Signal
-from pyomo_dmpc.control.signal_quality import SignalHistory
 from pyomo_dmpc.modeling.data.documents import read_json, require_format, saved_array, write_json
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.time.named_values import ValuesByName

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.control.schedule import Schedule
+from pyomo_dmpc.control.simulation.plant import FunctionPlant, ModelPlant
 from pyomo_dmpc.modeling.names import listed
 from pyomo_dmpc.modeling.options import pairs, positive
 from pyomo_dmpc.modeling.problem import fixed_as, require_concrete

@@ -11,9 +11,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_dmpc.control.scenario_tree import ScenarioTree
-from pyomo_dmpc.control.solving import Solving, report_of
-from pyomo_dmpc.control.uncertainty import Uncertainty
+from pyomo_dmpc.control.planning.solving import Solving, report_of
+from pyomo_dmpc.control.scenarios.scenario_tree import ScenarioTree
+from pyomo_dmpc.control.scenarios.uncertainty import Uncertainty
 from pyomo_dmpc.core import settings
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.names import listed

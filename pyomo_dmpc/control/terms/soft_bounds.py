@@ -7,8 +7,12 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_dmpc.control.named_expressions import evaluated, is_expression, outputs_or_expressions
-from pyomo_dmpc.control.tuning_values import TuningValue, as_level, as_weight
+from pyomo_dmpc.control.terms.named_expressions import (
+    evaluated,
+    is_expression,
+    outputs_or_expressions,
+)
+from pyomo_dmpc.control.terms.tuning_values import TuningValue, as_level, as_weight
 from pyomo_dmpc.core.arrays import Array
 from pyomo_dmpc.modeling.options import pairs, positive, shown
 from pyomo_dmpc.modeling.time.horizon import Horizon

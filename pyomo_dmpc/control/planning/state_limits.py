@@ -8,7 +8,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import ComponentUID, Constraint
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
-from pyomo_dmpc.control.initial_limits import InitialPointLimits
+from pyomo_dmpc.control.planning.initial_limits import InitialPointLimits
 from pyomo_dmpc.core.arrays import Array, Indices, Mask, max_by
 from pyomo_dmpc.modeling.options import finite
 from pyomo_dmpc.modeling.time.horizon import Horizon, as_list

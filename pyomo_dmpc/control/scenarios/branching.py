@@ -7,7 +7,7 @@ Ties would repeat the bounds and limits, and make the active ones linearly depen
 import numpy as np
 from scipy import sparse
 
-from pyomo_dmpc.control.uncertainty import Uncertainty
+from pyomo_dmpc.control.scenarios.uncertainty import Uncertainty
 from pyomo_dmpc.core.arrays import Array, Indices, Mask
 from pyomo_dmpc.modeling.expressions.structure import over_determined
 from pyomo_dmpc.modeling.expressions.table import ExpressionTable

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_dmpc.control.base import BaseController
-from pyomo_dmpc.control.named_expressions import is_expression, outputs_or_expressions
 from pyomo_dmpc.control.objective_setpoints import ObjectiveSetpoints
-from pyomo_dmpc.control.plant import FunctionPlant, ModelPlant
-from pyomo_dmpc.control.runs import Run
-from pyomo_dmpc.control.watched_expressions import WatchedExpression
+from pyomo_dmpc.control.simulation.plant import FunctionPlant, ModelPlant
+from pyomo_dmpc.control.simulation.runs import Run
+from pyomo_dmpc.control.simulation.watched_expressions import WatchedExpression
+from pyomo_dmpc.control.terms.named_expressions import is_expression, outputs_or_expressions
 from pyomo_dmpc.modeling.data.quantities import in_units_of, units_of
 from pyomo_dmpc.modeling.time.horizon import as_list
 from pyomo_dmpc.modeling.time.named_values import Moves

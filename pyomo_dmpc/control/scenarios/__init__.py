@@ -1,0 +1,1 @@
+"""Multi-stage MPC: the tree of scenarios, as a model of its own."""

@@ -1,0 +1,1 @@
+"""The closed loop around a simulated plant, and its record and cost."""
