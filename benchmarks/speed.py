@@ -170,7 +170,7 @@ def growth() -> None:
 
 SECTIONS = {
     "ring": partial(plant, "`tank_ring(64)`", partial(tank_ring, 64), 30),
-    "train": partial(plant, "`cstr_train(16)`", partial(cstr_train, 16, True), 10),
+    "train": partial(plant, "`cstr_train(16)`", partial(cstr_train, 16, True), 5),
     "tank": small_plant,
     "workers": second_worker,
     "worst": worst_steps,
