@@ -230,9 +230,13 @@ OFF_BOUND, OFF_ZERO = 1e-2, 0.4
 SADDLE_PUSH = 1e-2
 #: A real-time step that leaves a smaller error is not followed by another.
 TRACKED = 1e-3
-#: Steps that leave a larger one have lost track. While a bound becomes active or inactive they can
-#: leave 0.03, with a good move. Near 1, an input may have stayed on the wrong bound.
-OFF_TRACK = 0.1
+#: Steps that leave a row off by so much, in scales, have lost track. On the bundled plants, those
+#: that still recover by themselves leave at most 0.2.
+OFF_TRACK_IN_ROWS = 0.25
+#: The same for the whole KKT error. Steps that ride a bound leave up to 1.3 at the horizon's end,
+#: which does not affect the move. After jumps of the state on three other plants, every move that
+#: was off by a tenth of its range had more than 4.
+OFF_TRACK = 2.0
 #: The ``FORCING_TERM`` of such a step, whose linearisation errs by more than this anyway.
 TRACKING_FORCING_TERM = 1e-3
 

@@ -56,8 +56,11 @@ class RealTimeIteration:
         return self._unsettled() if self._steps else Termination(limit)
 
     def _unsettled(self) -> Termination:
-        error = self._method.regular.iterate.error(0)
-        is_lost = error > min(self._first_error, settings.OFF_TRACK)
+        iterate = self._method.regular.iterate
+        is_lost = (
+            iterate.error(0) > min(self._first_error, settings.OFF_TRACK)
+            or iterate.primal_error > settings.OFF_TRACK_IN_ROWS
+        )
         return Termination(Status.DIVERGED if is_lost else Status.UNSETTLED)
 
     def _direction(self) -> Direction | None:
