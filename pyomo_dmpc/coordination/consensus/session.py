@@ -84,9 +84,12 @@ class ConsensusSession(CoupledSession[Options]):
         # If the user's subsolver has raised an exception, they need to hear of that.
         has_raised = isinstance(ended, FailedSubproblem) and ended.answer.raised
         if ended.status in _HANDED_OVER and not has_raised:
-            if gives_up_early:
+            # A mere stall is no sign of infeasibility, so the interior point still has its turn.
+            if gives_up_early and isinstance(ended, FailedSubproblem):
                 return gave_up()
             final = self._hand_over(ended.status, coordinator, call, is_guessed, run.mismatch)
+            if final.status is Status.GAVE_UP:
+                return gave_up()
             message = self._explain_hand_over(ended, final, coordinator, call, run.mismatch)
         else:
             final, message = ended, self._explain_method(ended, coordinator, call)
