@@ -9,6 +9,7 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_dmpc.control.operation import saved_state
 from pyomo_dmpc.control.operation.clock import MOST_CAUGHT_UP, SampleClock
@@ -98,28 +99,9 @@ class BaseController:
         dict
             Its ``flags`` say what went wrong, such as ``"missing NAME"`` or ``"late"``.
         """
-        self._start_step()
-        self._before_step()
-        readings = read_measurements(measurements, self._horizon, self._is_data)
-        flags: list[str] = []
-        if time is not None:
-            self._catch_up(in_units_of(time, self._horizon.time, "time"), flags)
-        flags += [f"missing {series.name}" for series in self._missing(readings.numbers)]
-        previous = self._applied_inputs(readings.numbers, flags)
-        self._look_back(previous)
-        self._take_data(readings, flags)
-        measured = np.array([readings.numbers.get(series, np.nan) for series in self._measured])
-        flags += [f"manual {series.name}" for series in self._manual.levels]
-        self._profiles.next_sample(series for series, _ in self._schedule.entries)
-        with self._situation(previous):
-            self._previous = self._decide(measured, previous, flags)
-            if self._filter is not None:
-                self._filter.note(self._previous)
-        self._clock.sample += 1
-        names = (series.name for series in self._horizon.inputs)
-        moves = Moves(self._horizon.catalogue, zip(names, self._previous.tolist(), strict=True))
-        moves.flags = tuple(dict.fromkeys(flags))
-        return moves
+        # A full collection of a Pyomo model's objects can take longer than the step itself.
+        with PauseGC():
+            return self._step(measurements, time)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the clock, plan, estimates and live settings to a JSON file, for ``restore``.
@@ -175,6 +157,30 @@ class BaseController:
         if name[0] != "_":
             check_assignment(self, name)
         super().__setattr__(name, setting)
+
+    def _step(self, measurements: Any, time: Any) -> Moves:
+        self._start_step()
+        self._before_step()
+        readings = read_measurements(measurements, self._horizon, self._is_data)
+        flags: list[str] = []
+        if time is not None:
+            self._catch_up(in_units_of(time, self._horizon.time, "time"), flags)
+        flags += [f"missing {series.name}" for series in self._missing(readings.numbers)]
+        previous = self._applied_inputs(readings.numbers, flags)
+        self._look_back(previous)
+        self._take_data(readings, flags)
+        measured = np.array([readings.numbers.get(series, np.nan) for series in self._measured])
+        flags += [f"manual {series.name}" for series in self._manual.levels]
+        self._profiles.next_sample(series for series, _ in self._schedule.entries)
+        with self._situation(previous):
+            self._previous = self._decide(measured, previous, flags)
+            if self._filter is not None:
+                self._filter.note(self._previous)
+        self._clock.sample += 1
+        names = (series.name for series in self._horizon.inputs)
+        moves = Moves(self._horizon.catalogue, zip(names, self._previous.tolist(), strict=True))
+        moves.flags = tuple(dict.fromkeys(flags))
+        return moves
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
         """``measured`` has not been validated yet. ``_estimate`` does that."""

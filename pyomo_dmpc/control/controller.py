@@ -174,7 +174,7 @@ class Controller(BaseController):
 
     @property
     def results(self) -> Any:
-        """The solver's results of the latest step; None if it raised an exception."""
+        """The solver's results of the latest step; None if it raised or had no time to start."""
         return self._planner.latest.results
 
     @property
@@ -438,6 +438,8 @@ class Controller(BaseController):
                 flags.append("clipped")
                 planned = solve_from(clipped)
         solved, is_late = planned.solved, monotonic() >= self._due_at
+        if self._deadline is not None and not solved.is_usable:
+            is_late |= self._planner.latest.ran_out_of_time
         if is_late or not solved.is_usable:
             flags.append("late" if is_late else "failed")
         # Ours stop within an iteration of the deadline. Another's answer may be of long ago.

@@ -18,6 +18,7 @@ from pyomo_dmpc.core.status import LIMITS, Status
 from pyomo_dmpc.modeling.values.model_values import ModelValues
 from pyomo_dmpc.nlp.compiled import CompiledNlp
 from pyomo_dmpc.nlp.program import SubproblemValues
+from pyomo_dmpc.nlp.subsolvers.ipopt_call import strict_deadline
 from pyomo_dmpc.nlp.subsolvers.ipopt_options import accepted_options
 from pyomo_dmpc.nlp.subsolvers.task import SubsolverRun
 from pyomo_dmpc.nlp.subsolvers.undivided import Executable, UndividedIpopt
@@ -43,7 +44,8 @@ class CentralSession(Session[IpoptOptions]):
             self._executable(call, instance.data),
             Goal(options.tol, self.problem.priced, call.shortcut),
         )
-        ipopt = UndividedIpopt(instance, executable, goal, options.max_iter, call.log.deadline)
+        deadline = call.log.deadline if call.loop is None else strict_deadline(call.log.deadline)
+        ipopt = UndividedIpopt(instance, executable, goal, options.max_iter, deadline)
         with redirect_stdout(_Streams(options.tee)) if options.tee else nullcontext():
             ended = ipopt.solve(earlier and earlier.shifted(call.successors(program)))
         if ended.status is Status.GAVE_UP:

@@ -118,6 +118,9 @@ class Solving:
         A solve ``ahead`` of the measurement leaves ``results`` and the model's values alone.
         """
         variables, earlier = horizon.expressions.variables, self._results
+        if self.is_ours and seconds is not None and seconds <= 0 and not ahead:
+            self._results, self.has_recompiled = None, False
+            return StepResults(False, start, False, lambda: None)
         if not self.is_ours:
             write_free_values(variables, start)
             solved = self.solve_model(horizon.model, first)
@@ -157,6 +160,12 @@ class Solving:
             if first and isinstance(error, ValueError | TypeError):
                 raise
             logger.warning("%s raised %s: %s", self.name, type(error).__name__, error)
+
+    @property
+    def ran_out_of_time(self) -> bool:
+        results = self.results
+        ending = getattr(getattr(results, "solver", results), "termination_condition", None)
+        return getattr(ending, "name", None) == "maxTimeLimit"
 
     @property
     def optimal(self) -> bool:

@@ -46,6 +46,8 @@ class Targets:
         try:
             for setpoints in wanted:
                 key = setpoints.tobytes() + situation
+                if key not in known and monotonic() > deadline:
+                    raise Unsolvable("its time has run out")
                 known[key] = known.get(key) or self._steady.solve(setpoints, deadline)
                 self._known[key] = known[key]
                 found.append(known[key])

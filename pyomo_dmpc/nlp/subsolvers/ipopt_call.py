@@ -132,6 +132,12 @@ def warm_start_options(barrier: float) -> dict[str, Any]:
     }
 
 
+def strict_deadline(deadline: float) -> float:
+    """So much earlier that the rounding of ``wall_time`` cannot lead beyond ``deadline``."""
+    now = time.monotonic()
+    return now + (deadline - now) / 2 ** (1 / _TIME_STEPS)
+
+
 def wall_time(deadline: float) -> dict[str, Any]:
     """Rounded up by at most a fifth, because each new set of options costs an Ipopt instance."""
     if deadline == math.inf:
