@@ -273,7 +273,10 @@ class Controller(BaseController):
 
     def _look_back(self, applied: Array) -> None:
         self._predicted = self._predictor.predict(
-            applied, self._steps, lambda sample: self._known.settings(self._clock.time_of(sample))
+            applied,
+            self._steps,
+            lambda sample: self._known.settings(self._clock.time_of(sample)),
+            self._estimator_deadline(),
         )
 
     def _decide(self, measured: Array, previous: Array, flags: list[str]) -> Array:
@@ -393,7 +396,8 @@ class Controller(BaseController):
     def _restore_parts(self, parts: dict[str, Any]) -> None:
         if "plan" in parts:
             states = self._plans.restore(parts["plan"])[self._horizon.initial]
-            self._predictor.note(states, self._steps - 1, None)
+            if self._filter is None:
+                self._predictor.note(states, self._steps - 1, None)
 
     def _coming(self) -> tuple[Array, Array]:
         """The solver's multipliers move on with the plan, which ``prepare`` may have done."""

@@ -1,6 +1,7 @@
 """The states a sample later, for when the last plan does not tell."""
 
 from collections.abc import Callable
+from time import monotonic
 
 import numpy as np
 
@@ -33,7 +34,9 @@ class StatePredictor:
         """For the sample that starts now. ``planned`` are the moves of a fresh plan, if any."""
         self._states, self._noted_at, self._planned = states, sample, planned
 
-    def predict(self, applied: Array, until: int, data_at: DataAt) -> Array | None:
+    def predict(
+        self, applied: Array, until: int, data_at: DataAt, deadline: float = np.inf
+    ) -> Array | None:
         """None if the plan's own prediction holds, or if there is no better one."""
         if self._states is None or not self._can_simulate:
             return None
@@ -50,6 +53,8 @@ class StatePredictor:
         states = self._states
         try:
             for number in range(max(self._noted_at, until - MOST_CAUGHT_UP), until):
+                if number > self._noted_at and monotonic() > deadline:
+                    return None
                 with overridden(data_at(number)):
                     values = sample.read()
                 states = sample.solve(sample.place(values, states, applied))[sample.ends]
